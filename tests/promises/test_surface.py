@@ -1,0 +1,42 @@
+"""A program or script written against the release finds all that it used."""
+
+import inspect
+
+import pytest
+
+from promises import surface
+from promises.outcomes import stored
+
+
+def test_every_released_name_keeps_its_arguments_members_and_bases():
+    assert list(surface.broken_names(stored("names"), surface.names())) == []
+
+
+def test_every_released_command_keeps_its_flags():
+    assert list(surface.broken_flags(stored("flags"), surface.flags())) == []
+
+
+def run_with(signature):
+    def run():
+        pass
+
+    run.__signature__ = inspect.signature(eval(f"lambda {signature}: None"))
+    return run
+
+
+@pytest.mark.parametrize(
+    ("signature", "fault"),
+    [
+        ("scenario, more=1, *, broker=None, processes=None, out=None, force=False, new=2", None),
+        ("scenario, *, broker=None, processes=None, out=None", "force is gone"),
+        ("scenario, *, broker=None, processes=1, out=None, force=False", "no longer defaults"),
+        ("scenario, *, broker=None, processes=None, out=None, force=False, new", "has no default"),
+        ("*, scenario, broker=None, processes=None, out=None, force=False", "keyword-only"),
+        ("broker=None, scenario=None, *, processes=None, out=None, force=False", "has moved"),
+    ],
+)
+def test_an_added_argument_passes_and_any_other_change_is_named(monkeypatch, signature, fault):
+    monkeypatch.setattr("h2sync.api.run", run_with(signature))
+    monkeypatch.setattr(surface, "_members", lambda kind: [])
+    faults = list(surface.broken_names({"api.run": stored("names")["api.run"]}, surface.names()))
+    assert [fault in each for each in faults] == [True] * bool(fault)
