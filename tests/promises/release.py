@@ -1,9 +1,7 @@
 """The released code, taken from git history, and processes that run it."""
 
 import io
-import os
 import subprocess
-import sys
 import tarfile
 from pathlib import Path
 
@@ -21,7 +19,12 @@ PACKAGES = [
     "scenario",
     "wire",
 ]
-_WHERE = "import h2sync.cli as package; print(package.__file__)"
+# A process that loads the release says on standard error where its packages come from.
+_ANNOUNCE = f"""\
+import importlib.util, sys
+for name in {PACKAGES}:
+    print("release:", importlib.util.find_spec("h2sync." + name).origin, file=sys.stderr)
+"""
 
 
 class NoHistoryError(Exception):
@@ -39,15 +42,11 @@ def unpack(folder):
         tar.extraction_filter = getattr(tarfile, "data_filter", None)
         tar.extractall(folder)
     # The release is a namespace package, which would lose to an installed regular one.
-    (folder / "h2sync" / "__init__.py").touch()
-    variables = {"PYTHONPATH": str(folder)}
-    assert loaded_from(variables) == (folder / "h2sync").resolve()
-    return variables
+    (folder / "h2sync" / "__init__.py").write_text(_ANNOUNCE)
+    return {"PYTHONPATH": str(folder)}
 
 
-def loaded_from(variables):
-    """The folder from which a process with these variables takes h2sync's packages."""
-    printed = subprocess.check_output(
-        [sys.executable, "-P", "-c", _WHERE], env=os.environ | variables, text=True
-    )
-    return Path(printed.strip()).resolve().parents[1]
+def loaded_release(stderr, variables):
+    """Whether the process that wrote `stderr` took every package from the unpacked release."""
+    folder = Path(variables["PYTHONPATH"], "h2sync")
+    return all(f"release: {folder / name / '__init__.py'}" in stderr for name in PACKAGES)

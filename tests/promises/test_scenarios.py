@@ -11,8 +11,8 @@ each_scenario = pytest.mark.parametrize("path", SCENARIOS, ids=lambda path: path
 
 
 @each_scenario
-def test_a_released_scenario_keeps_its_mapping_design_and_result(path):
-    released, present = stored("scenarios")[path.stem], outcome(path)
+def test_a_released_scenario_keeps_its_fingerprint_design_and_result(path, tmp_path):
+    released, present = stored("scenarios")[path.stem], outcome(path, tmp_path)
     # Coordinators take the fingerprint from this mapping, so not even a key may be added.
     assert json.dumps(present["mapping"]) == json.dumps(released["mapping"])
     assert_holds(present, released)
