@@ -1,8 +1,8 @@
 """The Python entry points: design, simulate, run, and act on a live network."""
 
-from ..coordinator import Progress
-from ..design import Design, DesignError, SpecificationError
-from ..monitor import (
+from h2sync.coordinator import Progress
+from h2sync.design import Design, DesignError, SpecificationError
+from h2sync.monitor import (
     Dashboard,
     Recording,
     RecordingError,
@@ -12,18 +12,16 @@ from ..monitor import (
     plot,
     replay,
 )
-from ..scenario import Scenario, ScenarioError, demo, load
-from ..wire import Broker, BrokerError, MessageError, Result, RunError, SettingsError
-from ._coordinate import LocalCoordinator as LocalCoordinator
-from ._coordinate import coordinate
-from ._measure import Bench as Bench
-from ._measure import Measurement, measure
-from ._network import Network, run
-from ._prepare import design
-from ._prepare import read_own_plant as read_own_plant
-from ._record import record
-from ._remote import Remote
-from ._simulate import simulate
+from h2sync.scenario import Scenario, ScenarioError, demo, load
+from h2sync.wire import Broker, BrokerError, MessageError, Result, RunError, SettingsError
+
+from .coordination import coordinate
+from .measurement import Measurement, measure
+from .network import Network, run
+from .prepare import design
+from .recording import record
+from .remote import Remote
+from .simulation import simulate
 
 __all__ = [
     "Broker",

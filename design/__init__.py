@@ -3,24 +3,20 @@
 `design` gives gains with a certificate. The other functions are the paper's results one by one:
 Jiao, Trentelman and Camlibel, "A Suboptimality Approach to Distributed H2 Control by Dynamic
 Output Feedback".
-
-`__all__` is the public API. The other names serve h2sync's own packages and may change.
 """
 
-from ._certificate import Design
-from ._decay import Decay as Decay
-from ._design import design
-from ._errors import DesignError, SpecificationError
-from ._floor import optimal_cost
-from ._graph import Graph
-from ._lyapunov import h2_cost, lyapunov_test
-from ._modes import cost, modal_bound, mode, synchronises
-from ._options import Options
-from ._plant import Plant
-from ._sampled import discretise, sampled_cost, sampled_stable
-from ._simulation import Simulation as Simulation
-from ._single import SingleDesign, single_bound, single_design
-from ._synthesis import RiccatiDesign, riccati_design
+from .analysis.floor import optimal_cost
+from .analysis.modes import cost, modal_bound, mode, synchronises
+from .analysis.sampled import discretise, sampled_cost, sampled_stable
+from .analysis.single import SingleDesign, single_bound, single_design
+from .certificate import Design
+from .designer import design
+from .errors import DesignError, SpecificationError
+from .model.graph import Graph
+from .model.options import Options
+from .model.plant import Plant
+from .solvers.lyapunov import h2_cost, lyapunov_test
+from .synthesis.riccati_gains import RiccatiDesign, riccati_design
 
 __all__ = [
     "Design",

@@ -8,10 +8,14 @@ from concurrent.futures import Future
 
 from msgspec.structs import replace
 
-from h2sync.agents import Agent, Loop
+from h2sync.agents.agent import Agent
+from h2sync.agents.loop import ControlLoop
 from h2sync.api import design, load
-from h2sync.coordinator import Coordinator, make_manifest
-from h2sync.wire import Answer, Disturbance, Notice, Topics
+from h2sync.coordinator.coordinator import Coordinator
+from h2sync.coordinator.planning import make_manifest
+from h2sync.wire import Disturbance
+from h2sync.wire.messages.running import Answer, Notice
+from h2sync.wire.messages.topics import Topics
 
 COORDINATOR = "(coordinator)"
 TOPICS = Topics("demo")
@@ -268,7 +272,7 @@ def undisturbed(manifest, live=()):
     `live` holds an agent, a disturbance and its first step for each one that was accepted.
     """
     loops = {
-        name: Loop(manifest.run, name, member, manifest.revisions(name))
+        name: ControlLoop(manifest.run, name, member, manifest.revisions(name))
         for name, member in manifest.members.items()
     }
     for name, table, first in live:

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from h2sync.wire import Telemetry
+from h2sync.wire.messages.running import Telemetry
 from support import H2SYNC, ROOT, eventually, free_port, program, write
 
 SUITE = "bookworm"

@@ -11,7 +11,7 @@ import aiomqtt
 import pytest
 
 from h2sync import api
-from h2sync.deploy import write_deployment
+from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from support import assert_same_states, eventually, free_port, paper, program, wait_for_port
 

@@ -11,7 +11,7 @@ import zipfile
 import pytest
 from cryptography import x509
 
-from h2sync.deploy import write_deployment
+from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import SettingsError
 from support import ROOT, paper, write

@@ -8,7 +8,7 @@ import pytest
 from mcap.stream_reader import StreamReader
 
 from h2sync import api
-from h2sync.deploy import write_deployment
+from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import Broker, BrokerError, SettingsError
 from support import Mosquitto, assert_same_states, free_port, paper, program, write

@@ -1,0 +1,1 @@
+"""What sets an agent's pace: its neighbours' samples, or the coordinator's clock."""

@@ -1,0 +1,68 @@
+"""The realtime clock: step k happens at start + k·h, with whatever samples have come."""
+
+import math
+
+from h2sync.wire.messages.plan import Plan
+
+from ..agent_run import AgentRun
+from ..exchange import Link
+
+# A late agent returns to its socket this often, so that it finds the samples waiting there.
+_BURST = 200
+
+
+class RealtimeRun(AgentRun):
+    """Follows the coordinator's clock, and goes on without the coordinator."""
+
+    def _begin(self, plan: Plan) -> None:
+        self._live_from: int | None = None if plan.checkpoint else 0
+        self._resumable = plan.checkpoint is None or plan.checkpoint.resumable
+
+    @property
+    def earliest(self) -> int:
+        return max(self.loop.acted, self._live_from or 0)
+
+    def on_sample(self, link: Link, step: int, now: float) -> None:
+        if self.start is not None and self._clock.known:
+            link.latency.add(self._clock.network(now) - self.start - step * self.run.step)
+
+    def _pace(self, now: float) -> None:
+        if self.start is None or not self._clock.known:
+            return
+        loop, run, exchange = self.loop, self.run, self._exchange
+        elapsed = self._clock.network(now) - self.start
+        due = math.floor(elapsed / run.step + 1e-6)
+        live_from = self._rejoin(due) if self._live_from is None else self._live_from
+        for _ in range(_BURST):
+            absorbing = loop.must_absorb
+            step = loop.absorbed if absorbing else loop.acted
+            deadline = step + 1 + run.delay if absorbing else step
+            if deadline > due:
+                self.wake = self._clock.local(self.start + deadline * run.step)
+                return
+            if absorbing:
+                law = loop.pending[0][0]
+                if step >= live_from:
+                    samples = exchange.take(step, law.neighbours) or []
+                    self._reporter.add(step, law, loop.absorb(samples), samples)
+                else:
+                    loop.absorb([None] * len(law.neighbours))
+                    loop.forget_misses()
+            elif step >= loop.end:
+                return self._finish()
+            else:
+                sample = loop.act()
+                if step >= live_from:
+                    self.lateness.add(elapsed - step * run.step)
+                    exchange.publish(step, sample)
+                    if loop.acted % run.checkpoint_every == 0:
+                        self._save()
+        self.wake = now
+
+    def _rejoin(self, due: int) -> int:
+        """After a restart the plant runs alone and unreported up to the present, or jumps there."""
+        loop = self.loop
+        self._live_from = self._exchange.wanted_from = live_from = max(due + 1, loop.acted)
+        if not self._resumable:
+            loop.acted = loop.absorbed = int(min(live_from, loop.end))
+        return live_from

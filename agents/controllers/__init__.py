@@ -1,0 +1,1 @@
+"""What computes an agent's input from the samples that it hears."""

@@ -1,0 +1,1 @@
+"""What an agent controls: the nominal model, or a user's function, class, FMU or device."""

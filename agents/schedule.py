@@ -1,0 +1,123 @@
+"""One agent's disturbances, and the signal d that they add up to."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+
+import msgspec
+import numpy as np
+
+from h2sync.wire import Disturbance
+from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire.messages.plan import Run
+from h2sync.wire.messages.running import Scheduled
+
+from .plants.base import Array
+
+_MASK = 2**64 - 1
+_LAST_STEP = 2**62
+
+
+def noise(seed: int, agent: str, number: int, channel: int, step: int) -> float:
+    """The standard normal draw that docs/protocol.md fixes."""
+    key = _key(seed, agent, number, channel)
+    radius, angle = _uniform(key, 2 * step + 1), _uniform(key, 2 * step + 2)
+    return math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
+
+
+@lru_cache(maxsize=8192)
+def _key(seed: int, agent: str, number: int, channel: int) -> int:
+    return int.from_bytes(
+        hashlib.sha256(f"{seed}/{agent}/{number}/{channel}".encode()).digest()[:8]
+    )
+
+
+def _uniform(key: int, index: int) -> float:
+    z = (key + index * 0x9E3779B97F4A7C15) & _MASK
+    z = ((z ^ z >> 30) * 0xBF58476D1CE4E5B9) & _MASK
+    z = ((z ^ z >> 27) * 0x94D049BB133111EB) & _MASK
+    return (((z ^ z >> 31) >> 11) + 1) / 2**53
+
+
+class Schedule:
+    """The disturbances that an agent has accepted, numbered in the order of acceptance."""
+
+    def __init__(self, run: Run, agent: str, channels: int) -> None:
+        self._run = run
+        self._agent = agent
+        self._channels = channels
+        self.load([], 0)
+
+    def load(self, entries: Iterable[Scheduled], count: int) -> None:
+        """Replace the schedule. `count` is the number that the next disturbance gets."""
+        self.entries = list(entries)
+        self.count = count
+        self._value = np.zeros(self._channels)
+        self._valid_before: float = 0
+
+    def add(self, disturbance: Disturbance, first: int, *, everything: bool = False) -> None:
+        """Accept a disturbance from step `first`.
+
+        A clear ends those that began before it or, with `everything`, those to come as well.
+        """
+        end = None
+        if disturbance.kind in ("impulse", "clear"):
+            end = first + 1
+        elif disturbance.duration is not None:
+            end = first + max(1, to_steps(disturbance.duration, self._run.step))
+        entries = self.entries
+        if disturbance.kind == "clear":
+            entries = [_cut(old, first) if old.first <= first else old for old in entries]
+            entries = [old for old in entries if old.first <= first or not everything]
+        entry = Scheduled(
+            self.count,
+            disturbance.kind,  # type: ignore[arg-type]
+            list(disturbance.value),
+            min(first, _LAST_STEP),
+            end and min(end, _LAST_STEP),
+            disturbance.frequency,
+        )
+        for old in entries:
+            if old.kind == "clear" and old.first > first:
+                entry = _cut(entry, old.first)
+        self.load([*entries, entry], self.count + 1)
+
+    def overlapping(self, first: int, end: int) -> list[Scheduled]:
+        """The entries that act in the steps from `first` and before `end`."""
+        return [e for e in self.entries if e.first < end and (e.end is None or e.end > first)]
+
+    def forget_before(self, step: int) -> None:
+        """Drop the entries that have ended."""
+        self.entries = [entry for entry in self.entries if entry.end is None or entry.end > step]
+
+    def at(self, step: int) -> Array:
+        """d at `step`. Steps must not go backwards."""
+        if step < self._valid_before:
+            return self._value
+        total = [0.0] * self._channels
+        change = math.inf
+        for entry in self.entries:
+            if entry.first > step:
+                change = min(change, entry.first)
+            elif entry.end is None or step < entry.end:
+                steady = entry.kind == "step"
+                change = min(change, (entry.end or math.inf) if steady else step + 1)
+                for channel, value in enumerate(entry.value):
+                    total[channel] += value and value * self._factor(entry, channel, step)
+        self._value, self._valid_before = np.array(total), change
+        return self._value
+
+    def _factor(self, entry: Scheduled, channel: int, step: int) -> float:
+        h = self._run.step
+        if entry.kind == "noise":
+            return noise(self._run.seed, self._agent, entry.number, channel, step) / math.sqrt(h)
+        if entry.kind == "sine":
+            return math.sin(2 * math.pi * (entry.frequency or 0) * (step - entry.first) * h)
+        return 1 / h if entry.kind == "impulse" else 1.0
+
+
+def _cut(entry: Scheduled, step: int) -> Scheduled:
+    if entry.kind == "clear" or (entry.end is not None and entry.end <= step):
+        return entry
+    return msgspec.structs.replace(entry, end=step)

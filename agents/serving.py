@@ -1,0 +1,66 @@
+"""Agents in one event loop, each with a connection of its own."""
+
+import asyncio
+import os
+import secrets
+import socket
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from h2sync.wire import Broker, RunError
+from h2sync.wire.machine import Driver
+from h2sync.wire.messages.topics import Topics, check_name
+from h2sync.wire.transport.runner import allow_open_files
+
+from .agent import Agent
+from .plants.base import PlantFactory
+
+
+async def serve(
+    plants: Mapping[str, PlantFactory | None],
+    broker: Broker,
+    topics: Topics,
+    *,
+    stay: bool = False,
+    health_file: Path | None = None,
+    on_error: Callable[[str, RunError], None] | None = None,
+) -> None:
+    """Be these agents until their run ends or, with `stay`, until cancelled.
+
+    One agent's failure leaves the others running. It goes to `on_error` at once, or else the
+    first is raised at the end.
+    """
+    allow_open_files(len(plants) + 64)
+    process = f"{socket.gethostname()}:{os.getpid()}"
+    errors: list[RunError] = []
+
+    async def be(name: str, wait: float) -> None:
+        # A broker's queue of new connections is short, and one that overflows it loses a second.
+        await asyncio.sleep(wait)
+        instance, now = secrets.token_hex(8), time.monotonic()
+        agent = Agent(
+            name, topics, instance, now, make_plant=plants[name], stay=stay, process=process
+        )
+        try:
+            await Driver(agent, broker, health_file).serve()
+        except RunError as error:
+            errors.append(error)
+            if on_error is not None:
+                on_error(name, error)
+        finally:
+            agent.close()
+
+    names = [check_name(name) for name in plants]
+    tasks = [asyncio.create_task(be(name, index * 0.002)) for index, name in enumerate(names)]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    for task in tasks:
+        if not task.cancelled():
+            task.result()
+    if errors and on_error is None:
+        raise errors[0]

@@ -1,0 +1,1 @@
+"""Loading and guarding users' code, for plants and controllers alike."""

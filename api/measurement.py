@@ -1,0 +1,204 @@
+"""Measuring the H2 cost of a network of real agent processes."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from h2sync.deploy import EmbeddedBroker
+from h2sync.deploy.pool import AgentPool
+from h2sync.design import Design
+from h2sync.design.decay import Decay
+from h2sync.scenario import Scenario, ScenarioError, load
+from h2sync.wire import Broker, MessageError, RunError
+from h2sync.wire.messages.running import Telemetry
+from h2sync.wire.messages.topics import Topics
+from h2sync.wire.transport.connection import Connection
+
+from .blocking import run_blocking
+from .coordination import LocalCoordinator
+from .experiments import TAIL, experiment_steps, experiments, left_out
+from .meter import Meter
+from .prepare import Source, certified
+
+_log = logging.getLogger("h2sync")
+_ATTEMPTS = 3
+_POLL = 0.05
+_STRAGGLERS = 2.0
+
+OnProgress = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A measured cost beside the predicted ones, which are as in `Design`.
+
+    There were `experiments` runs of `steps` steps each. `tail` is the share of the sampled cost
+    that the model expects after those steps; `measured_cost` does not include it.
+    """
+
+    measured_cost: float
+    sampled_cost: float
+    cost: float | None
+    bound: float | None
+    floor: float | None
+    step: float
+    delay: int
+    experiments: int
+    steps: int
+    tail: float
+    caveats: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return asdict(self)
+
+
+def measure(
+    scenario: Source,
+    *,
+    broker: str | Broker | None = None,
+    processes: int | None = None,
+    duration: float | None = None,
+    design: Design | None = None,
+    progress: OnProgress | None = None,
+) -> Measurement:
+    """Give each agent an impulse on each channel, one run each, and add up the edges' energy.
+
+    It runs the nominal model in lockstep. It blocks, and works in a notebook too.
+
+    Args:
+        broker, processes, design: As for `Network`.
+        duration: Seconds per experiment. By default, until 1e-9 of the cost is left.
+        progress: Called now and then with the fraction that is done.
+    """
+    bench = CostMeasurement(load(scenario), design, duration, progress)
+    return run_blocking(lambda: bench.measure(broker, processes))
+
+
+class CostMeasurement:
+    """The experiments for one scenario. One set of agent processes serves them all."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        design: Design | None,
+        duration: float | None,
+        progress: OnProgress | None,
+    ) -> None:
+        if duration is not None and not duration > 0:
+            raise ScenarioError(f"duration is {duration}, but must be above 0 seconds")
+        self._scenario = scenario
+        self._design = certified(scenario, design)
+        self._decay = Decay(scenario.plant, scenario.graph, self._design)
+        self._steps = experiment_steps(self._decay, self._design, duration)
+        self._count = len(scenario.agents) * scenario.plant.E.shape[1]
+        self._progress = progress or (lambda fraction: None)
+        self._topics = Topics(scenario.name)
+        self._meter: Meter | None = None
+
+    async def measure(self, broker: str | Broker | None, processes: int | None) -> Measurement:
+        """Start the agents, run every experiment, and end the agents."""
+        scenario, design = self._scenario, self._design
+        if processes is not None and processes < 1:
+            raise ScenarioError(f"processes is {processes}, but must be at least 1")
+        _log.info(
+            "%s impulse experiments of %s steps (%.4g s) each",
+            *(f"{self._count:,}", f"{self._steps:,}", self._steps * design.step),
+        )
+        energy = 0.0
+        async with contextlib.AsyncExitStack() as stack:
+            self._watch: asyncio.Task[None] | None = None
+            if not (broker or os.environ.get("H2SYNC_BROKER")):
+                embedded = EmbeddedBroker(clients=len(scenario.agents))
+                broker = (await stack.enter_async_context(embedded)).broker
+                self._watch = asyncio.create_task(embedded.watch())
+                stack.callback(self._watch.cancel)
+            self._broker = Broker.from_url(broker)
+            listener = Connection(self._broker, [self._topics.of("telemetry", "+")], self._receive)
+            await (await stack.enter_async_context(listener)).ready()
+            self._pool = AgentPool(self._broker, scenario.name, {}, stay=True)
+            (await stack.enter_async_context(self._pool)).start(list(scenario.agents), processes)
+            for done, experiment in enumerate(experiments(scenario, design, self._steps)):
+                energy += await self._energy(experiment, done)
+        self._progress(1.0)
+        tail = self._decay.tail(self._steps)
+        return Measurement(
+            measured_cost=energy,
+            sampled_cost=self._decay.cost if design.sampled_cost is None else design.sampled_cost,
+            cost=design.cost,
+            bound=design.bound,
+            floor=design.floor,
+            step=design.step,
+            delay=design.delay,
+            experiments=self._count,
+            steps=self._steps,
+            tail=tail,
+            caveats=self._caveats(tail),
+        )
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if self._meter is not None:
+            with contextlib.suppress(MessageError):
+                self._meter.add(self._topics.split(topic)[1], Telemetry.decode(payload))
+
+    async def _energy(self, experiment: Scenario, done: int) -> float:
+        for _ in range(_ATTEMPTS):
+            local = LocalCoordinator(experiment, self._design, self._broker)
+            meter = self._meter = Meter(
+                experiment, local.machine.manifest.run.id, self._design.step
+            )
+            await self._serve(local, meter, done)
+            deadline = time.monotonic() + _STRAGGLERS
+            while meter.steps < self._steps and time.monotonic() < deadline:
+                await asyncio.sleep(_POLL)
+            if meter.steps == self._steps:
+                return meter.energy
+            _log.warning("experiment %d lacks telemetry from step %d", done + 1, meter.steps)
+        raise RunError(
+            f"experiment {done + 1} was incomplete {_ATTEMPTS} times: check that nobody stops it, "
+            f"and that the broker lets this user read {self._topics.of('telemetry', '+')}"
+        )
+
+    async def _serve(self, local: LocalCoordinator, meter: Meter, done: int) -> None:
+        serving = asyncio.create_task(local.serve())
+        try:
+            while not (await asyncio.wait([serving], timeout=_POLL))[0]:
+                if self._watch is not None and self._watch.done():
+                    self._watch.result()
+                if self._pool.errors:
+                    local.machine.fail(RunError(self._pool.errors[0]), time.monotonic())
+                    local.shell.flush()
+                self._pool.supervise(self._scenario.agents)
+                self._progress((done + meter.steps / self._steps) / self._count)
+            serving.result()
+        finally:
+            if not serving.done():
+                # This takes the run's retained messages off the broker.
+                local.machine.fail(RunError("it was abandoned"), time.monotonic())
+                local.shell.flush()
+                await asyncio.wait([serving], timeout=0.5)
+            serving.cancel()
+            await asyncio.gather(serving, return_exceptions=True)
+
+    def _caveats(self, tail: float) -> tuple[str, ...]:
+        found = []
+        if features := left_out(self._scenario):
+            found.append(
+                "this is the cost of the nominal model in lockstep, without the scenario's "
+                + ", ".join(features)
+            )
+        if tail > 10 * TAIL:
+            cause = "as the duration asks"
+            longest = experiment_steps(self._decay, self._design, float("inf"))
+            if self._design.growth > 0 and self._steps == longest:
+                cause = "before the unstable A lets rounding take over"
+            found.append(
+                f"the experiments end after {self._steps * self._design.step:.4g} s, {cause}; "
+                f"the model expects {100 * tail:.3g}% of the cost to come later"
+            )
+        return tuple(found)

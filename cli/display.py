@@ -1,0 +1,150 @@
+"""What commands show of a run: its design, its progress and its result."""
+
+import asyncio
+import contextlib
+import json
+import shlex
+import sys
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any, NoReturn
+
+from rich.console import Console
+from rich.progress import BarColumn, TextColumn
+from rich.progress import Progress as Bar
+from rich.table import Table
+
+from h2sync.api import Broker, Design, Progress, Result, Scenario, design
+from h2sync.coordinator.roster import listing
+from h2sync.wire.messages.topics import Topics
+
+from .design import design_progress, print_design
+
+_MOST_ROWS = 12
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that takes users' text as it is."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def print_json(table: dict[str, Any]) -> None:
+    """Print the one object that --json promises."""
+    print(json.dumps(table, allow_nan=False))
+
+
+@contextlib.contextmanager
+def stdout_aside(as_json: bool) -> Iterator[None]:
+    """With --json, send what users' plants print to standard error."""
+    with contextlib.redirect_stdout(sys.stderr) if as_json else contextlib.nullcontext():
+        yield
+
+
+def exit_interrupted() -> NoReturn:
+    """End a command that a signal has left without a result."""
+    sys.exit("Interrupted before there was a result.")
+
+
+def show_design(scenario: Scenario, *, as_json: bool) -> Design:
+    """Design, print the certificate, and raise if it may not run."""
+    with design_progress(console(stderr=True)) as progress:
+        found = design(scenario, progress=progress)
+    print_design(found, console(stderr=as_json))
+    found.require()
+    return found
+
+
+def show_result(result: Result, *, as_json: bool, extra: dict[str, Any] | None = None) -> None:
+    """Print how a run ended."""
+    if as_json:
+        return print_json(result.to_dict() | (extra or {}))
+    out = console()
+    out.print()
+    if len(result.x) <= _MOST_ROWS:
+        visible = all(x is not None for x in result.x.values())
+        table = Table("agent", "final x" if visible else "final y", box=None, pad_edge=False)
+        fit = max(1, min(6, (out.width - max(5, *map(len, result.x)) - 3) // 14))
+        for name, x in result.x.items():
+            values = x if visible and x is not None else result.y[name]
+            shown = "  ".join(f"{value:12.6g}" for value in values[:fit])
+            table.add_row(name, shown + "  …" * (len(values) > fit))
+        out.print(table)
+    out.print(
+        f"After {result.steps:,} steps, {len(result.x):,} agents are within "
+        f"{result.disagreement:.3g} of their mean.",
+        style="bold",
+    )
+    out.print(
+        f"{result.rounds_per_second:,.0f} rounds per second, {result.missed:,} samples missed."
+    )
+    if result.absent:
+        out.print(f"The run ended without {listing(result.absent, 'agent')}.", style="yellow")
+    for caveat in result.caveats:
+        out.print(f"Note: {caveat}.", style="yellow", soft_wrap=True)
+    return None
+
+
+def show_disturb_line(scenario: Scenario, broker: Broker) -> None:
+    """Print a command that disturbs the first agent."""
+    agent = next(iter(scenario.agents))
+    value = json.dumps([1] + [0] * (scenario.plant.E.shape[1] - 1))
+    secured = broker.username or broker.cert
+    ours = ["h2sync", "disturb", "--broker", str(broker), "--network", scenario.name]
+    ours += ["--ca", broker.ca] if broker.ca else []
+    lines = [ours + ["--"] * agent.startswith("-") + [agent, value]]
+    # mosquitto_pub would take a password as an argument, and lacks WebSockets before 2.1.
+    if not secured and broker.scheme == "mqtt":
+        theirs = ["mosquitto_pub", "-h", broker.host, "-p", str(broker.port)]
+        lines.append([*theirs, "-t", Topics(scenario.name).of("disturb", agent), "-m", value])
+    how = " and an operator's credentials" if secured else ""
+    which = "either line" if len(lines) > 1 else "this line"
+    text = [f"Disturb an agent with {which}{how}:", *(f"  {shlex.join(each)}" for each in lines)]
+    console(stderr=True).print("\n".join(text), soft_wrap=True)
+
+
+@contextlib.asynccontextmanager
+async def live_progress(progress: Callable[[], Progress]) -> AsyncIterator[None]:
+    """Show a bar on a terminal, and otherwise a line now and then."""
+    out = console(stderr=True)
+    text = TextColumn("{task.description}", markup=False)
+    bar = Bar(
+        BarColumn(24), text, console=out, transient=True, auto_refresh=False, redirect_stdout=False
+    )
+    row = bar.add_task("")
+
+    async def show() -> None:
+        began = printed = time.monotonic()
+        while True:
+            state, now = progress(), time.monotonic()
+            if out.is_terminal:
+                bar.update(
+                    row,
+                    description=_describe(state),
+                    completed=state.step,
+                    total=state.steps,
+                    refresh=True,
+                )
+            elif state.phase == "running" and now - printed > min(30, max(1, (now - began) / 4)):
+                printed = now
+                out.print(_describe(state), soft_wrap=True)
+            await asyncio.sleep(0.2)
+
+    with bar if out.is_terminal else contextlib.nullcontext():
+        task = asyncio.create_task(show())
+        try:
+            yield
+        finally:
+            task.cancel()
+
+
+def _describe(state: Progress) -> str:
+    if state.phase not in ("running", "done"):
+        return state.phase
+    parts = [f"step {state.step:,}" + (f" of {state.steps:,}" if state.steps else "")]
+    if state.disagreement is not None:
+        parts.append(f"disagreement {state.disagreement:.2e}")
+    if state.missed:
+        parts.append(f"{state.missed:,} missed")
+    if state.offline:
+        parts.append(f"offline: {listing(list(state.offline), 'agent')}")
+    return ", ".join(parts)

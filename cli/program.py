@@ -1,0 +1,83 @@
+"""The command group, and the exit code for each kind of error."""
+
+import io
+import logging
+import os
+import signal
+import sys
+
+import click
+
+from .dashboard import dashboard
+from .deploy import deploy
+from .design import design
+from .init import init
+from .measure import measure
+from .operate import apply, disturb, status, steer, stop
+from .parts import agent, broker, coordinator
+from .recordings import export, plot, record, replay
+from .run import demo, run, simulate
+
+_EXIT_CODES = {"RunError": 1, "ValueError": 2, "SpecificationError": 3}
+_COMMANDS = [
+    *(demo, init, design, simulate, run),
+    *(broker, coordinator, agent, deploy),
+    *(status, disturb, steer, apply, stop),
+    dashboard,
+    *(record, plot, export, replay, measure),
+]
+
+
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Group, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(package_name="h2sync")
+@click.pass_context
+def h2sync(context: click.Context) -> None:
+    """Distributed H2 control of identical linear agents, over MQTT.
+
+    Exit codes: 0 done, 1 the run failed, 2 bad input, 3 the specification cannot be met.
+    """
+    if context.invoked_subcommand == "agent":
+        # A step is too small to share among threads. BLAS reads this when numpy is imported.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+class _Log(logging.Handler):
+    """Writes to whatever standard error is now, so that lines appear above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        _say(prefix + record.getMessage())
+
+
+def main() -> None:
+    """Run the command line."""
+    # A container's first process ignores SIGTERM until it has a handler.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace", line_buffering=True)
+    log = logging.getLogger("h2sync")
+    log.addHandler(_Log())
+    log.setLevel(logging.INFO)
+    logging.getLogger("mqtt").disabled = True
+    try:
+        h2sync(prog_name="h2sync")
+    except Exception as error:
+        # By name, because importing the classes would load scipy into every agent.
+        codes = [_EXIT_CODES.get(kind.__name__) for kind in type(error).__mro__]
+        if not type(error).__module__.startswith("h2sync.") or not any(codes):
+            raise
+        _say(f"error: {error}")
+        sys.exit(next(filter(None, codes)))
+
+
+def _say(text: str) -> None:
+    # Text from the broker must not drive the terminal.
+    print("".join(c if c.isprintable() or c == "\n" else "�" for c in text), file=sys.stderr)

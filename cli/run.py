@@ -1,0 +1,158 @@
+"""`run`, `demo` and `simulate`: a whole network from one command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .dashboard import Companion, dashboard_options
+from .options import (
+    Command,
+    broker_options,
+    json_option,
+    load_scenario,
+    processes_option,
+    run_options,
+    scenario_argument,
+)
+from .out import out_options
+
+if TYPE_CHECKING:
+    from h2sync.api import Broker, Result
+
+
+def _network_options(command: Command) -> Command:
+    options = json_option, dashboard_options, out_options(), processes_option, run_options
+    for option in (broker_options(embedded=True), *options):
+        command = option(command)
+    return command
+
+
+@click.command()
+@_network_options
+def demo(**options: Any) -> None:
+    """Run the paper's six agents over a real broker."""
+    _run_network(None, **options)
+
+
+@click.command()
+@scenario_argument
+@_network_options
+def run(path: Path, **options: Any) -> None:
+    """Start a broker, the coordinator and one process per agent.
+
+    Ctrl-C stops all agents at one step and prints the result. A second Ctrl-C ends at once.
+    """
+    _run_network(path, **options)
+
+
+@click.command()
+@scenario_argument
+@run_options
+@out_options()
+@json_option
+def simulate(
+    path: Path, overrides: dict[str, Any], out: Path | None, force: bool, as_json: bool
+) -> None:
+    """Compute the same run in one process, with no broker."""
+    from h2sync.coordinator.planning import step_count
+
+    from .. import api
+    from .display import exit_interrupted, show_design, show_result, stdout_aside
+    from .fraction import show_fraction
+
+    scenario = load_scenario(path, None, overrides)
+    _check_out(out, force)
+    design = show_design(scenario, as_json=as_json)
+    steps = step_count(scenario, design.step) or 1
+    try:
+        with stdout_aside(as_json), show_fraction("simulating") as progress:
+
+            def on_step(step: int, signals: object) -> None:
+                if step % 100 == 0:
+                    progress(step / steps)
+
+            result = api.simulate(scenario, design=design, on_step=on_step, out=out, force=force)
+    except KeyboardInterrupt:
+        exit_interrupted()
+    show_result(result, as_json=as_json)
+
+
+def _check_out(out: Path | None, force: bool) -> None:
+    """Before the design, which may take long."""
+    from h2sync.monitor.files import check_recording
+
+    if out is not None:
+        check_recording(out, force)
+
+
+def _run_network(
+    path: Path | None,
+    *,
+    overrides: dict[str, Any],
+    processes: int | None,
+    out: Path | None,
+    force: bool,
+    dashboard: bool,
+    dashboard_port: int | None,
+    as_json: bool,
+    broker: "Broker | None",
+    network: str | None,
+) -> None:
+    from h2sync.api import Network
+    from h2sync.wire.transport.runner import run_main
+
+    from .display import (
+        exit_interrupted,
+        live_progress,
+        show_design,
+        show_disturb_line,
+        show_result,
+        stdout_aside,
+    )
+
+    scenario = load_scenario(path, network, overrides)
+    _check_out(out, force)
+    design = show_design(scenario, as_json=as_json)
+    page = Companion(dashboard, dashboard_port)
+    started: list[Network] = []
+    ended = interrupted = False
+
+    async def conduct() -> "Result":
+        running = Network(
+            scenario,
+            broker=broker,
+            processes=processes,
+            hold=page.wanted,
+            design=design,
+            out=out,
+            force=force,
+        )
+        async with running, page.watching(running):
+            started.append(running)
+            if scenario.run.clock == "realtime":
+                show_disturb_line(scenario, running.broker)
+            async with live_progress(lambda: running.progress):
+                return await running.result()
+
+    async def main() -> None:
+        nonlocal ended
+        async with page:
+            with stdout_aside(as_json):
+                result = await conduct()
+            show_result(result, as_json=as_json)
+            started.clear()
+            ended = True
+            if not interrupted and not as_json:
+                await page.linger()
+
+    def on_signal() -> bool:
+        nonlocal interrupted
+        interrupted = True
+        for running in started:
+            running.request_stop()
+        return bool(started)
+
+    run_main(main(), on_signal)
+    if not ended:
+        exit_interrupted()

@@ -1,0 +1,105 @@
+"""Who may connect to a deployment's broker, and which topics each may read and write."""
+
+import base64
+import hashlib
+import re
+import secrets
+from collections.abc import Collection, Iterable, Mapping
+
+from h2sync.scenario import Scenario
+from h2sync.wire.messages.topics import ALL, Topics
+
+Grants = dict[str, list[str]]
+"""Each user's lines of the ACL, such as "read h2sync/demo/sample/2"."""
+
+HEALTH = "health"
+"""The user of the broker's health check, who may connect and nothing more."""
+
+_ROUNDS = 101  # Mosquitto's own figure. The passwords are random, so more would add nothing.
+
+
+def user_of(role: str, agent: str) -> str:
+    """The name of an agent's or a device's user, folder and Compose service.
+
+    All three allow fewer characters than an id, and some file systems ignore case. An id that is
+    not plain gets a digest after "_", which no plain id holds, so no two ids share a name.
+    """
+    plain = "-".join(re.findall("[a-z0-9]+", agent.lower()))[:32].rstrip("-")
+    if plain == agent:
+        return f"{role}-{plain}"
+    return f"{role}-{plain or 'id'}_{hashlib.sha256(agent.encode()).hexdigest()[:12]}"
+
+
+def needed_grants(scenario: Scenario, devices: Collection[str]) -> Grants:
+    """The least that a run of `scenario` needs. `devices` are the agents that have one."""
+    topics = Topics(scenario.name)
+
+    def allow(access: str, kinds: str, agent: str | None = None) -> list[str]:
+        return [f"{access} {topics.of(kind, agent)}" for kind in kinds.split()]
+
+    watching = allow("read", "coordinator manifest reply result log")
+    watching += allow("read", "status telemetry event", "+")
+    grants = {
+        HEALTH: [],
+        "coordinator": [
+            *allow("write", "coordinator manifest reply result log"),
+            *allow("write", "plan ack", "+"),
+            *allow("read", "coordinator manifest command steer"),
+            *allow("read", "status checkpoint", "+"),
+        ],
+        "operator": [*allow("write", "command steer"), *allow("write", "disturb", "+"), *watching],
+        "monitor": watching,
+    }
+    for agent in scenario.agents:
+        grants[user_of("agent", agent)] = [
+            *allow("write", "sample status telemetry checkpoint event", agent),
+            *allow("write", "device", f"{agent}/u"),
+            *allow("read", "coordinator"),
+            *allow("read", "plan ack disturb status", agent),
+            *allow("read", "disturb", ALL),
+            *allow("read", "device", f"{agent}/y"),
+        ]
+    for one, other, _ in scenario.graph.edges:
+        grants[user_of("agent", one)] += allow("read", "sample", other)
+        grants[user_of("agent", other)] += allow("read", "sample", one)
+    for agent in devices:
+        grants[user_of("device", agent)] = [
+            *allow("write", "device", f"{agent}/y"),
+            *allow("read", "device", f"{agent}/u"),
+        ]
+    return grants
+
+
+def surplus(earlier: Grants, needed: Grants) -> Grants:
+    """The users and the lines of `earlier` that are not in `needed`."""
+    extra = {}
+    for user, lines in earlier.items():
+        wanted = set(needed.get(user, ()))
+        if left := [line for line in lines if line not in wanted]:
+            extra[user] = left
+    return extra
+
+
+def acl_file(needed: Grants, kept: Grants) -> str:
+    """Mosquitto's ACL. A topic runs to the end of its line, and no name holds a line break."""
+    lines = ["# Written by `h2sync deploy`. What is not listed here is denied."]
+    for user in needed | kept:
+        lines += ["", f"user {user}", *_topics(needed.get(user, ()))]
+        if user in kept:
+            lines += ["# From an earlier scenario, until --prune:", *_topics(kept[user])]
+    return "\n".join(lines) + "\n"
+
+
+def password_file(passwords: Mapping[str, str]) -> str:
+    """What `mosquitto_passwd` would write, which need not be installed."""
+    lines = []
+    for user, password in passwords.items():
+        salt = secrets.token_bytes(12)
+        digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
+        encoded = "$".join(base64.b64encode(part).decode() for part in (salt, digest))
+        lines.append(f"{user}:$7${_ROUNDS}${encoded}\n")
+    return "".join(lines)
+
+
+def _topics(lines: Iterable[str]) -> list[str]:
+    return [f"topic {line}" for line in lines]

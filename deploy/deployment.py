@@ -1,0 +1,145 @@
+"""Writing a secured deployment of a scenario, or bringing one up to date."""
+
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from h2sync.scenario import Scenario
+from h2sync.wire import Broker, SettingsError
+from h2sync.wire.messages.topics import ALL
+
+from .accounts import HEALTH, acl_file, needed_grants, password_file, surplus, user_of
+from .choices import Choices
+from .folder import Folder
+from .templates import compose_file, dockerfile, mosquitto_file
+from .wheel import own_wheel
+
+_LOCAL_NAMES = ("broker", "localhost", "127.0.0.1", "::1")
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """What was written.
+
+    `broker` is the address for other machines, and `public` whether they can reach it. `agents`
+    and `devices` go from agent id to user. The agents in `remote` are not in the Compose file.
+    `created` are the users with a new password, and `kept` those who still have rights that the
+    scenario does not need.
+    """
+
+    broker: Broker
+    public: bool
+    wheel: str
+    agents: dict[str, str]
+    devices: dict[str, str]
+    remote: list[str]
+    first: bool
+    created: list[str]
+    kept: list[str]
+
+
+def write_deployment(
+    scenario: Scenario,
+    path: Path,
+    *,
+    hosts: Sequence[str] = (),
+    port: int | None = None,
+    remote: Sequence[str] = (),
+    devices: Sequence[str] = (),
+    prune: bool = False,
+) -> Deployment:
+    """Write or update the deployment in `path`. An option that is not given stays as it was.
+
+    Rights are only added, unless `prune` is set: until `apply` has taken effect, the run still
+    needs the links and the agents that the new scenario drops.
+    """
+    try:
+        folder = Folder(path)
+        choices = Choices.read(folder).changed(scenario, hosts, port, remote, devices)
+        return _write(scenario, folder, choices, prune)
+    except OSError as error:
+        raise SettingsError(
+            f"cannot write the deployment: {error.filename or path}: {error.strerror}"
+        ) from None
+
+
+def _write(scenario: Scenario, folder: Folder, choices: Choices, prune: bool) -> Deployment:
+    # Every local run imports this package, and none of them needs cryptography.
+    from .certificates import certify
+
+    remote, devices = [], []
+    for agent, settings in scenario.agents.items():
+        # The image holds neither a user's code nor their files.
+        if settings.plant is not None or {agent, ALL} & set(choices.remote):
+            remote.append(agent)
+        if (settings.plant or {}).get("use") == "device" or {agent, ALL} & set(choices.devices):
+            devices.append(agent)
+    needed = needed_grants(scenario, devices)
+    kept = {} if prune else surplus(choices.grants, needed)
+    grants = {user: [*needed.get(user, ()), *kept.get(user, ())] for user in needed | kept}
+
+    if first := not choices.grants:
+        # From here on the folder is a deployment, which an interrupted command can finish.
+        choices.save(folder)
+        folder.write(".gitignore", "# This folder holds secrets.\n*\n")
+    authority = certify(folder, list(dict.fromkeys([*choices.hosts, *_LOCAL_NAMES])))
+    passwords, created = _write_credentials(folder, list(grants), authority)
+    for user in choices.grants.keys() - grants.keys():
+        for name in ("password", "ca.crt"):
+            folder.remove(f"members/{user}/{name}")
+    folder.write("members/coordinator/scenario.json", json.dumps(scenario.to_dict(), indent=1))
+    folder.write("broker/passwords", password_file(passwords))
+    folder.write("broker/acl", acl_file(needed, kept))
+    folder.write("broker/mosquitto.conf", mosquitto_file(choices.port))
+    replace(choices, grants=grants).save(folder)
+
+    wheel, content = own_wheel()
+    folder.write(f"image/{wheel}", content)
+    folder.write("image/Dockerfile", dockerfile(wheel))
+    elsewhere, public = set(remote), bool(choices.hosts)
+    local = [agent for agent in scenario.agents if agent not in elsewhere]
+    compose = compose_file(scenario.name, local, choices.port, folder.owner, public=public)
+    folder.write("docker-compose.yml", compose)
+    return Deployment(
+        broker=Broker("mqtts", choices.hosts[0] if public else "localhost", choices.port),
+        public=public,
+        wheel=wheel,
+        agents={agent: user_of("agent", agent) for agent in scenario.agents},
+        devices={agent: user_of("device", agent) for agent in devices},
+        remote=remote,
+        first=first,
+        created=created,
+        kept=list(kept),
+    )
+
+
+def _write_credentials(
+    folder: Folder, users: list[str], authority: bytes
+) -> tuple[dict[str, str], list[str]]:
+    """Return every user's password, and the users whose password is new."""
+    passwords, created = {}, []
+    for user in users:
+        home = "broker" if user == HEALTH else f"members/{user}"
+        name = f"{home}/{'health-password' if user == HEALTH else 'password'}"
+        passwords[user], new = _secret(folder, name)
+        folder.write(f"{home}/ca.crt", authority)
+        if new and user != HEALTH:
+            created.append(user)
+    folder.write("broker/mosquitto_sub", f"-u {HEALTH}\n-P {passwords[HEALTH]}\n")
+    _secret(folder, "members/operator/dashboard-token")
+    return passwords, created
+
+
+def _secret(folder: Folder, name: str) -> tuple[str, bool]:
+    try:
+        if known := folder.read(name).decode("utf-8-sig").strip("\r\n"):
+            return known, False
+    except UnicodeError:
+        raise SettingsError(f"{folder.path / name} is not UTF-8 text: mend or delete it") from None
+    secret = secrets.token_hex(20)
+    folder.write(name, secret + "\n")
+    return secret, True

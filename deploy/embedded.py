@@ -1,0 +1,92 @@
+"""A broker of our own, on loopback."""
+
+import asyncio
+import logging
+import os
+import shutil
+import socket
+from pathlib import Path
+from typing import Self
+
+from h2sync.wire import Broker, BrokerError, SettingsError
+from h2sync.wire.transport.runner import allow_open_files
+
+from .child import end_child, start_child
+
+_log = logging.getLogger("h2sync")
+_HOST = "127.0.0.1"
+
+
+class EmbeddedBroker:
+    """Mosquitto where it is installed, else amqtt, for as long as `async with` lasts.
+
+    Port 0 picks a free one. `kind`, or else H2SYNC_EMBEDDED_BROKER, may name one of the two.
+    `clients` is how many connections to make room for.
+    """
+
+    broker: Broker
+
+    def __init__(self, port: int = 0, *, kind: str | None = None, clients: int = 0) -> None:
+        kind = kind or os.environ.get("H2SYNC_EMBEDDED_BROKER") or None
+        if kind not in (None, "mosquitto", "amqtt"):
+            raise SettingsError(f"the embedded broker is mosquitto or amqtt, not {kind!r}")
+        search = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
+        self._program = None if kind == "amqtt" else shutil.which("mosquitto", path=search)
+        if kind == "mosquitto" and self._program is None:
+            raise SettingsError("mosquitto is not installed: install it, or choose amqtt")
+        self.kind = "mosquitto" if self._program else "amqtt"
+        self._falls_back = kind is None and self._program is None
+        self._port = port
+        self._clients = clients
+
+    async def __aenter__(self) -> Self:
+        allow_open_files(self._clients + 64)
+        if self._falls_back:
+            _log.info("Mosquitto is not installed, so the broker is amqtt, which is much slower")
+        port = _free_port(self._port)
+        program = [self._program] if self._program else []
+        self._keeper = start_child(str(Path(__file__).with_name("_keeper.py")), str(port), *program)
+        self.broker = Broker("mqtt", _HOST, port)
+        try:
+            while not _listening(port):
+                self._check()
+                await asyncio.sleep(0.01)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await end_child(self._keeper)
+        if self._keeper.stdout is not None:
+            self._keeper.stdout.close()
+
+    async def watch(self) -> None:
+        """Wait while the broker runs, and raise `BrokerError` if it ends."""
+        while True:
+            self._check()
+            await asyncio.sleep(0.2)
+
+    def _check(self) -> None:
+        if self._keeper.poll() is not None and self._keeper.stdout is not None:
+            said = " ".join(self._keeper.stdout.read().decode(errors="replace").split())
+            raise BrokerError(
+                f"the embedded {self.kind} broker has ended: {said or 'it was killed'}"
+            )
+
+
+def _free_port(port: int) -> int:
+    try:
+        with socket.create_server((_HOST, port)) as probe:
+            found: int = probe.getsockname()[1]
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise BrokerError(
+            f"cannot listen on port {port} ({cause}): choose another with --port"
+        ) from None
+    return found
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((_HOST, port)) == 0

@@ -1,0 +1,158 @@
+"""Agent processes on this machine."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import pickle
+import subprocess
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from h2sync.agents.host import Order
+from h2sync.agents.plants.base import PlantFactory
+from h2sync.coordinator.roster import listing
+from h2sync.wire import Broker, RunError
+from h2sync.wire.transport.runner import in_thread
+
+from .child import end_child, start_child
+
+_log = logging.getLogger("h2sync")
+_MOST_RESTARTS = 3
+_FORK = sys.platform == "linux"
+
+
+@dataclass
+class _Process:
+    agents: list[str]
+    restarts: int
+    pid: int | None = None
+    exit: int | None = None
+    failed: set[str] = field(default_factory=set)
+
+
+class AgentPool:
+    """Starts agents, starts them again when their process dies, and ends them all on exit.
+
+    With `stay` the agents outlast their run and wait for the next.
+    """
+
+    def __init__(
+        self,
+        broker: Broker,
+        network: str,
+        plants: Mapping[str, PlantFactory],
+        *,
+        stay: bool = False,
+    ) -> None:
+        self.errors: list[str] = []
+        """Why agents have given up. Such an agent is not started again."""
+        self._broker = broker
+        self._network = network
+        self._plants = plants
+        self._stay = stay
+        self._hosts: list[subprocess.Popen[bytes]] = []
+        self._processes: dict[int, _Process] = {}
+        self.started: set[str] = set()
+        self._orders = 0
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await asyncio.gather(*map(end_child, self._hosts))
+
+    @property
+    def pids(self) -> dict[str, int]:
+        """The process id of each running agent."""
+        running = [each for each in self._processes.values() if each.exit is None]
+        return {name: each.pid for each in running for name in each.agents if each.pid}
+
+    def start(self, agents: list[str], processes: int | None = None) -> None:
+        """Start agents, one to a process or packed into `processes`."""
+        count = min(processes or len(agents), len(agents))
+        for index in range(count):
+            self._order(
+                agents[index * len(agents) // count : (index + 1) * len(agents) // count], 0
+            )
+
+    def supervise(self, wanted: Collection[str]) -> None:
+        """Start those of `wanted` that are new, or whose process has died."""
+        self.started &= set(wanted)
+        for key, process in list(self._processes.items()):
+            if process.exit is None:
+                continue
+            del self._processes[key]
+            dead = [name for name in process.agents if name in self.started - process.failed]
+            if not dead:
+                continue
+            who, how = listing(dead, "agent"), _describe(process.exit)
+            if process.restarts < _MOST_RESTARTS:
+                _log.warning("the process of %s %s; starting it again", who, how)
+                self._order(dead, process.restarts + 1)
+            else:
+                self.errors.append(f"the process of {who} {how}, after {_MOST_RESTARTS} restarts")
+        self.start([name for name in wanted if name not in self.started])
+
+    def _order(self, agents: list[str], restarts: int) -> None:
+        self._orders += 1
+        self._processes[self._orders] = _Process(agents, restarts)
+        self.started |= set(agents)
+        plants = _pickle({name: self._plants.get(name) for name in agents})
+        order = Order(
+            self._orders, plants, self._broker, self._network, self._stay, _FORK, sys.path
+        )
+        if not (_FORK and self._hosts and self._hosts[-1].poll() is None):
+            self._hosts.append(start_child("-c", "from h2sync.agents.host import main; main()"))
+            host, loop, first = self._hosts[-1], asyncio.get_running_loop(), self._orders
+            in_thread(lambda: self._listen(host, loop, first))
+        # The order holds the password, which is why it travels by pipe and not as an argument.
+        data, pipe = pickle.dumps(order), self._hosts[-1].stdin
+        if pipe is not None:
+            with contextlib.suppress(OSError):
+                pipe.write(len(data).to_bytes(8) + data)
+                pipe.flush()
+
+    def _listen(
+        self, host: "subprocess.Popen[bytes]", loop: asyncio.AbstractEventLoop, first: int
+    ) -> None:
+        if host.stdout is None:
+            return
+        with host.stdout, contextlib.suppress(RuntimeError):
+            for line in host.stdout:
+                loop.call_soon_threadsafe(self._take, json.loads(line))
+            loop.call_soon_threadsafe(self._host_ended, first, host.wait())
+
+    def _take(self, report: dict[str, Any]) -> None:
+        process = self._processes.get(report["key"])
+        if process is None:
+            return
+        process.pid = report.get("pid", process.pid)
+        process.exit = report.get("exit", process.exit)
+        if "error" in report:
+            process.failed |= {report["agent"]} if report["agent"] else set(process.agents)
+            self.errors.append(report["error"])
+
+    def _host_ended(self, first: int, code: int) -> None:
+        for key, process in self._processes.items():
+            if process.exit is None and (key >= first if _FORK else key == first):
+                process.exit = code
+
+
+def _pickle(plants: dict[str, PlantFactory | None]) -> bytes:
+    if not any(plants.values()):
+        return pickle.dumps(plants)
+    # cloudpickle also carries classes that were defined in a notebook.
+    import cloudpickle
+
+    try:
+        data: bytes = cloudpickle.dumps(plants)
+    except (pickle.PicklingError, TypeError) as error:
+        raise RunError(f"a plant cannot be sent to its agent's process: {error}") from None
+    return data
+
+
+def _describe(code: int) -> str:
+    return f"was killed by signal {-code}" if code < 0 else f"ended with exit code {code}"

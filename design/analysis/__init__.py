@@ -1,0 +1,1 @@
+"""What given gains achieve: costs, margins and the floor."""

@@ -1,0 +1,67 @@
+"""The floor: one agent's optimal H2 cost, which no linear controller beats."""
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import DesignError
+from ..model.checks import Array
+from ..model.plant import Plant
+from ..solvers.riccati import Side, stabilising_solution
+from ..solvers.stability import real_parts
+from .single import trace_bound
+
+
+def optimal_cost(plant: Plant) -> float:
+    """The infimum of one agent's H2 (LQG) cost. A network's floor is trace(L) times this.
+
+    It is the limit of `single_design`'s bound as σ and ε go to 0. No controller need attain it.
+    """
+    control, estimation = Side.of(plant, control=True), Side.of(plant, control=False)
+    control.refuse_hidden_mode(1e-14)
+    estimation.refuse_hidden_mode(1e-14)
+    # Where the limit is beyond double precision, extra damping gives a cost that is a little
+    # lower, and so is still a floor.
+    for damping in np.linalg.norm(plant.A) * np.array([0, *np.logspace(-12, 1, 14)]):
+        P, Q = _limit(control, damping), _limit(estimation, damping)
+        if P is not None and Q is not None:
+            G = (estimation.unscale @ (estimation.B.T @ Q + estimation.cross)).T
+            return max(trace_bound(plant, G, P, Q), 0.0)
+    raise DesignError(
+        "plant is too badly scaled for its optimal cost to be computed in double precision: "
+        "bring the weights closer together, or choose units that make the states alike in size"
+    )
+
+
+def _limit(side: Side, damping: float) -> Array | None:
+    """The largest Riccati solution with no margin.
+
+    It vanishes on modes that cost nothing and do not grow. Those on the imaginary axis would
+    defeat the solver, so all of them are taken out first.
+    """
+    A = side.A - side.B @ side.cross - damping * np.eye(len(side.A))
+    kept = _costly_subspace(A, side.free)
+    if not kept.size:
+        return np.zeros_like(A)
+    C = side.free @ kept
+    P = stabilising_solution(kept.T @ A @ kept, kept.T @ side.B, C.T @ C)
+    return None if P is None else kept @ P @ kept.T
+
+
+def _costly_subspace(A: Array, C: Array) -> Array:
+    """An orthonormal basis across the modes that C does not see and that do not grow."""
+    unseen = np.asarray(linalg.null_space(C, rcond=1e-13)) if C.any() else np.eye(len(A))
+    tolerance = 1e-13 * np.linalg.norm(A)
+    while unseen.size:
+        image = A @ unseen
+        _, leaks, directions = np.linalg.svd(image - unseen @ (unseen.T @ image))
+        if leaks[0] <= tolerance:
+            break
+        unseen = unseen @ directions[leaks <= tolerance].T
+    if unseen.size:
+        block = unseen.T @ A @ unseen
+        growing = [part for part in real_parts(block) if part > tolerance]
+        if growing:
+            edge = min(growing) / 2
+            schur = linalg.schur(block, sort=lambda real, imaginary: real < edge)
+            unseen = unseen @ schur[1][:, : schur[2]]
+    return np.asarray(linalg.null_space(unseen.T)) if unseen.size else np.eye(len(A))

@@ -1,0 +1,87 @@
+"""The step and the delay: the largest that work, and the step to use by default."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..model.checks import Array
+from .modes import Spectrum, boundary
+from .sampled import SHORT_DELAY, SampledLoop
+
+STEPS = (1.0, *(float(f"{digit}e-{power}") for power in range(1, 10) for digit in (5, 2, 1)))
+
+
+def default_step(loop: SampledLoop, values: Array, judges: Spectrum, cost: float) -> float | None:
+    """The largest of STEPS that is stable on `values` and within 1% of `cost` on `judges`."""
+    for step in STEPS:
+        trial = replace(loop, step=step)
+        if (
+            trial.stable(judges.ends().values)
+            and abs(trial.cost(judges) - cost) <= 0.01 * cost
+            and trial.stable(values)
+        ):
+            return step
+    return None
+
+
+def max_step(loop: SampledLoop, values: Array) -> float | None:
+    """The step at which gains that synchronise first lose stability, at the loop's delay.
+
+    It is infinite if they never do, and None if rounding hides every stable step.
+    """
+    # The two ends nearly always decide, so the other modes only join when they object.
+    judges = np.unique(values[[0, -1]])
+    while (step := _first_loss(loop, judges)) is not None:
+        trials = [step] if math.isfinite(step) else _scan(loop, judges)[::8]
+        stable = np.all([replace(loop, step=h).stable_modes(values) for h in trials], axis=0)
+        objectors = np.setdiff1d(values[~stable], judges)
+        if not objectors.size:
+            break
+        judges = np.union1d(judges, objectors[[0, len(objectors) // 2, -1]])
+    return step
+
+
+def _scan(loop: SampledLoop, values: Array) -> list[float]:
+    """Steps from well below the fastest pole's time to well above the slowest one's."""
+    A = loop.plant.A
+    closed = [*(A + value * loop.plant.B @ loop.F for value in values), A - loop.G @ loop.plant.C1]
+    poles = np.linalg.eigvals(np.array(closed))
+    shortest = 0.02 * np.min(-poles.real / np.abs(poles) ** 2) / (1 + loop.delay)
+    longest = 1e4 / np.min(-poles.real)
+    return [shortest * 1.2**k for k in range(math.ceil(math.log(longest / shortest, 1.2)))]
+
+
+def _first_loss(loop: SampledLoop, values: Array) -> float | None:
+    def works(step: float) -> bool:
+        return replace(loop, step=step).stable(values)
+
+    good = None
+    for step in _scan(loop, values):
+        if works(step):
+            good = step
+        elif good is not None:
+            return boundary(works, good, step)
+    return None if good is None else math.inf
+
+
+def max_delay(loop: SampledLoop, values: Array) -> float | None:
+    """The number of steps up to which every delay is stable, at the loop's step.
+
+    It is infinite if all are, and None if the loop is unstable even without delay.
+    """
+
+    def works(delay: int) -> bool:
+        return replace(loop, delay=delay).stable(values)
+
+    if not works(0):
+        return None
+    margin = loop.crossings(values).margin()
+    if math.isinf(margin):
+        return margin
+    delay = math.ceil(margin) - 1
+    if delay <= SHORT_DELAY:
+        delay = 0
+        while works(delay + 1):
+            delay += 1
+    return delay

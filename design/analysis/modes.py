@@ -1,0 +1,158 @@
+"""The network as one small loop per Laplacian eigenvalue: Lemmas 5 and 6."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import DesignError
+from ..model.checks import Array, as_number, frozen
+from ..model.options import as_feedback, as_gains
+from ..model.plant import Plant
+from ..solvers.lyapunov import solve_continuous
+from ..solvers.stability import Flags, batches, hurwitz
+from .single import observer, trace_bound
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Distinct non-zero eigenvalues, ascending, and how often each occurs."""
+
+    values: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, eigenvalues: ArrayLike) -> "Spectrum":
+        values = np.sort(np.asarray(eigenvalues, dtype=np.float64), axis=None)
+        if not np.all(np.isfinite(values) & (values > 0)):
+            raise DesignError(
+                "eigenvalues must be positive and finite: leave out the Laplacian's 0"
+            )
+        starts = np.flatnonzero(np.diff(values, prepend=0) > 1e-13 * values)
+        return cls(values[starts], np.diff(starts, append=len(values)).astype(np.float64))
+
+    def ends(self) -> "Spectrum":
+        return Spectrum.of(self.values[[0, -1]])
+
+
+def mode(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalue: float) -> tuple[Array, Array, Array]:
+    """Lemma 5: the closed loop (A, E, C) of one eigenvalue λ, to pass to `h2_cost`.
+
+    Its input matrix is λB and its output is √λ (C2 x + λ D2 u). Its state is the estimate
+    x̂ = w/λ and the error x − x̂, which makes the matrix block triangular.
+    """
+    F, G = as_gains(plant, F, G)
+    A, E, C = _loops(plant, F, G, np.array([as_number("eigenvalue", eigenvalue)]))
+    return frozen(A[0]), frozen(E), frozen(C[0])
+
+
+def _loops(plant: Plant, F: Array, G: Array, values: Array) -> tuple[Array, Array, Array]:
+    states, gain = len(plant.A), values[:, None, None]
+    A = np.zeros((len(values), 2 * states, 2 * states))
+    A[:, :states, :states] = plant.A + gain * (plant.B @ F)
+    A[:, :states, states:] = G @ plant.C1
+    A[:, states:, states:] = plant.A - G @ plant.C1
+    E = np.vstack([G @ plant.D1, plant.E - G @ plant.D1])
+    C = np.tile(plant.C2, 2) + gain * np.hstack([plant.D2 @ F, np.zeros_like(plant.C2)])
+    return A, E, np.sqrt(gain) * C
+
+
+def _stabilised(plant: Plant, F: Array, values: Array) -> Flags:
+    flags = np.empty(len(values), dtype=np.bool_)
+    for part in batches(len(values), len(plant.A)):
+        flags[part] = hurwitz(plant.A + values[part, None, None] * (plant.B @ F))
+    return flags
+
+
+def synchronises(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> bool:
+    """Lemma 5: whether A − G C1 and A + λ B F, for each non-zero eigenvalue λ, are Hurwitz."""
+    F, G = as_gains(plant, F, G)
+    values = Spectrum.of(eigenvalues).values
+    if not values.size:
+        return True
+    return bool(hurwitz(plant.A - G @ plant.C1) and _stabilised(plant, F, values).all())
+
+
+def cost(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> float:
+    """Lemma 5: the exact J, the sum of the modes' costs; infinite without synchronisation."""
+    F, G = as_gains(plant, F, G)
+    if not synchronises(plant, F, G, eigenvalues):
+        return math.inf
+    return modal_cost(plant, F, G, Spectrum.of(eigenvalues))
+
+
+def modal_cost(
+    plant: Plant,
+    F: Array,
+    G: Array,
+    spectrum: Spectrum,
+    report: Callable[[float], None] | None = None,
+) -> float:
+    """J, for gains that are known to synchronise."""
+    total = 0.0
+    for part in batches(len(spectrum.values), max(2 * len(plant.A), len(plant.C2), 16)):
+        if report:
+            report(part.start / len(spectrum.values))
+        A, E, C = _loops(plant, F, G, spectrum.values[part])
+        total += spectrum.counts[part] @ np.sum(C @ solve_continuous(A, E @ E.T) * C, axis=(1, 2))
+    return max(float(total), 0.0)
+
+
+def modal_bound(
+    plant: Plant, F: ArrayLike, eigenvalues: ArrayLike, *, epsilon: float = 1e-3
+) -> float:
+    """Lemma 6: a bound on J for a given F and the G of `riccati_design`.
+
+    It is Σ [tr(GᵀP_λ G V) + λ tr(C2 Q C2ᵀ)], where P_λ solves
+    (A + λBF)ᵀP + P (A + λBF) + λ (C2 + λ D2 F)ᵀ(C2 + λ D2 F) = 0. It is infinite unless every
+    A + λBF is Hurwitz.
+    """
+    F, spectrum = as_feedback(plant, F), Spectrum.of(eigenvalues)
+    if not _stabilised(plant, F, spectrum.values).all():
+        return math.inf
+    Q, G = observer(plant, epsilon)
+    total = 0.0
+    for value, count in zip(spectrum.values, spectrum.counts, strict=True):
+        closed, output = plant.A + value * plant.B @ F, plant.C2 + value * plant.D2 @ F
+        P = solve_continuous(closed.T, value * output.T @ output)
+        total += count * trace_bound(plant, G, P, Q, value)
+    return float(total)
+
+
+def lambda_range(
+    plant: Plant, F: Array, G: Array, lambda2: float, lambdaN: float
+) -> tuple[float, float] | None:
+    """The open interval of λ in which the gains synchronise, or None if there is none.
+
+    Of several it takes the one that covers most of λ2 … λN, or else the nearest. It looks six
+    decades beyond each, and an end that it does not find is 0 or infinity.
+    """
+    if not hurwitz(plant.A - G @ plant.C1):
+        return None
+    scans = (lambda2 * np.logspace(-6, 0, 150), lambdaN * np.logspace(0, 6, 150))
+    grid = np.unique(np.concatenate([*scans, np.geomspace(lambda2, lambdaN, 150)]))
+    flips = np.flatnonzero(np.diff(_stabilised(plant, F, grid), prepend=False, append=False))
+    if not flips.size:
+        return None
+    first, last = max(
+        zip(flips[::2], flips[1::2] - 1, strict=True),
+        key=lambda run: min(grid[run[1]], lambdaN) / max(grid[run[0]], lambda2),
+    )
+
+    def works(value: float) -> bool:
+        return bool(hurwitz(plant.A + value * plant.B @ F))
+
+    return (
+        boundary(works, grid[first], grid[first - 1]) if first else 0.0,
+        boundary(works, grid[last], grid[last + 1]) if last + 1 < len(grid) else math.inf,
+    )
+
+
+def boundary(works: Callable[[float], bool], good: float, bad: float) -> float:
+    """Bisect to the last value that works, to nine digits."""
+    while abs(good - bad) > 1e-9 * good:
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if works(middle) else (good, middle)
+    return float(good)

@@ -1,0 +1,177 @@
+"""The protocol as it runs: sampled with step h, and with u applied `delay` steps late."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from ..errors import DesignError
+from ..limits import MAX_LOOP
+from ..model.checks import Array, as_delay, as_matrix, as_number, frozen, size_of
+from ..model.options import as_gains
+from ..model.plant import Plant
+from ..solvers.lyapunov import solve_discrete
+from ..solvers.stability import Flags, batches, unstable_poles
+from .crossings import Crossings
+from .modes import Spectrum
+
+SHORT_DELAY = 8
+"""Delays up to this are always judged by eigenvalues."""
+
+
+def discretise(A: ArrayLike, step: float) -> tuple[Array, Array]:
+    """Φ = e^{Ah} and S = ∫₀ʰ e^{As} ds for the step h in seconds. A may be singular."""
+    A = as_matrix("plant.A", A)
+    if A.shape[0] != A.shape[1]:
+        raise DesignError(f"plant.A is {size_of(A)}: A must be square, one row per state")
+    Phi, S = _exponentials(A, as_number("run.step", step))
+    return frozen(Phi), frozen(S)
+
+
+def _exponentials(A: Array, step: float) -> tuple[Array, Array]:
+    states = len(A)
+    block = np.zeros((2 * states, 2 * states))
+    block[:states] = np.hstack([A * step, np.eye(states)])
+    with np.errstate(all="ignore"):
+        top = np.asarray(linalg.expm(block), dtype=np.float64)[:states]
+        return top[:, :states], top[:, states:] * step
+
+
+def loop_size(plant: Plant, delay: int) -> int:
+    return 2 * len(plant.A) + len(plant.B.T) * delay
+
+
+def refuse_long_loop(plant: Plant, delay: int, purpose: str, cure: str) -> None:
+    if loop_size(plant, delay) > MAX_LOOP:
+        raise DesignError(
+            f"run.delay of {delay:,} steps gives each mode {loop_size(plant, delay):,} states, "
+            f"but {purpose} has a limit of {MAX_LOOP:,}: {cure}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SampledLoop:
+    """The sampled modes of given gains.
+
+    A mode's state is x̂ = w/λ, the error x − x̂, and then F x̂ of each of the last `delay` steps.
+    """
+
+    plant: Plant
+    F: Array
+    G: Array
+    step: float
+    delay: int
+
+    @cached_property
+    def S(self) -> Array:
+        return _exponentials(self.plant.A, self.step)[1]
+
+    @property
+    def size(self) -> int:
+        return loop_size(self.plant, self.delay)
+
+    @cached_property
+    def observer_stable(self) -> bool:
+        if not np.abs(self.S).max() < 1e100:
+            return False
+        return not unstable_poles(self.S @ (self.plant.A - self.G @ self.plant.C1))
+
+    def crossings(self, values: Array) -> Crossings:
+        return Crossings.of(self.S @ self.plant.A, self.S @ self.plant.B, self.F, values)
+
+    def stable_modes(self, values: Array) -> Flags:
+        """For each eigenvalue, ascending, whether its mode is stable."""
+        if not values.size or not self.observer_stable:
+            return np.zeros(len(values), dtype=np.bool_)
+        if self.delay <= SHORT_DELAY or len(values) * self.size**3 <= 2e6:
+            return np.asarray(self._unstable_poles(values, self.delay) == 0)
+        gained = self.crossings(values).poles_gained(self.delay)
+        return np.asarray(self._unstable_poles(values, 0) + gained == 0)
+
+    def stable(self, values: Array) -> bool:
+        return bool(self.stable_modes(values).all())
+
+    def _unstable_poles(self, values: Array, delay: int) -> Array:
+        """Of the feedback part alone: the error evolves by itself, so it can be left out."""
+        states, size = len(self.S), loop_size(self.plant, delay)
+        kept = np.r_[:states, 2 * states : size]
+        counts = np.empty(len(values))
+        for part in batches(len(values), size):
+            counts[part] = unstable_poles(self._change(values[part], delay)[:, kept[:, None], kept])
+        return counts
+
+    def applied(self, delay: int) -> Array:
+        """The map from a mode's state to u/λ."""
+        inputs, size = len(self.F), loop_size(self.plant, delay)
+        if delay:
+            return np.eye(inputs, size, size - inputs)
+        return np.hstack([self.F, np.zeros_like(self.F)])
+
+    def _change(self, values: Array, delay: int) -> Array:
+        plant, S, size = self.plant, self.S, loop_size(self.plant, delay)
+        inputs, states = self.F.shape
+        change = np.zeros((len(values), size, size))
+        change[:, :states, :states] = S @ plant.A
+        change[:, :states, states : 2 * states] = S @ self.G @ plant.C1
+        change[:, states : 2 * states, states : 2 * states] = S @ (plant.A - self.G @ plant.C1)
+        change[:, :states] += values[:, None, None] * (S @ plant.B @ self.applied(delay))
+        if delay:
+            queue = inputs * delay
+            change[:, 2 * states : 2 * states + inputs, :states] = self.F
+            change[:, 2 * states :, 2 * states :] = np.eye(queue, k=-inputs) - np.eye(queue)
+        return change
+
+    def matrices(self, values: Array) -> tuple[Array, Array, Array]:
+        """The stack of transition matrices less I, their common input matrix, and the outputs."""
+        plant, states, gain = self.plant, len(self.S), values[:, None, None]
+        E = np.zeros((self.size, plant.E.shape[1]))
+        E[:states] = self.S @ self.G @ plant.D1
+        E[states : 2 * states] = self.S @ plant.E - E[:states]
+        C = gain * (plant.D2 @ self.applied(self.delay))
+        C[:, :, : 2 * states] += np.tile(plant.C2, 2)
+        return self._change(values, self.delay), E, np.sqrt(gain) * C
+
+    def cost(self, spectrum: Spectrum, report: Callable[[float], None] | None = None) -> float:
+        """The sampled cost of a loop that is known to be stable."""
+        total = 0.0
+        for part in batches(len(spectrum.values), max(self.size, len(self.plant.C2))):
+            if report:
+                report(part.start / len(spectrum.values))
+            change, E, C = self.matrices(spectrum.values[part])
+            if (X := solve_discrete(change, E @ E.T)) is None:
+                return math.inf
+            total += spectrum.counts[part] @ np.sum(C @ X * C, axis=(1, 2))
+        return max(float(total), 0.0) / self.step
+
+
+def _checked_loop(plant: Plant, F: ArrayLike, G: ArrayLike, step: float, delay: int) -> SampledLoop:
+    return SampledLoop(plant, *as_gains(plant, F, G), as_number("run.step", step), as_delay(delay))
+
+
+def sampled_stable(
+    plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike, *, step: float, delay: int = 0
+) -> bool:
+    """Whether the sampled protocol synchronises, for these non-zero Laplacian eigenvalues.
+
+    `step` is in seconds and `delay` in steps.
+    """
+    return _checked_loop(plant, F, G, step, delay).stable(Spectrum.of(eigenvalues).values)
+
+
+def sampled_cost(
+    plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike, *, step: float, delay: int = 0
+) -> float:
+    """The cost of the sampled protocol; infinite if it is unstable. It tends to J as h → 0.
+
+    It is h Σ_steps Σ_edges a_ij |z_i − z_j|², summed over impulses (d = 1/h for one step) on
+    every agent and channel. `step` is h in seconds, and `delay` is in steps.
+    """
+    loop, spectrum = _checked_loop(plant, F, G, step, delay), Spectrum.of(eigenvalues)
+    if not loop.stable(spectrum.values):
+        return math.inf
+    refuse_long_loop(plant, delay, "the sampled cost", "use a longer step and fewer of them")
+    return loop.cost(spectrum)

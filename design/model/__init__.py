@@ -1,0 +1,1 @@
+"""The plant, the graph and the options of a design, each checked once."""

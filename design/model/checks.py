@@ -1,0 +1,126 @@
+"""Turns users' numbers, matrices and weights into checked floats and read-only arrays."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import DesignError
+from ..limits import MAX_CHANNELS, MAX_DELAY, MAX_MAGNITUDE
+
+Array = NDArray[np.float64]
+
+
+def frozen(values: Any) -> Array:
+    """A read-only copy in C order, so that products round alike whatever the source was."""
+    array = np.array(values, dtype=np.float64, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def size_of(array: Array) -> str:
+    return "×".join(map(str, array.shape))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def as_number(key: str, value: object, *, zero: bool = False) -> float:
+    """A finite number above zero, or from zero if `zero` is set."""
+    wanted = "zero or a positive number" if zero else "a positive number"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise DesignError(f"{key} is {value!r:.40}, but it must be {wanted}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        raise DesignError(f"{key} is {number:g}, but it must be {wanted}, and finite")
+    if number > MAX_MAGNITUDE or 0 < number < 1 / MAX_MAGNITUDE:
+        raise DesignError(
+            f"{key} is {number:g}, outside {1 / MAX_MAGNITUDE:g} to {MAX_MAGNITUDE:g}: "
+            "choose other units"
+        )
+    return number
+
+
+def as_delay(value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
+        raise DesignError(f"run.delay is {value!r:.40}, but it must be a whole number of steps ≥ 0")
+    if value > MAX_DELAY:
+        raise DesignError(f"run.delay is above the limit of {MAX_DELAY:,} steps: use a longer step")
+    return int(value)
+
+
+def as_array(key: str, value: Any) -> Array:
+    """A real, finite, non-empty number, vector or matrix."""
+    if max(getattr(value, "shape", None) or (0,)) > MAX_CHANNELS:
+        raise DesignError(f"{key} has more than {MAX_CHANNELS:,} rows or columns: reduce the model")
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise DesignError(f"{key} has rows of different lengths: give each the same") from None
+    if array.dtype.kind == "c":
+        if np.any(array.imag):
+            raise DesignError(f"{key} has complex entries: give a real state-space model")
+        array = array.real
+    if array.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in array.flat):
+        array = np.clip(array, -1e300, 1e300).astype(np.float64)
+    if array.dtype.kind not in "biuf":
+        raise DesignError(f"{key} holds something that is not a number: give rows of numbers")
+    if array.ndim > 2:
+        raise DesignError(f"{key} has {array.ndim} dimensions: give a matrix, as a list of rows")
+    if array.size == 0:
+        raise DesignError(f"{key} is empty: give at least one row and one column")
+    if max(array.shape, default=0) > MAX_CHANNELS:
+        raise DesignError(f"{key} has more than {MAX_CHANNELS:,} rows or columns: reduce the model")
+    array = frozen(array)
+    table = np.atleast_2d(array)
+    for row, column in np.argwhere(~(np.abs(table) <= MAX_MAGNITUDE))[:1]:
+        entry = "NaN" if np.isnan(table[row, column]) else f"{table[row, column]:g}"
+        raise DesignError(
+            f"{key} has {entry} in row {row + 1}, column {column + 1}: "
+            f"every entry must be finite, and at most {MAX_MAGNITUDE:g} in size"
+        )
+    return array
+
+
+def as_matrix(key: str, value: Any, *, column: bool = False) -> Array:
+    """A matrix. A flat list is one row, or one column if `column` is set."""
+    array = as_array(key, value)
+    if array.ndim == 2:
+        return array
+    return frozen(array.reshape((-1, 1) if column else (1, -1)))
+
+
+def weight_root(key: str, value: Any, size: int, per: str) -> Array:
+    """The symmetric square root of a weight given as a number, a diagonal or a matrix."""
+    weight = as_array(key, value)
+    if weight.size == 1:
+        weight = weight.item() * np.eye(size)
+    elif weight.size == size and size in weight.shape:
+        weight = np.diag(weight.ravel())
+    if weight.shape != (size, size):
+        raise DesignError(
+            f"{key} has size {size_of(weight)}, but the plant has {counted(size, per)}: "
+            f"give a number, a diagonal of {size} or a {size}×{size} matrix"
+        )
+    rounding = 1e-12 * np.abs(weight).max()
+    if np.abs(weight - weight.T).max() > rounding:
+        raise DesignError(f"{key} is not symmetric: a weight must equal its transpose")
+    diagonal = np.count_nonzero(weight) == np.count_nonzero(np.diag(weight))
+    if diagonal:
+        values, vectors, rounding = np.diag(weight), np.eye(size), 0.0
+    else:
+        values, vectors = np.linalg.eigh((weight + weight.T) / 2)
+    if values.min() < -rounding:
+        raise DesignError(
+            f"{key} is {'indefinite' if values.max() > 0 else 'negative'}: it has the eigenvalue "
+            f"{values.min():.6g}, but a weight must be positive semidefinite"
+        )
+    # The root of a rounding error is 1e-8, which would pass for a real weight.
+    values = np.where(values > 1e-3 * rounding, values, 0.0)
+    return frozen(vectors * np.sqrt(values) @ vectors.T)

@@ -1,0 +1,79 @@
+"""Stability tests that do not mistake a rounding error for a margin.
+
+Each takes one matrix or a stack of them.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from ..model.checks import Array
+
+Flags = NDArray[np.bool_]
+
+ROUNDING = 16 * float(np.finfo(np.float64).eps)
+
+
+def batches(count: int, size: int) -> Iterator[slice]:
+    """Split `count` matrices of `size` rows into stacks of a few megabytes."""
+    length = max(1, 2**19 // size**2)
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+def balancing(A: Array) -> Array:
+    """Powers of two s such that diag(s)⁻¹ A diag(s) has rows and columns of like size."""
+    balance: Any = linalg.get_lapack_funcs("gebal", (A,))
+    return np.asarray(balance(A, scale=1, permute=0)[3], dtype=np.float64)
+
+
+def balanced(A: Array) -> Array:
+    scale = balancing(np.abs(A).reshape(-1, *A.shape[-2:]).max(axis=0))
+    return A * scale / scale[:, None]
+
+
+def hurwitz(A: Array) -> Flags:
+    """Whether ẋ = A x is asymptotically stable."""
+    return np.asarray(np.linalg.eigvals(A).real.max(axis=-1) < -_noise(A))
+
+
+def unstable_poles(change: Array) -> NDArray[np.int64]:
+    """How many poles of x⁺ = x + change·x are not inside the unit circle.
+
+    The sampled code works with Φ − I throughout: at short steps Φ itself rounds towards I.
+    """
+    poles = np.linalg.eigvals(change)
+    inside = poles.real + np.abs(poles) ** 2 / 2 < -_noise(change)[..., None]
+    return np.asarray((~inside).sum(axis=-1))
+
+
+def _noise(A: Array) -> Array:
+    return np.asarray(ROUNDING * np.abs(balanced(A)).sum(axis=-1).max(axis=-1))
+
+
+def real_parts(A: Array) -> Iterator[float]:
+    """The real parts of A's eigenvalues from the right, with 0.0 for any that is zero but rounded.
+
+    Rounding moves a k-fold eigenvalue by the k-th root of the precision, so no fixed tolerance
+    serves. An eigenvalue counts as on the axis if A − sI is singular all the way there.
+    """
+    A = balanced(A)
+    tolerance = ROUNDING * len(A) * np.linalg.norm(A, 2)
+    for pole in sorted(np.linalg.eigvals(A), key=lambda pole: -pole.real):
+        path = (part * pole.real + 1j * pole.imag for part in (0.0, 0.37, 0.71))
+        rounded = abs(pole.real) <= tolerance or all(
+            linalg.svdvals(A - point * np.eye(len(A)))[-1] <= tolerance for point in path
+        )
+        yield 0.0 if rounded else float(pole.real)
+
+
+def growth(A: Array) -> float:
+    """The largest real part of A's eigenvalues; exactly 0.0 where it is zero but for rounding."""
+    marginal = False
+    for part in real_parts(A):
+        if part:
+            return max(part, 0.0) if marginal else part
+        marginal = True
+    return 0.0

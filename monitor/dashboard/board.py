@@ -1,0 +1,209 @@
+"""All that the dashboard knows of a network. It has no sockets and no clock."""
+
+import math
+from typing import Any
+
+from h2sync.wire import MessageError, Result
+from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.running import SILENCE, Answer, Notice, Telemetry
+from h2sync.wire.messages.topics import Topics
+
+from ..view import View
+from .curves import Curves
+from .log import Log, describe
+
+_HEALTH_EVERY = 0.5
+_LOSSY_FOR = 3.0
+
+
+class Board:
+    """Feed it the messages of `subscriptions`. It keeps a run on show until the next begins.
+
+    `answers` collects what agents reply to the request ids that are put into it.
+    """
+
+    def __init__(self, topics: Topics) -> None:
+        self.topics = topics
+        self.manifest: Manifest | None = None
+        self.curves: Curves | None = None
+        self.log = Log()
+        self.answers: dict[object, Answer | None] = {}
+        self._view = View(topics)
+        self._ending: tuple[str, str] | None = None
+        self._result: Result | None = None
+        self._health: dict[str, Any] = {}
+        self._health_at = self._began_at = -math.inf
+        self._missed: dict[tuple[str, str], int] = {}
+        self._missed_at: dict[frozenset[str], float] = {}
+        self.subscriptions = [
+            *self._view.subscriptions,
+            *(topics.of(kind) for kind in ("log", "result")),
+            *(topics.of(kind, "+") for kind in ("telemetry", "event")),
+        ]
+
+    @property
+    def over(self) -> bool:
+        """Whether the run on show has ended."""
+        return self._ending is not None
+
+    def feed(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        """Take one message. A malformed one is skipped."""
+        kind, agent = self.topics.split(topic)
+        self._view.feed(topic, payload, retained, now)
+        if retained:
+            # It may be all that is left of a dead run. A manifest counts once its run is heard.
+            return
+        try:
+            if kind == "telemetry":
+                self._on_telemetry(agent, Telemetry.decode(payload), now)
+            elif kind == "manifest" and payload:
+                self._follow(self._view.manifest, now)
+            elif kind == "coordinator":
+                self._on_beacon(now)
+            elif kind == "event":
+                self._on_answer(agent, Answer.decode(payload), now)
+            elif kind == "log":
+                notice = Notice.decode(payload)
+                self.log.add(notice.level, notice.text, self._time(notice.run, notice.step), now)
+            elif kind == "result":
+                self._on_result(Result.decode(payload), now)
+        except MessageError:
+            self._view.ignored += 1
+
+    def summary(self, now: float) -> dict[str, Any]:
+        """The phase (waiting, starting, running, stale, done or failed), and the latest figures."""
+        table: dict[str, Any] = {"network": self.topics.network, "phase": "waiting"}
+        if self.manifest is None or self.curves is None:
+            return table
+        beacon, heard_at = self._view.beacon(now), self.curves.heard_at
+        run, silence = self.manifest.run, now - (heard_at or self._began_at)
+        table |= {"step": self.curves.frontier(now), "silence": silence}
+        if self._ending is not None:
+            table["phase"], table["reason"] = self._ending
+        elif heard_at is None and beacon is not None and beacon.phase != "running":
+            table["phase"] = "starting"
+        else:
+            late = silence > SILENCE + 2 * run.report_after + (0 if run.lockstep else run.step)
+            table["phase"] = "stale" if late else "running"
+        if self._result is not None:
+            table |= {"step": self._result.steps, "disagreement": self._result.disagreement}
+        return table
+
+    def health(self, now: float) -> dict[str, Any]:
+        """Each agent's and each link's health. It is the same object for as long as it holds."""
+        if now >= self._health_at + _HEALTH_EVERY:
+            if self._view.manifest is not self.manifest:
+                self._follow(self._view.live_manifest(now), now)
+            self._health_at = now
+            if self._ending is None:
+                self._health = self._survey(now)
+        return self._health
+
+    def _survey(self, now: float) -> dict[str, Any]:
+        snapshot = self._view.snapshot(now)
+        latest = self.manifest.latest if self.manifest else None
+        agents = {}
+        for name in latest.agents if latest else snapshot["agents"]:
+            agent = snapshot["agents"].get(name, {"phase": "offline"})
+            # Heartbeats take a moment to come round, which is no sign of trouble.
+            unheard = agent["phase"] == "offline" and not self._view.knows(name)
+            if unheard and now < self._began_at + SILENCE:
+                agent = {"phase": "unknown"}
+            notes = agent.get("reason"), agent.get("plant")
+            agents[name] = {
+                "phase": agent["phase"],
+                "notes": [
+                    *filter(None, notes),
+                    *["input limit reached"] * bool(agent.get("limited")),
+                ],
+            }
+        ends = {(link["from"], link["to"]): link for link in snapshot["links"]}
+        # An agent's counts stand when it goes offline.
+        self._missed |= {key: end["missed"] for key, end in ends.items()}
+        links = []
+        for one, other, _ in latest.edges if latest else ():
+            keys = (one, other), (other, one)
+            both = [ends[key] for key in keys if key in ends]
+            gone = any(agents[name]["phase"] in ("offline", "failed") for name in (one, other))
+            lossy = now < self._missed_at.get(frozenset((one, other)), -math.inf) + _LOSSY_FOR
+            down = gone or any(end["down"] for end in both)
+            links.append(
+                {
+                    "state": "down" if down else "lossy" if lossy else "up",
+                    "missed": sum(self._missed.get(key, 0) for key in keys),
+                    "latency": max((end["latency"] or 0 for end in both), default=0) or None,
+                }
+            )
+        return {
+            "coordinator": snapshot["coordinator"],
+            "agents": agents,
+            "links": links,
+            "missed": sum(self._missed.values()),
+        }
+
+    def _follow(self, manifest: Manifest | None, now: float) -> None:
+        if manifest is None or manifest is self.manifest:
+            return
+        if self.curves is not None and self.manifest and manifest.run.is_same(self.manifest.run):
+            self.curves.revise(manifest)
+        else:
+            self.curves, self.log = Curves(manifest), Log()
+            self._ending = self._result = None
+            self._began_at, self._missed, self._missed_at = now, {}, {}
+        self.manifest, self._health_at = manifest, -math.inf
+
+    def _on_telemetry(self, agent: str, batch: Telemetry, now: float) -> None:
+        if self._view.manifest is not None and batch.run == self._view.manifest.run.id:
+            self._follow(self._view.manifest, now)
+        if self.manifest is None or self.curves is None:
+            return
+        fresh = max(batch.step, self.curves.reached(agent))
+        if not self.curves.add(agent, batch, now):
+            return
+        for neighbour, _ in self.manifest.latest.neighbours.get(agent, ()) if batch.missed else ():
+            if neighbour in batch.missed:
+                self._missed_at[frozenset((agent, neighbour))] = now
+        step = self.manifest.run.step
+        for each in batch.disturbances:
+            if fresh <= each.first < batch.step + batch.count:
+                self.log.add("disturbance", describe(each, step), each.first * step, now, agent)
+
+    def _on_beacon(self, now: float) -> None:
+        beacon, known = self._view.beacon(now), self._view.manifest
+        if beacon is None or known is None or beacon.run != known.run.id:
+            return
+        self._follow(known, now)
+        if beacon.phase in ("done", "failed"):
+            self._end(beacon.phase, beacon.reason, now)
+
+    def _on_answer(self, agent: str, answer: Answer, now: float) -> None:
+        if answer.id in self.answers:
+            self.answers[answer.id] = answer
+        if not answer.accepted:
+            time = self._time(answer.run, self.curves.reached(agent) if self.curves else 0)
+            self.log.add("warning", f"disturbance refused: {answer.reason}", time, now, agent)
+
+    def _on_result(self, result: Result, now: float) -> None:
+        if self.manifest is None or result.run != self.manifest.run.id or self._result:
+            return
+        self._result = result
+        text = (
+            f"the run is over: after {result.steps:,} steps, {len(result.x):,} agents are within "
+            f"{result.disagreement:.3g} of their mean"
+        )
+        self.log.add("info", text, self._time(result.run, result.steps), now)
+        self._end("done", "", now)
+
+    def _end(self, phase: str, reason: str, now: float) -> None:
+        """Freeze the health, because agents that leave a finished run are not in trouble."""
+        if self._ending is not None:
+            return
+        self._ending, self._health = (phase, reason), self._survey(now)
+        if self._result is not None:
+            self._health["missed"] = self._result.missed
+            for name, agent in self._health["agents"].items():
+                agent["phase"] = "done" if name in self._result.x else "offline"
+
+    def _time(self, run: str | None, step: int) -> float | None:
+        known = self.manifest
+        return step * known.run.step if known and known.run.id == run else None

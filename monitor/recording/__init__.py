@@ -1,0 +1,1 @@
+"""Writing, reading, exporting and replaying recordings."""

@@ -1,0 +1,153 @@
+"""Choosing what to record from a network's messages. It has no socket and no clock."""
+
+import contextlib
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+
+from h2sync.wire import MessageError, Result
+from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Notice, Status, Telemetry
+from h2sync.wire.messages.topics import Topics
+
+from .format import Event
+from .writer import Writer
+
+_log = logging.getLogger("h2sync.recorder")
+_FLUSH_EVERY = 1.0
+_MOST_AGENTS = 50_000
+# A run that fails has its agents send their last batches after the coordinator's word.
+_LAST_WORDS = 0.5
+
+
+class Recorder:
+    """Records the first run that shows itself alive, of those whose id passes `only`.
+
+    Its file is made only then. `feed`, `tick` and `close` may raise `OSError`.
+    """
+
+    def __init__(
+        self, path: Path, topics: Topics, *, force: bool, only: Callable[[str], bool] | None = None
+    ) -> None:
+        self.subscriptions = [
+            *(topics.of(kind) for kind in ("manifest", "coordinator", "log", "result")),
+            *(topics.of(kind, "+") for kind in ("telemetry", "event", "status")),
+        ]
+        self.writer: Writer | None = None
+        self.finished = False
+        self._path = path
+        self._topics = topics
+        self._force = force
+        self._only = only
+        self._manifest: Manifest | None = None
+        self._early: deque[tuple[str | None, Event]] = deque(maxlen=4096)
+        self._plants: dict[str, tuple[str | None, str]] = {}
+        self._heard: dict[str, float] = {}
+        self._flush_at = 0.0
+        self._end_at = math.inf
+
+    def feed(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        """Take one message. A malformed one is skipped."""
+        kind, agent = self._topics.split(topic)
+        if self.finished or (retained and kind != "manifest"):
+            return
+        with contextlib.suppress(MessageError):
+            if kind == "telemetry":
+                batch = Telemetry.decode(payload)
+                if (writer := self._follow(batch.run, now)) and writer.add(agent, batch):
+                    self._heard[agent] = now
+            elif kind == "manifest" and payload:
+                self._on_manifest(Manifest.decode(payload))
+            elif kind == "coordinator":
+                self._on_beacon(Beacon.decode(payload), now)
+            elif kind == "status":
+                self._on_status(agent, Status.decode(payload))
+            elif kind == "log":
+                notice = Notice.decode(payload)
+                self._note(notice.run, notice.step, notice.level, "", notice.text)
+            elif kind == "event":
+                self._on_answer(agent, Answer.decode(payload))
+            elif kind == "result":
+                result = Result.decode(payload)
+                if self.writer and self.writer.run.id == result.run:
+                    self.writer.conclude(result)
+                    self.finished = True
+
+    def tick(self, now: float) -> None:
+        """Write the steps that every agent has reported. One that is silent holds up nothing."""
+        writer = self.writer
+        if writer is None or self._manifest is None:
+            return
+        patience = 1 + 2 * writer.run.report_after + (not writer.run.lockstep) * writer.run.step
+        talking = [agent for agent, at in self._heard.items() if now - at < patience]
+        writer.drain(min(map(writer.reached, talking), default=math.inf))
+        if now >= self._flush_at:
+            self._flush_at = now + _FLUSH_EVERY
+            writer.flush()
+        latest = self._manifest.latest.revision
+        last = latest.step if latest.action == "stop" else writer.run.steps
+        if last is not None and writer.written >= last and not talking:
+            # A realtime run reaches its end without a coordinator, and so without a result.
+            self._end_at = min(self._end_at, now + 2 * SILENCE)
+        self.finished = self.finished or now >= self._end_at
+
+    def close(self) -> None:
+        """Finish the file, if there is one."""
+        self.finished = True
+        if self.writer is not None:
+            self.writer.close()
+
+    def _follow(self, run: str | None, now: float) -> Writer | None:
+        """The writer, if `run` is the one to record."""
+        manifest = self._manifest
+        if manifest is None or manifest.run.id != run:
+            return None
+        if self.writer is None:
+            if self._only is not None and not self._only(manifest.run.id):
+                return None
+            self.writer = Writer(self._path, manifest, force=self._force)
+            self._heard = dict.fromkeys(manifest.latest.agents, now)
+            _log.info("recording to %s", self._path)
+            for agent, (of, plant) in self._plants.items():
+                self._note(of, 0, "plant", agent, plant)
+            for of, event in self._early:
+                if of == run:
+                    self.writer.note(event)
+        return self.writer
+
+    def _on_manifest(self, manifest: Manifest) -> None:
+        if self.writer is None:
+            self._manifest = manifest
+        elif manifest.run.is_same(self.writer.run):
+            self._manifest = manifest
+            self.writer.revise(manifest)
+
+    def _on_beacon(self, beacon: Beacon, now: float) -> None:
+        if beacon.phase == "running":
+            self._follow(beacon.run, now)
+        if self.writer is None or beacon.run is None:
+            return
+        ours = beacon.run == self.writer.run.id
+        if beacon.phase in (("done", "failed") if ours else ("running",)):
+            self._end_at = min(self._end_at, now + _LAST_WORDS)
+
+    def _on_status(self, agent: str, status: Status) -> None:
+        room = agent in self._plants or len(self._plants) < _MOST_AGENTS
+        if status.plant and room and self._plants.get(agent) != (status.run, status.plant):
+            self._plants[agent] = status.run, status.plant
+            if self.writer is not None:
+                self._note(status.run, status.step, "plant", agent, status.plant)
+
+    def _on_answer(self, agent: str, answer: Answer) -> None:
+        step = answer.step if answer.step is not None else self.writer and self.writer.written
+        kind, text = ("disturbance", answer.kind) if answer.accepted else ("refused", answer.reason)
+        self._note(answer.run, step or 0, kind, agent, (text or "")[:4000])
+
+    def _note(self, run: str | None, step: int, kind: str, agent: str, text: str) -> None:
+        event = Event(min(step, 2**62), kind, agent, text)
+        if self.writer is None:
+            self._early.append((run, event))
+        elif run == self.writer.run.id:
+            self.writer.note(event)

@@ -1,0 +1,200 @@
+"""Writing one run to an MCAP file as it goes."""
+
+import math
+from collections import deque
+from itertools import repeat
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from h2sync.wire import Result, RunError
+from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.running import Scheduled, Telemetry
+
+from .format import (
+    CHANNELS,
+    VERSION,
+    VERSION_KEY,
+    Acting,
+    Array,
+    Disturbances,
+    Document,
+    Event,
+    Row,
+    Step,
+    distance_from_mean,
+    json_schema,
+    signal_sizes,
+)
+
+_ROWS_AT_ONCE = 4096
+_encode = msgspec.json.Encoder().encode
+
+
+def cannot_write(path: Path, error: OSError) -> RunError:
+    """The error for a disk that fails in mid-run."""
+    return RunError(f"the recording {path} stops short, as writing failed: {error.strerror}")
+
+
+class _Track:
+    """One agent's batches that are not written yet, and where its record stands."""
+
+    def __init__(self, name: str) -> None:
+        self.blank = Row(name)
+        self.batches: deque[Telemetry] = deque()
+        self.taken = 0
+        self.end: int | None = None
+        self.generation = 0
+        self.disturbances: list[Scheduled] = []
+        self.offset: Array = np.zeros(0)
+
+
+class Writer:
+    """Joins the agents' batches into one message per step. Any method may raise `OSError`."""
+
+    def __init__(self, path: Path, manifest: Manifest, *, force: bool) -> None:
+        from mcap.writer import Writer as Mcap
+
+        self.run = manifest.run
+        self.written = 0
+        """Every step before this has had its message."""
+        self._sizes = signal_sizes(manifest)
+        self._tracks: dict[str, _Track] = {}
+        self._revision = -1
+        self._file = path.open("wb" if force else "xb")
+        self._mcap = Mcap(self._file, enable_data_crcs=True)
+        self._mcap.start()
+        self._channels = {}
+        for topic, kind in CHANNELS.items():
+            name = f"h2sync.{kind.__name__}"
+            schema = self._mcap.register_schema(name, "jsonschema", json_schema(kind))
+            self._channels[topic] = self._mcap.register_channel(
+                topic, "json", schema, {VERSION_KEY: VERSION}
+            )
+        self.revise(manifest)
+
+    def revise(self, manifest: Manifest) -> None:
+        """Write a manifest of this run, if it has a new revision."""
+        revision = manifest.latest.revision
+        if revision.number <= self._revision or signal_sizes(manifest) != self._sizes:
+            return
+        self._revision = revision.number
+        for name, member in manifest.members.items():
+            track = self._tracks.setdefault(name, _Track(name))
+            if len(member.offset) == self._sizes[0]:
+                track.offset = np.array(member.offset)
+        self._put("/manifest", revision.step, Document(_encode(manifest).decode()))
+
+    def add(self, agent: str, batch: Telemetry) -> bool:
+        """Queue a batch, and say whether it fits this run."""
+        track, first, end = self._tracks.get(agent), batch.step, batch.step + batch.count
+        if (
+            track is None
+            or not track.offset.size
+            or batch.sizes not in (self._sizes, (0, *self._sizes[1:]))
+            or end > (self.run.steps or 2**62)
+            or max(batch.generation, batch.revision) > 2**62
+            or any(len(each.value) not in (0, self._sizes[4]) for each in batch.disturbances)
+            or not np.isfinite(np.frombuffer(batch.data, "<f8")).all()
+        ):
+            return False
+        if track.end is not None and first < track.end:
+            # A message has one place per agent, and a restarted agent repeats steps.
+            self.drain()
+        elif track.end is not None and first > track.end:
+            self.note(Event(track.end, "gap", agent, f"no data for {first - track.end} steps"))
+        if batch.generation > track.generation > 0:
+            self.note(Event(first, "restart", agent, f"generation {batch.generation}"))
+        unbroken = (first, batch.generation) == (track.end, track.generation)
+        if batch.disturbances != track.disturbances or (batch.disturbances and not unbroken):
+            acting = [Acting(*msgspec.structs.astuple(each)) for each in batch.disturbances]
+            self._put("/disturbances", first, Disturbances(first, agent, batch.generation, acting))
+        track.end, track.generation, track.disturbances = end, batch.generation, batch.disturbances
+        track.batches.append(batch)
+        return True
+
+    def reached(self, agent: str) -> int:
+        """The step after the last that has come from an agent."""
+        track = self._tracks.get(agent)
+        return (track.end or 0) if track else 0
+
+    def note(self, event: Event) -> None:
+        """Write an event."""
+        self._put("/events", event.step, event)
+
+    def conclude(self, result: Result) -> None:
+        """Write how the run ended."""
+        self.drain()
+        self._put("/result", result.steps, Document(result.encode().decode()))
+
+    def drain(self, before: float = math.inf) -> None:
+        """Write the queued steps before `before`."""
+        tracks = list(self._tracks.values())
+        while waiting := [track for track in tracks if track.batches]:
+            first = min(track.batches[0].step + track.taken for track in waiting)
+            if first >= before:
+                return
+            end = min(first + max(32, _ROWS_AT_ONCE // len(tracks)), before)
+            self._write(tracks, first, int(min(end, self.written) if first < self.written else end))
+
+    def flush(self) -> None:
+        """Hand all that is written to the operating system, where it outlives this process."""
+        self._mcap.flush()  # type: ignore[no-untyped-call]
+
+    def close(self) -> None:
+        """Write what is queued, and the file's index."""
+        with self._file:
+            self.drain()
+            self._mcap.finish()  # type: ignore[no-untyped-call]
+
+    def _write(self, tracks: list[_Track], first: int, end: int) -> None:
+        n, _, _, p, _ = self._sizes
+        states, outputs = (np.full((end - first, len(tracks), size), np.nan) for size in (n, p))
+        columns = [
+            _take(track, first, states[:, place], outputs[:, place])
+            for place, track in enumerate(tracks)
+        ]
+        there = ~np.isnan(outputs[:, :, 0])
+        offsets = np.array([track.offset if track.offset.size else np.zeros(n) for track in tracks])
+        if np.isnan(states[there]).any():
+            apart = distance_from_mean(outputs - offsets @ np.array(self.run.C1).T)
+        else:
+            apart = distance_from_mean(states - offsets)
+        late, filled = first < self.written, there.any(axis=1).tolist()
+        for step, rows, distance, any_row in zip(
+            range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True
+        ):
+            if any_row:
+                known = math.isfinite(distance) and not late
+                self._put("/signals", step, Step(step, list(rows), distance if known else None))
+                self.written = max(self.written, step + 1)
+
+    def _put(self, topic: str, step: int, message: msgspec.Struct) -> None:
+        time = min(round(step * self.run.step * 1e9), 2**63)
+        self._mcap.add_message(self._channels[topic], time, _encode(message), time)
+
+
+def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]:
+    """An agent's rows for the steps from `first`. Their x and y also go into the two arrays."""
+    rows, end = [track.blank] * len(states), first + len(states)
+    while track.batches and (start := track.batches[0].step + track.taken) < end:
+        batch = track.batches[0]
+        stop = min(batch.step + batch.count, end)
+        part, place = slice(track.taken, stop - batch.step), slice(start - first, stop - first)
+        signals = {name: values[part] for name, values in batch.signals().items()}
+        lists = [values.tolist() for values in signals.values()]
+        labels = repeat(batch.generation), repeat(batch.revision)
+        rows[place] = map(Row, repeat(track.blank.id), *lists, *labels)
+        outputs[place] = signals["y"]
+        if batch.sizes[0]:
+            states[place] = signals["x"]
+        for neighbour, steps in batch.missed.items():
+            for step in steps:
+                if start <= step < stop:
+                    rows[step - first].missed += (neighbour,)
+        track.taken = part.stop
+        if track.taken == batch.count:
+            track.batches.popleft()
+            track.taken = 0
+    return rows

@@ -1,0 +1,1 @@
+"""One module for each format in which users keep matrices, graphs and tables."""

@@ -1,0 +1,127 @@
+"""The tables `[agents.ID]`: initial states, formations, input limits and own plants."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from h2sync.design import Plant
+from h2sync.wire import Disturbance
+from h2sync.wire.messages.topics import ALL
+
+from ..formats.matlab import Array
+from ..formats.matrix import frozen, vector
+from ..limits import STATES_IN_ALL, check_count
+from ..location import ScenarioError
+from ..settings import AgentSettings
+from ..values import brief, name_of, suggest, table
+
+_KEYS = ("x0", "offset", "u_min", "u_max", "plant")
+
+
+def build_agents(
+    section: object,
+    plant: Plant,
+    disturbances: Mapping[str, tuple[Disturbance, ...]],
+    seed: int,
+    *,
+    local: bool,
+) -> tuple[dict[str, AgentSettings], frozenset[str]]:
+    """The settings of each agent in `disturbances`, and the ids of those whose x0 was drawn."""
+    states = plant.A.shape[0]
+    check_count(states * len(disturbances), STATES_IN_ALL, "states of all agents together")
+    if not isinstance(section, Mapping):
+        raise ScenarioError("agents must hold one table per agent, such as [agents.1]")
+    given: dict[str, dict[str, Any]] = {}
+    for key, entries in section.items():
+        agent = name_of(key)
+        if agent != ALL and agent not in disturbances:
+            hint = suggest(agent, disturbances)
+            if agent in _KEYS:
+                hint = "a default for every agent goes under [agents.all]"
+            raise ScenarioError(f"agents: the graph has no agent {brief(agent)}: {hint}")
+        if agent in given:
+            raise ScenarioError(f"agents.{agent} is given twice, as a number and as text")
+        given[agent] = _checked(entries, f"agents.{agent}", plant, local=local)
+
+    defaults = {"offset": frozen(np.zeros(states)), **given.get(ALL, {})}
+    agents, drawn = {}, set()
+    for agent, its_disturbances in disturbances.items():
+        values = {**defaults, **given.get(agent, {})}
+        if "x0" not in values:
+            values["x0"] = random_state(seed, agent, values["offset"])
+            drawn.add(agent)
+        agents[agent] = AgentSettings(**values, disturbances=its_disturbances)
+        _check_limits(agent, agents[agent])
+    _check_formation(agents, plant.A)
+    return agents, frozenset(drawn)
+
+
+def random_state(seed: int, agent: str, offset: Array) -> Array:
+    """`offset` plus entries uniform in [-1, 1). A hash, unlike numpy's samplers, never changes."""
+    digest = hashlib.shake_256(f"x0/{seed}/{agent}".encode()).digest(8 * offset.size)
+    return frozen(offset + ((np.frombuffer(digest, ">u8") >> 11) * 2.0**-52 - 1.0))
+
+
+def agent_table(settings: AgentSettings) -> dict[str, Any]:
+    """The table that gives these settings, apart from the disturbances and the own plant."""
+    entries = {"x0": settings.x0.tolist()}
+    if settings.offset.any():
+        entries["offset"] = settings.offset.tolist()
+    for key, limit in (("u_min", settings.u_min), ("u_max", settings.u_max)):
+        if limit is not None:
+            entries[key] = [
+                entry if math.isfinite(entry) else str(entry) for entry in limit.tolist()
+            ]
+    return entries
+
+
+def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[str, Any]:
+    entries = table(section, place, _KEYS)
+    states, inputs = plant.B.shape
+    for key, value in entries.items():
+        if key in ("x0", "offset"):
+            entries[key] = vector(value, f"{place}.{key}", states, "state")
+        elif key != "plant":
+            entries[key] = vector(value, f"{place}.{key}", inputs, "input", limit=True)
+        elif local:
+            entries[key] = dict(value) if isinstance(value, Mapping) else {"use": value}
+        else:
+            raise ScenarioError(
+                f"{place}.plant may not come from the network: an agent picks its plant locally"
+            )
+    return entries
+
+
+def _check_limits(agent: str, settings: AgentSettings) -> None:
+    if settings.u_min is None and settings.u_max is None:
+        return
+    low = -np.inf if settings.u_min is None else settings.u_min
+    high = np.inf if settings.u_max is None else settings.u_max
+    for index, (least, most) in enumerate(zip(*np.broadcast_arrays(low, high), strict=True), 1):
+        if least > most or least == np.inf or most == -np.inf:
+            raise ScenarioError(
+                f"agents.{agent}: no value of input {index} lies between "
+                f"u_min = {least:g} and u_max = {most:g}"
+            )
+
+
+def _check_formation(agents: Mapping[str, AgentSettings], A: Array) -> None:
+    offsets = np.array([settings.offset for settings in agents.values()])
+    if not offsets.any():
+        return
+    with np.errstate(all="ignore"):
+        drift = (offsets - offsets[0]) @ A.T
+        rounding = 1e-9 * np.abs(offsets - offsets[0]) + 1e-14 * np.abs(offsets[0])
+        broken = np.argwhere(~np.isfinite(drift) | (np.abs(drift) > rounding @ np.abs(A).T))
+    if len(broken):
+        row, state = broken[0]
+        ids = list(agents)
+        raise ScenarioError(
+            f"agents.{ids[row]}.offset: the plant cannot hold this formation. A times the "
+            f"difference to the offset of agent {ids[0]} must be zero, but entry {state + 1} is "
+            f"{drift[row, state]:.6g}, so the agents would drift from their places. Offsets may "
+            "differ only in directions that A maps to zero, such as a vehicle's position"
+        )

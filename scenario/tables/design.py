@@ -1,0 +1,66 @@
+"""The table `[design]`."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from h2sync.design import Options, Plant
+
+from ..formats.arrays import read_arrays
+from ..formats.matlab import Array
+from ..formats.matrix import matrix
+from ..formats.text import resolve
+from ..location import ScenarioError, located
+from ..values import brief, choice, number, table
+
+_GAINS = ("F", "G")
+_NUMBERS = ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN")
+
+
+def build_options(section: object, plant: Plant, folder: Path | None) -> Options:
+    """The options that a table describes, with any gains checked against the plant."""
+    if isinstance(section, Options):
+        section = options_table(section)
+    entries = table(section, "design", ("method", *_NUMBERS, *_GAINS, "file"))
+    if "file" in entries:
+        path = resolve(entries.pop("file"), "design.file", folder)
+        with located(path):
+            stored, names = read_arrays(path, _GAINS.__contains__)
+            if not stored:
+                raise ScenarioError(f"F and G are missing: the file holds {brief(names)}")
+        entries = {**stored, **entries}
+    states, inputs = plant.B.shape
+    shapes = {"F": (inputs, states), "G": (states, plant.C1.shape[0])}
+    for key, value in entries.items():
+        if key == "method":
+            choice(value, "design.method", ("riccati", "refine"))
+        elif key in _GAINS:
+            entries[key] = _gain(value, key, shapes[key])
+        else:
+            entries[key] = number(value, f"design.{key}")
+    with located("design"):
+        return Options(**entries)
+
+
+def options_table(options: Options) -> dict[str, Any]:
+    """The table that gives these options."""
+    values = {field.name: getattr(options, field.name) for field in fields(options)}
+    return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+
+
+def _gain(value: object, key: str, shape: tuple[int, int]) -> Array:
+    gain = matrix(value, f"design.{key}")
+    if gain.ndim < 2 and 1 in shape and gain.size == max(shape):
+        return gain.reshape(shape)
+    if gain.shape != shape:
+        rows, columns = np.atleast_2d(gain).shape
+        meaning = (
+            "input and one column per state" if key == "F" else "state and one column per output"
+        )
+        raise ScenarioError(
+            f"design.{key} is {rows}×{columns}, but must be {shape[0]}×{shape[1]}: "
+            f"one row per {meaning}"
+        )
+    return gain

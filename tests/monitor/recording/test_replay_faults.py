@@ -1,0 +1,196 @@
+"""Recordings of networks in memory, under seeded faults."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+
+from h2sync.api import load, load_recording, replay
+from h2sync.monitor.recording.recorder import Recorder
+from h2sync.wire.messages.running import Command, Telemetry
+from support import paper
+from world import TOPICS, World, manifest_of
+
+RING = [["a", "b", 1], ["b", "c", 2], ["c", "a", 0.5]]
+GRAPHS = [RING, RING[:2], [*RING, ["c", "d", 1]]]
+
+
+def scenario(edges=RING, **run):
+    return paper(**{"step": 0.05, "duration": 8, "link_timeout": 0.2} | run) | {
+        "graph": {"edges": edges},
+        "agents": {"a": {"offset": [1, 1]}, "b": {"u_min": [-0.3], "u_max": [0.3]}},
+        "disturbances": [{"agent": "a", "kind": "noise", "value": [0.1, 0.05], "duration": 4}],
+    }
+
+
+class Listener:
+    """A recorder on a world's broker. It does not hear the messages that `deaf` picks."""
+
+    def __init__(self, world, path, deaf=lambda topic, payload: False):
+        self.recorder = Recorder(path, TOPICS, force=False)
+        self._world, self._path, self._deaf = world, path, deaf
+        for topic, payload in world.retained.items():
+            self.recorder.feed(topic, payload, True, world.now)
+        self._publish, world.publish = world.publish, self._hear
+        self._tick()
+
+    def finish(self):
+        self._world.result()
+        self._world.until(lambda: self.recorder.finished)
+        self.recorder.close()
+        return load_recording(self._path)
+
+    def _hear(self, topic, payload, *rest):
+        if self._world.broker_up and not self._deaf(topic, payload):
+            self.recorder.feed(topic, payload, False, self._world.now)
+        self._publish(topic, payload, *rest)
+
+    def _tick(self):
+        self.recorder.tick(self._world.now)
+        self._world.after(0.2, self._tick)
+
+
+def meddle(world, rng, run, kinds):
+    """One thing that operators and networks do to a run."""
+    kind, agent = rng.choice(kinds), rng.choice("abc")
+    if kind == "disturb":
+        sine = {"kind": "sine", "value": [1, 1], "frequency": 2}
+        request = rng.choice([[1, 0], sine, {"kind": "noise", "value": [1, 0]}, {"kind": "clear"}])
+        world.publish(
+            TOPICS.of("disturb", rng.choice([agent, "all"])), json.dumps(request).encode()
+        )
+    elif kind == "steer":
+        world.publish(TOPICS.of("steer"), json.dumps([rng.random()]).encode())
+    elif kind == "apply":
+        table = load(scenario(rng.choice(GRAPHS), **run)).to_dict()
+        world.publish(TOPICS.of("command"), Command("apply", scenario=table).encode())
+    elif kind == "pause":
+        world.pause(agent)
+        world.wait(rng.uniform(0, 0.8))
+        world.resume(agent)
+    elif kind == "restart":
+        world.kill(agent)
+        world.wait(rng.uniform(0, 0.3))
+        world.start(agent)
+
+
+def play(seed, path, clock, kinds, deafness=0.0):
+    rng = random.Random(seed)
+    run = {"clock": clock, "delay": rng.choice([0, 1, 3])}
+    quick = {"checkpoint_every": 10, "window": 48} if clock == "lockstep" else {}
+    world = World(manifest_of(scenario(**run), **quick), seed, latency=0.01)
+
+    def deaf(topic, payload):
+        return "telemetry" in topic and rng.random() < deafness
+
+    listener = Listener(world, path, deaf)
+    world.start_all().start("d", stay=True)
+    world.until_step(1)
+    world.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.2
+    for step in sorted(rng.sample(range(5, 110), 7)):
+        world.until_step(step)
+        meddle(world, rng, run, kinds)
+    return listener.finish()
+
+
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_whole_recording_is_confirmed_bit_for_bit_whatever_was_done_to_the_run(
+    seed, clock, tmp_path
+):
+    recording = play(seed, tmp_path / "run.mcap", clock, ["disturb", "steer", "apply"])
+    found = replay(recording)
+    assert (found.difference, found.deviation, found.unchecked) == (None, 0.0, ())
+    assert found.checked == found.recorded >= 3 * 160
+    assert (found.x, found.w) == (recording.result.x, recording.result.w)
+    assert bool(found.missed) == (clock == "realtime")
+
+
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.parametrize("seed", range(10))
+def test_gaps_and_restarts_raise_no_false_alarm(seed, clock, tmp_path):
+    kinds = ["disturb", "steer", "apply", "pause", "restart"]
+    found = replay(play(seed, tmp_path / "run.mcap", clock, kinds, deafness=0.03))
+    assert (found.difference, found.deviation) == (None, 0.0)
+    assert found.checked > found.recorded / 2
+
+
+def test_a_lost_batch_is_a_marked_gap_that_replay_owns_up_to(tmp_path):
+    world, lost = World(manifest_of(scenario(clock="realtime"))), []
+
+    def deaf(topic, payload):
+        if (
+            topic == TOPICS.of("telemetry", "b")
+            and 40 <= (batch := Telemetry.decode(payload)).step < 50
+        ):
+            lost.extend(range(batch.step, batch.step + batch.count))
+            return True
+        return False
+
+    listener = Listener(world, tmp_path / "run.mcap", deaf)
+    world.start_all()
+    recording = listener.finish()
+    assert [(gap.agent, gap.first, gap.end) for gap in recording.gaps] == [
+        ("b", lost[0], lost[-1] + 1)
+    ]
+    assert np.flatnonzero(np.isnan(recording.x).any(axis=(1, 2))).tolist() == lost
+    assert [(e.step, e.agent) for e in recording.events if e.kind == "gap"] == [(lost[0], "b")]
+    found = replay(recording)
+    # Each neighbour's next w needs b's sample, and b's first state after the gap has no source.
+    assert found.confirmed
+    assert found.recorded - found.checked == 2 * len(lost) + 1
+    assert f"agent b at steps {lost[0]}–{lost[-1]}" in found.unchecked[0]
+
+
+def test_a_recording_that_starts_in_mid_run_is_checked_from_there(tmp_path):
+    world = World(manifest_of(scenario(clock="realtime", delay=2))).start_all()
+    world.until_step(50)
+    recording = Listener(world, tmp_path / "run.mcap").finish()
+    found = replay(recording)
+    assert 40 < recording.step[0] <= 52
+    assert found.confirmed
+    assert found.x == recording.result.x
+    assert f"the steps before {recording.step[0]}" in found.unchecked[0]
+
+
+def test_an_agent_that_switches_revision_late_is_replayed_as_it_ran(tmp_path):
+    world = World(manifest_of(scenario(clock="realtime")))
+    listener = Listener(world, tmp_path / "run.mcap")
+    world.start_all().until_step(20)
+    world.drop = lambda sender, receiver, topic: topic == TOPICS.of("plan", "a")
+    planned = world.ask("steer", b"[2]").step
+    world.until_step(planned + 10)
+    world.drop = lambda sender, receiver, topic: False
+    recording = listener.finish()
+    jumps = np.diff(recording.u[:, :, 0], axis=0).argmax(axis=0) + 1
+    assert jumps[0] >= planned + 10
+    assert jumps[2] == planned
+    found = replay(recording)
+    assert (found.confirmed, found.unchecked) == (True, ())
+
+
+def test_a_manifest_that_a_dead_run_left_is_not_recorded(tmp_path):
+    world = World(manifest_of(scenario()))
+    world.retained[TOPICS.of("manifest")] = manifest_of(paper()).encode()
+    listener = Listener(world, tmp_path / "run.mcap")
+    world.wait(2)
+    assert not (tmp_path / "run.mcap").exists()
+    world.start_all()
+    assert listener.finish().agents == ("a", "b", "c")
+
+
+def test_malformed_messages_do_not_reach_the_file(tmp_path):
+    world = World(manifest_of(scenario(clock="realtime")))
+    listener = Listener(world, tmp_path / "run.mcap")
+    world.start_all().until_step(20)
+    good = {"run": world.coordinator.manifest.run.id, "generation": 1, "revision": 0, "step": 5}
+    good |= {"sizes": (2, 2, 1, 1, 2), "data": bytes(64)}
+    faults = [{"run": "other"}, {"step": 2**62}, {"sizes": (1, 1, 2, 2, 2)}, {"data": b"\xff" * 64}]
+    for fault in faults:
+        world.publish(TOPICS.of("telemetry", "a"), Telemetry(**good | fault).encode())
+    world.publish(TOPICS.of("telemetry", "stranger"), Telemetry(**good).encode())
+    for topic in listener.recorder.subscriptions:
+        world.publish(topic.replace("+", "a"), b"\x00 no message")
+    found = replay(listener.finish())
+    assert (found.confirmed, found.unchecked, found.checked) == (True, (), 480)

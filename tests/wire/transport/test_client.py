@@ -1,0 +1,102 @@
+"""The MQTT connection, and the internals of the client libraries that it counts on."""
+
+import inspect
+import random
+import signal
+import socket
+
+import aiomqtt
+import paho.mqtt.client as paho
+import pytest
+
+from h2sync.wire import Broker
+from h2sync.wire.transport.connection import Connection
+from h2sync.wire.transport.frames import LARGEST_FRAME, OVERSIZED, Splitter, publication
+from support import Mosquitto, eventually, listener
+
+CHANGED = "the client library has changed: review wire/_client.py"
+
+
+async def test_the_libraries_still_have_the_internals_that_we_replace():
+    client = aiomqtt.Client("127.0.0.1")
+    for name in ("_client", "_loop", "_connected", "_disconnected", "_misc_task", "_misc_loop"):
+        assert hasattr(client, name), CHANGED
+    for event in ("open", "close", "register_write", "unregister_write"):
+        hook = getattr(client._client, f"on_socket_{event}")
+        assert hook == getattr(client, f"_on_socket_{event}", None), CHANGED
+    assert "self._sock_recv(" in inspect.getsource(paho.Client._packet_read), CHANGED
+    assert "self._sock_send(" in inspect.getsource(paho.Client._packet_write), CHANGED
+    assert "self._socket = socket" in inspect.getsource(paho._WebsocketWrapper), CHANGED
+
+
+async def test_messages_of_every_length_pass_both_ways(mosquitto):
+    payloads = [random.Random(n).randbytes(n) for n in (0, 1, 120, 130, 16_400, 70_000, 9_000_000)]
+    heard = []
+    connection = Connection(Broker.from_url(mosquitto.url), ["ü/in"], lambda *m: heard.append(m))
+    async with connection, listener(mosquitto.port, "ü/out") as other:
+        await connection.ready()
+        for payload in payloads:
+            connection.publish("ü/out", payload)
+            await other.publish("ü/in", payload)
+        await eventually(lambda: len(heard) == len(other.heard) == len(payloads))
+    assert [message.payload for message in other.heard] == payloads
+    assert heard == [("ü/in", payload, False) for payload in payloads]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_frames_survive_any_cutting_and_a_huge_one_is_not_kept(seed):
+    rng = random.Random(seed)
+    messages = [
+        ("a/b", rng.randbytes(rng.choice([0, 5, 200, 20_000])), n % 2 == 0) for n in range(40)
+    ]
+    frames = [publication(*message) for message in messages]
+    stream = b"".join(
+        [*frames[:20], b"\xd0\x00", publication("big", bytes(LARGEST_FRAME), False), *frames[20:]]
+    )
+    heard, others = [], []
+    splitter, at = Splitter(lambda *message: heard.append(message), others.append), 0
+    while at < len(stream):
+        size = rng.choice([1, 1, 2, 3, 50, 65_536])
+        splitter.feed(stream[at : at + size])
+        at += size
+        assert len(splitter._partial) < 200_000
+    assert heard == [*messages[:20], ("big", OVERSIZED, False), *messages[20:]]
+    assert others == [b"\xd0\x00"]
+
+
+async def test_nagle_is_defeated_on_every_connection(tmp_path, monkeypatch):
+    options, real = [], socket.socket.setsockopt
+
+    def spy(self, level, name, value):
+        options.append(name if level == socket.IPPROTO_TCP and value else None)
+        real(self, level, name, value)
+
+    monkeypatch.setattr(socket.socket, "setsockopt", spy)
+    heard = []
+    with Mosquitto(tmp_path, "allow_anonymous true\n") as broker:
+        async with Connection(
+            Broker.from_url(broker.url), ["t"], lambda *m: heard.append(m)
+        ) as own:
+            for _ in range(2):
+                await own.ready(60)
+                assert own._client._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+                options.clear()
+                heard.clear()
+                own.publish("t", b"")
+                await eventually(lambda: heard)
+                assert socket.TCP_QUICKACK in options
+                broker.kill()
+                await eventually(lambda: not own.online)
+                broker.start()
+
+
+async def test_a_frozen_broker_is_noticed_and_costs_bounded_memory(mosquitto):
+    async with Connection(Broker.from_url(mosquitto.url), ["t"], print) as connection:
+        await connection.ready()
+        mosquitto.process.send_signal(signal.SIGSTOP)
+        for _ in range(100):
+            connection.publish("other", bytes(1 << 20))
+        assert len(connection._client.backlog) < 18 << 20
+        await eventually(lambda: not connection.online)
+        mosquitto.process.send_signal(signal.SIGCONT)
+        await connection.ready(60)

@@ -1,0 +1,1 @@
+"""What travels: topics, and the messages on them."""

@@ -1,0 +1,114 @@
+"""A disturbance as users write it, in a scenario or on a topic."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ..errors import MessageError
+
+KINDS = ("impulse", "step", "sine", "noise", "clear")
+LARGEST_VALUE = 1e9
+_LONGEST_TIME = 1e12
+_KEYS = ("kind", "value", "at", "duration", "frequency", "id", "v")
+
+
+def to_steps(seconds: float, step: float) -> int:
+    """The nearest whole number of steps. Halves round up."""
+    return math.floor(seconds / step + 0.5)
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """A signal on an agent's input d. Times are in seconds and `frequency` is in hertz."""
+
+    kind: str
+    value: tuple[float, ...] = ()
+    at: float | None = None
+    duration: float | None = None
+    frequency: float | None = None
+
+    @classmethod
+    def from_dict(cls, data: object, channels: int | None = None) -> "Disturbance":
+        """Check a table or a bare list. `channels` is the number of columns of E, if known."""
+        if isinstance(data, list | tuple):
+            data = {"kind": "impulse", "value": data}
+        if not isinstance(data, Mapping):
+            raise MessageError("a disturbance is a table with kind and value, or a list of numbers")
+        check_keys(data, _KEYS)
+        kind = data.get("kind")
+        if kind not in KINDS:
+            found = "is missing" if kind is None else f"{_brief(kind)} is unknown"
+            raise MessageError(f"kind {found}{_hint(kind, KINDS)}")
+        needless = {"clear": ("value", "duration"), "impulse": ("duration",)}.get(kind, ())
+        for key in needless if kind == "sine" else (*needless, "frequency"):
+            if data.get(key) is not None:
+                raise MessageError(f"{key} does not apply to kind {kind!r}: leave it out")
+        if kind == "sine" and data.get("frequency") is None:
+            raise MessageError("frequency is missing: a sine needs one, in hertz")
+        lasts = data.get("duration") == math.inf
+        return cls(
+            kind,
+            () if kind == "clear" else check_vector(data.get("value"), channels, "column of E"),
+            check_time(data, "at", zero=True),
+            None if lasts else check_time(data, "duration"),
+            check_time(data, "frequency"),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table that `from_dict` reads."""
+        table = {**vars(self), "value": list(self.value) or None}
+        return {key: value for key, value in table.items() if value is not None}
+
+
+def check_keys(data: Mapping[Any, Any], known: Collection[str]) -> None:
+    """Refuse a key outside `known`, and a format version other than 1."""
+    if data.get("v", 1) != 1:
+        raise MessageError(f"format version {_brief(data['v'])} is unknown: this h2sync reads 1")
+    for key in data:
+        if key not in known:
+            raise MessageError(f"key {_brief(key)} is unknown{_hint(key, known)}")
+
+
+def check_vector(value: Any, size: int | None, per: str) -> tuple[float, ...]:
+    """The numbers under the key `value`, of which there must be one per `per`."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if _is_number(value):
+        value = [value]
+    if not isinstance(value, list | tuple) or not value or not all(map(_is_number, value)):
+        raise MessageError(f"value must be a list of numbers, one per {per}")
+    if size is not None and len(value) != size:
+        entries = "entry" if len(value) == 1 else "entries"
+        raise MessageError(f"value has {len(value)} {entries}, but needs {size}: one per {per}")
+    if not all(abs(entry) <= LARGEST_VALUE for entry in value):
+        raise MessageError(f"value must be finite, and at most {LARGEST_VALUE:g} in size")
+    return tuple(float(entry) for entry in value)
+
+
+def check_time(data: Mapping[Any, Any], key: str, *, zero: bool = False) -> float | None:
+    """The positive number under `key`, if any. With `zero`, 0 is allowed too."""
+    value = data.get(key)
+    if value is None:
+        return None
+    if not _is_number(value) or not 0 <= value <= _LONGEST_TIME or (value == 0 and not zero):
+        least = "from 0" if zero else "above 0"
+        raise MessageError(
+            f"{key} is {_brief(value)}, but must be a number {least} and up to {_LONGEST_TIME:g}"
+        )
+    return float(value)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _brief(value: object) -> str:
+    return "a nested value" if isinstance(value, list | dict) else repr(value)[:40]
+
+
+def _hint(word: object, known: Collection[str]) -> str:
+    near = difflib.get_close_matches(word[:40], known, n=1) if isinstance(word, str) else []
+    return f": did you mean {near[0]!r}?" if near else f": use one of {', '.join(known)}"

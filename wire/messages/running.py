@@ -1,0 +1,174 @@
+"""The messages that members repeat while they run. docs/protocol.md describes each key."""
+
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from .codec import FORMAT_VERSION, Count, Message, Number, Positive, Record, Text, Token, Vector
+
+HEARTBEAT = 1.0
+SILENCE = 3.0
+"""A member that has said nothing for this many seconds is offline."""
+
+
+class Sample(msgspec.Struct, frozen=True, gc=False):
+    """The y and u of consecutive steps, or a call for the neighbours' samples."""
+
+    v: Literal[1]
+    run: str
+    step: Count = 0
+    data: bytes = b""
+    need: dict[str, Count] | None = None
+
+
+class Claim(Record, frozen=True):
+    """Tells another process with the same role how old the sender was when they met."""
+
+    instance: Token
+    rank: Count
+    age: Number
+
+
+class Beacon(Message, frozen=True):
+    """The coordinator's heartbeat."""
+
+    instance: Token
+    phase: Literal["gathering", "adopting", "ready", "running", "done", "failed", "offline"]
+    run: Token | None = None
+    start: Number | None = None
+    stable: Count = 0
+    reason: Text = ""
+    rival: Claim | None = None
+
+
+class LinkStatus(Record, frozen=True):
+    """One link as its receiving end sees it. Latencies are in seconds."""
+
+    missed: Count = 0
+    down: bool = False
+    latency: Number | None = None
+    worst: Number | None = None
+
+
+class Status(Message, frozen=True):
+    """An agent's heartbeat."""
+
+    instance: Token
+    phase: Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
+    count: Count = 0
+    sent: Number = 0.0
+    coordinator: Token | None = None
+    plan: Count = 0
+    run: Token | None = None
+    fingerprints: list[Token] = []
+    revision: Count = 0
+    step: Count = 0
+    earliest: Count = 0
+    stable: Count = 0
+    start: Number | None = None
+    clock: Number | None = None
+    round_trip: Number = 0.0
+    lateness: Number | None = None
+    worst_lateness: Number | None = None
+    unheard: list[Token] = []
+    awaited: list[Token] = []
+    links: dict[Token, LinkStatus] = {}
+    ignored: Count = 0
+    dropped: Count = 0
+    process: Text = ""
+    plant: Text | None = None
+    limited: bool = False
+    diverged: bool = False
+    reason: Text = ""
+    rival: Claim | None = None
+
+
+class Ack(Message, frozen=True):
+    """The coordinator's answer to a status (`echo`, `clock`) or to a checkpoint (`saved`)."""
+
+    coordinator: Token
+    instance: Token
+    echo: Number | None = None
+    clock: Number = 0.0
+    saved: tuple[Count, Count] | None = None
+
+
+class Scheduled(Record, frozen=True):
+    """An accepted disturbance, which acts from step `first` and before step `end`."""
+
+    number: Count
+    kind: Literal["impulse", "step", "sine", "noise", "clear"]
+    value: Vector
+    first: Count
+    end: Count | None
+    frequency: Positive | None = None
+
+
+class Telemetry(Message, frozen=True):
+    """One agent's signals for consecutive steps under one revision."""
+
+    binary = True
+    run: Token
+    generation: Count
+    revision: Count
+    step: Count
+    sizes: tuple[Count, Count, Count, Count, Count]
+    data: bytes
+    missed: dict[Token, list[Count]] = {}
+    disturbances: list[Scheduled] = []
+
+    def __post_init__(self) -> None:
+        if not self.data or not sum(self.sizes) or len(self.data) % (8 * sum(self.sizes)):
+            raise ValueError("data is not a whole number of rows")
+
+    @property
+    def count(self) -> int:
+        """The number of steps."""
+        return len(self.data) // (8 * sum(self.sizes))
+
+    def signals(self) -> dict[str, NDArray[np.float64]]:
+        """x, w, u, y and d, with one row per step. x has no columns where it is not visible."""
+        rows = np.frombuffer(self.data, "<f8").reshape(self.count, -1)
+        return dict(zip("xwuyd", np.hsplit(rows, np.cumsum(self.sizes[:-1])), strict=True))
+
+
+class Command(Message, frozen=True):
+    """An operator's request to the coordinator."""
+
+    action: Literal["start", "stop", "apply"]
+    id: Token | int | None = None
+    scenario: dict[str, Any] | None = None
+    own_plants: list[Token] = []
+
+
+class Answer(Message, frozen=True):
+    """Whether a disturbance, a command or a steering input was taken, and from which step."""
+
+    accepted: bool
+    step: Count | None = None
+    reason: str | None = None
+    id: Token | int | None = None
+    run: Token | None = None
+    kind: Token | None = None
+    note: Text | None = None
+
+    def encode(self) -> bytes:
+        """The payload, without the keys that do not apply."""
+        table = msgspec.structs.asdict(self).items()
+        return msgspec.json.encode({key: value for key, value in table if value is not None})
+
+
+class Notice(Message, frozen=True):
+    """A line of the coordinator's log."""
+
+    level: Literal["info", "warning", "error"]
+    text: Text
+    run: Token | None = None
+    step: Count = 0
+
+
+def hello(run: str, need: dict[str, int] | None = None) -> bytes:
+    """The payload of a sample message with no data: a sign of life, or a call for samples."""
+    return msgspec.msgpack.encode(Sample(FORMAT_VERSION, run, need=need))

@@ -1,0 +1,1 @@
+"""How it travels: the broker's address, the connection, the client and MQTT framing."""

@@ -1,0 +1,105 @@
+"""Running a coroutine as a program's main task, on any platform."""
+
+import asyncio
+import contextlib
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from ..errors import SettingsError
+
+_T = TypeVar("_T")
+
+
+def run_main(
+    main: Coroutine[Any, Any, _T],
+    on_signal: Callable[[], bool] | None = None,
+    *,
+    fast: bool = False,
+) -> _T | None:
+    """Run `main` on a selector event loop, which the MQTT client needs on Windows too.
+
+    SIGINT and SIGTERM cancel it, and the result is then None. The first of them goes to
+    `on_signal` instead, if that returns True. With `fast`, uvloop serves where it is installed,
+    which takes a quarter off an agent's own time per step.
+    """
+    new_loop: Callable[[], asyncio.AbstractEventLoop] = asyncio.SelectorEventLoop
+    if fast and sys.platform != "win32":
+        with contextlib.suppress(ImportError):
+            from uvloop import new_event_loop
+
+            new_loop = new_event_loop
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        loop = runner.get_loop()
+        loop.set_default_executor(_DaemonThreads())
+        task = loop.create_task(main)
+        handlers = [on_signal] if on_signal else []
+
+        def interrupt() -> None:
+            if not (handlers and handlers.pop()()) and not task.cancelling():
+                task.cancel()
+
+        previous = {}
+        # A signal may land in another thread, and must wake the loop all the same.
+        bell, ringer = socket.socketpair()
+        ringer.setblocking(False)
+        loop.add_reader(bell, bell.recv, 64)
+        if threading.current_thread() is threading.main_thread():
+            wakeup = signal.set_wakeup_fd(ringer.fileno(), warn_on_full_buffer=False)
+            for number in (signal.SIGINT, signal.SIGTERM):
+                previous[number] = signal.signal(
+                    number, lambda *_: loop.call_soon_threadsafe(interrupt)
+                )
+        try:
+            return loop.run_until_complete(task)
+        except asyncio.CancelledError:
+            return None
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+            if previous:
+                signal.set_wakeup_fd(wakeup)
+            loop.remove_reader(bell)
+            bell.close()
+            ringer.close()
+
+
+def allow_open_files(needed: int) -> None:
+    """Raise this process's limit on open files, and say so if it cannot reach `needed`."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise SettingsError(
+            f"this needs {needed} open files, but the limit is {hard}: raise it with `ulimit -n`"
+        )
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
+def in_thread(work: Callable[[], _T]) -> Future[_T]:
+    """Run `work` in a thread that does not keep the program from exiting."""
+    return _DaemonThreads().submit(work)
+
+
+class _DaemonThreads(ThreadPoolExecutor):
+    """The standard pool is joined at exit, so a hanging connect would outlast SIGTERM."""
+
+    def submit(self, work: Callable[..., _T], /, *args: Any, **kwargs: Any) -> Future[_T]:
+        future: Future[_T] = Future()
+
+        def call() -> None:
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work(*args, **kwargs))
+                except BaseException as error:  # noqa: BLE001
+                    future.set_exception(error)
+
+        threading.Thread(target=call, daemon=True).start()
+        return future
