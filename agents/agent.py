@@ -6,7 +6,8 @@ import math
 
 from msgspec.structs import replace
 
-from h2sync.wire import Disturbance, MessageError, RunError
+from h2sync.common.errors import MessageError, RunError
+from h2sync.wire import Disturbance
 from h2sync.wire.machine import Machine
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.plan import Plan

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from h2sync.wire import Disturbance, MessageError
+from h2sync.common.errors import MessageError, PlantError
+from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.plan import Plan, Revision
 from h2sync.wire.messages.running import Answer
@@ -18,7 +19,7 @@ from . import checkpoint as _checkpoint
 from .clocks.network_time import Clock
 from .exchange import Exchange, Link
 from .loop import ControlLoop
-from .plants.base import PlantError, PlantFactory
+from .plants.base import PlantFactory
 from .plants.own import identity
 from .reporter import Reporter
 from .timing import Timing

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from h2sync.wire import RunError
+from h2sync.common.errors import RunError
 from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.plan import Checkpoint, Plan, Revision
 from h2sync.wire.messages.running import Scheduled

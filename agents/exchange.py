@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
+from h2sync.common.limits import SIGNAL
 from h2sync.wire.messages.codec import DECODING_ERRORS, FORMAT_VERSION
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import Sample, hello
@@ -14,7 +15,6 @@ from h2sync.wire.transport.connection import Outgoing
 
 from .timing import Timing
 
-_LARGEST_ENTRY = 1e150
 _RESEND_BYTES = 65_536
 _decode = msgspec.msgpack.Decoder(Sample).decode
 _encode = msgspec.msgpack.Encoder().encode
@@ -69,7 +69,7 @@ class Exchange:
         step, data = message.step, message.data
         if len(data) != self._size:
             return self._receive_other(link, message)
-        if not math.hypot(*self._layout.unpack(data)) < _LARGEST_ENTRY:
+        if not math.hypot(*self._layout.unpack(data)) < SIGNAL:
             self.ignored += 1
             return None
         link.heard = True
@@ -116,7 +116,7 @@ class Exchange:
         if (
             len(data) % size
             or len(data) > _RESEND_BYTES
-            or not all(math.hypot(*row) < _LARGEST_ENTRY for row in self._layout.iter_unpack(data))
+            or not all(math.hypot(*row) < SIGNAL for row in self._layout.iter_unpack(data))
         ):
             self.ignored += 1
             return None

@@ -19,7 +19,8 @@ import traceback
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from h2sync.wire import Broker, SettingsError
+from h2sync.common.errors import SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.runner import run_main
 

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2sync.wire import Disturbance, RunError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import PlantError, RunError
+from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.plan import Member, Revision, Run
 
-from .plants.base import Array, LinearPlant, LocalPlant, PlantError, PlantFactory, PlantSetup
+from .plants.base import LinearPlant, LocalPlant, PlantFactory, PlantSetup
 from .schedule import Schedule
 
 

@@ -8,15 +8,14 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from h2sync.common.arrays import Array
+from h2sync.common.limits import LAST_STEP
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import Scheduled
 
-from .plants.base import Array
-
 _MASK = 2**64 - 1
-_LAST_STEP = 2**62
 
 
 def noise(seed: int, agent: str, number: int, channel: int, step: int) -> float:
@@ -74,8 +73,8 @@ class Schedule:
             self.count,
             disturbance.kind,  # type: ignore[arg-type]
             list(disturbance.value),
-            min(first, _LAST_STEP),
-            end and min(end, _LAST_STEP),
+            min(first, LAST_STEP),
+            end and min(end, LAST_STEP),
             disturbance.frequency,
         )
         for old in entries:

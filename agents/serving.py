@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from h2sync.wire import Broker, RunError
+from h2sync.common.errors import RunError
+from h2sync.wire import Broker
 from h2sync.wire.machine import Driver
 from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.runner import allow_open_files

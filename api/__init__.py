@@ -1,19 +1,20 @@
 """The Python entry points: design, simulate, run, and act on a live network."""
 
-from h2sync.coordinator import Progress
-from h2sync.design import Design, DesignError, SpecificationError
-from h2sync.monitor import (
-    Dashboard,
-    Recording,
+from h2sync.common.errors import (
+    BrokerError,
+    DesignError,
+    MessageError,
     RecordingError,
-    Replay,
-    export,
-    load_recording,
-    plot,
-    replay,
+    RunError,
+    ScenarioError,
+    SettingsError,
+    SpecificationError,
 )
-from h2sync.scenario import Scenario, ScenarioError, demo, load
-from h2sync.wire import Broker, BrokerError, MessageError, Result, RunError, SettingsError
+from h2sync.coordinator import Progress
+from h2sync.design import Design
+from h2sync.monitor import Dashboard, Recording, Replay, export, load_recording, plot, replay
+from h2sync.scenario import Scenario, demo, load
+from h2sync.wire import Broker, Result
 
 from .coordination import coordinate
 from .measurement import Measurement, measure

@@ -5,12 +5,13 @@ import secrets
 import time
 from pathlib import Path
 
+from h2sync.common.errors import RunError
 from h2sync.coordinator import Progress
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.coordinator.planning import make_manifest
 from h2sync.design import Design
 from h2sync.scenario import Scenario, load
-from h2sync.wire import Broker, Result, RunError
+from h2sync.wire import Broker, Result
 from h2sync.wire.machine import Driver
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.runner import in_thread

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from h2sync.common.arrays import Array
 from h2sync.scenario import Scenario
 from h2sync.wire import Disturbance
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

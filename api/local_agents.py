@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterator
 
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import identity
+from h2sync.common.errors import MessageError
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.deploy.pool import AgentPool
-from h2sync.wire import MessageError
 
 
 class LocalAgents:

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from h2sync.common.errors import MessageError, RunError, ScenarioError
 from h2sync.deploy import EmbeddedBroker
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.design.decay import Decay
-from h2sync.scenario import Scenario, ScenarioError, load
-from h2sync.wire import Broker, MessageError, RunError
+from h2sync.scenario import Scenario, load
+from h2sync.wire import Broker
 from h2sync.wire.messages.running import Telemetry
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from h2sync.common.arrays import Array
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.running import Telemetry
-
-from .inputs import Array
 
 
 class Meter:

@@ -8,13 +8,14 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from h2sync.common.errors import RunError, ScenarioError
 from h2sync.coordinator import Progress
 from h2sync.deploy import EmbeddedBroker
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
-from h2sync.scenario import ScenarioError, load
-from h2sync.wire import Broker, Result, RunError
+from h2sync.scenario import load
+from h2sync.wire import Broker, Result
 from h2sync.wire.messages.running import Answer, Command
 
 from .blocking import run_blocking

@@ -8,11 +8,12 @@ from typing import Any
 from h2sync.agents import PlantSetup
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant
+from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.design import Design
 from h2sync.design import design as design_gains
-from h2sync.scenario import Scenario, ScenarioError, load
+from h2sync.scenario import Scenario, load
 from h2sync.scenario.tables.linear_plant import linear_table
-from h2sync.wire import Broker, SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario

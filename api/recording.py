@@ -5,6 +5,7 @@ import os
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
+from h2sync.common.arrays import Array
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.coordinator.planning import make_manifest
 from h2sync.design import Design
@@ -15,7 +16,6 @@ from h2sync.scenario import Scenario
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.topics import chosen_network
 
-from .inputs import Array
 from .prepare import own_plants
 
 Out = str | os.PathLike[str]

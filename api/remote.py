@@ -13,11 +13,11 @@ from typing import Any, Self
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from h2sync.coordinator.roster import listing
-from h2sync.design import SpecificationError
+from h2sync.common.errors import MessageError, RunError, SpecificationError
+from h2sync.common.wording import listing
 from h2sync.monitor.view import View
 from h2sync.scenario import load
-from h2sync.wire import Broker, Disturbance, MessageError, Result, RunError
+from h2sync.wire import Broker, Disturbance, Result
 from h2sync.wire.messages.disturbance import check_time, check_vector
 from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Answer, Beacon, Command
 from h2sync.wire.messages.topics import ALL, Topics, check_name, chosen_network

@@ -7,16 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from h2sync.agents import LocalPlant, PlantError, PlantSetup
-from h2sync.coordinator.outcome import describe_departures, diverged, spread
+from h2sync.agents import LocalPlant, PlantSetup
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread
+from h2sync.common.errors import PlantError, ScenarioError
+from h2sync.coordinator.outcome import describe_departures, diverged
 from h2sync.coordinator.planning import signal_limit, step_count
 from h2sync.design import Design
 from h2sync.design.simulation import Simulation
 from h2sync.monitor.files import check_recording
-from h2sync.scenario import Scenario, ScenarioError, load
+from h2sync.scenario import Scenario, load
 from h2sync.wire import Result
 
-from .inputs import Array, Inputs
+from .inputs import Inputs
 from .prepare import Source, certified, own_plants
 from .recording import OnStep, Out, transcribe
 

@@ -84,7 +84,7 @@ class Companion(contextlib.AsyncExitStack):
     @contextlib.asynccontextmanager
     async def watching(self, network: "Network") -> AsyncIterator[None]:
         """Start a network that is held, once the page can see its first step."""
-        from h2sync.wire import SettingsError
+        from h2sync.common.errors import SettingsError
 
         if not self.wanted:
             yield
@@ -122,7 +122,7 @@ def _invitation(url: str, *, own_token: bool = False) -> str:
 
 
 def _read_token(path: Path) -> str:
-    from h2sync.wire import SettingsError
+    from h2sync.common.errors import SettingsError
 
     try:
         return path.read_text(encoding="utf-8-sig").strip()

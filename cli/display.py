@@ -15,7 +15,7 @@ from rich.progress import Progress as Bar
 from rich.table import Table
 
 from h2sync.api import Broker, Design, Progress, Result, Scenario, design
-from h2sync.coordinator.roster import listing
+from h2sync.common.wording import listing
 from h2sync.wire.messages.topics import Topics
 
 from .design import design_progress, print_design

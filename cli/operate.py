@@ -26,7 +26,7 @@ _at_option = click.option(
 @broker_options()
 def status(as_json: bool, broker: "Broker", network: str | None) -> None:
     """Show each agent, and each link's latency and misses."""
-    from h2sync.wire import RunError
+    from h2sync.common.errors import RunError
 
     from .display import print_json
     from .status import print_status

@@ -9,7 +9,8 @@ import click
 
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant
-from h2sync.wire import Broker, SettingsError
+from h2sync.common.errors import SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
 

@@ -1,4 +1,4 @@
-"""The command group, and the exit code for each kind of error."""
+"""The command group, its log, and how an error ends it."""
 
 import io
 import logging
@@ -7,6 +7,8 @@ import signal
 import sys
 
 import click
+
+from h2sync.common.errors import H2SyncError
 
 from .dashboard import dashboard
 from .deploy import deploy
@@ -18,7 +20,6 @@ from .parts import agent, broker, coordinator
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
 
-_EXIT_CODES = {"RunError": 1, "ValueError": 2, "SpecificationError": 3}
 _COMMANDS = [
     *(demo, init, design, simulate, run),
     *(broker, coordinator, agent, deploy),
@@ -69,13 +70,9 @@ def main() -> None:
     logging.getLogger("mqtt").disabled = True
     try:
         h2sync(prog_name="h2sync")
-    except Exception as error:
-        # By name, because importing the classes would load scipy into every agent.
-        codes = [_EXIT_CODES.get(kind.__name__) for kind in type(error).__mro__]
-        if not type(error).__module__.startswith("h2sync.") or not any(codes):
-            raise
+    except H2SyncError as error:
         _say(f"error: {error}")
-        sys.exit(next(filter(None, codes)))
+        sys.exit(error.exit_code)
 
 
 def _say(text: str) -> None:

@@ -21,8 +21,8 @@ _recording_argument = click.argument("path", metavar="RECORDING", type=click.Pat
 @broker_options()
 def record(out: Path, force: bool, broker: "Broker", network: str | None) -> None:
     """Record a network's present or next run, until it ends or Ctrl-C."""
+    from h2sync.common.errors import RunError
     from h2sync.monitor.recording.live import LiveRecorder
-    from h2sync.wire import RunError
     from h2sync.wire.messages.topics import chosen_network
     from h2sync.wire.transport.runner import run_main
 

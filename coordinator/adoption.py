@@ -2,11 +2,12 @@
 
 from msgspec.structs import replace
 
-from h2sync.wire import RunError
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.running import SILENCE, Status
 
-from .roster import Roster, listing
+from .roster import Roster
 from .run_state import RunState, lost
 
 # Agents in real time do not wait for each other, so neither does their new coordinator, for long.

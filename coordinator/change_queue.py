@@ -9,14 +9,18 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from h2sync.design import DesignError, SpecificationError
-from h2sync.scenario import ScenarioError
-from h2sync.wire import MessageError, RunError
+from h2sync.common.errors import (
+    DesignError,
+    MessageError,
+    RunError,
+    ScenarioError,
+    SpecificationError,
+)
+from h2sync.common.wording import listing
 from h2sync.wire.messages.disturbance import check_keys, check_time, check_vector, to_steps
 from h2sync.wire.messages.running import Answer, Command
 
 from .drafts import Draft, amend, draft_apply
-from .roster import listing
 from .run_state import RunState
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]

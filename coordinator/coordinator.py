@@ -9,7 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from h2sync.wire import MessageError, Result, RunError
+from h2sync.common.errors import MessageError, RunError
+from h2sync.common.wording import listing
+from h2sync.wire import Result
 from h2sync.wire.machine import Machine
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.manifest import Manifest
@@ -21,7 +23,7 @@ from h2sync.wire.rivalry import Rivalry
 from .adoption import Adoption, CannotAdoptError, runs_scenario
 from .change_queue import ChangeQueue, Request, Submit, read_steering
 from .milestones import Milestones
-from .roster import Roster, listing
+from .roster import Roster
 from .run_state import RunState
 from .supervisor import Supervisor
 

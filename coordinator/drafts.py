@@ -8,22 +8,15 @@ from msgspec.structs import replace
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from h2sync.design import (
-    DesignError,
-    Graph,
-    Options,
-    SpecificationError,
-    cost,
-    design,
-    sampled_stable,
-)
-from h2sync.scenario import Scenario, ScenarioError
+from h2sync.common.errors import DesignError, ScenarioError, SpecificationError
+from h2sync.common.wording import listing
+from h2sync.design import Graph, Options, cost, design, sampled_stable
+from h2sync.scenario import Scenario
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member
 from h2sync.wire.messages.running import Command
 
 from .planning import fingerprint, make_change, make_member
-from .roster import listing
 
 Edge = tuple[str, str, float]
 _LARGEST_SPECTRUM = 2000

@@ -2,11 +2,12 @@
 
 import math
 
-from h2sync.wire import Result, RunError
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
+from h2sync.wire import Result
 from h2sync.wire.messages.running import HEARTBEAT, SILENCE
 
 from .outcome import disagreement, make_result
-from .roster import listing
 from .run_state import RunState
 
 

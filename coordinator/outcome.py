@@ -3,23 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from h2sync.wire import Result, RunError
+from h2sync.common.disagreement import spread
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
+from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
 
-from .roster import listing
 from .run_state import RunState
 
 _NOMINAL_ONLY = "the certificate covers the nominal model only"
 _TOLERATED = 0.05
-
-
-def spread(rows: ArrayLike) -> float:
-    """The largest distance of any entry from the mean of the rows."""
-    array = np.asarray(rows, dtype=float)
-    return float(np.abs(array - array.mean(axis=0)).max())
 
 
 def disagreement(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> float:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from h2sync.common.limits import LAST_STEP
 from h2sync.design import Design, discretise
 from h2sync.scenario import AgentSettings, Scenario
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run
-
-_LAST_STEP = 2**62
 
 
 def fingerprint(table: dict[str, Any], step: float) -> str:
@@ -84,7 +83,7 @@ def signal_limit(scenario: Scenario, design: Design) -> float:
 def step_count(scenario: Scenario, step: float) -> int | None:
     """How many steps the run has, or None if it lasts until stopped."""
     duration = scenario.run.duration
-    return None if math.isinf(duration) else min(_LAST_STEP, max(1, to_steps(duration, step)))
+    return None if math.isinf(duration) else min(LAST_STEP, max(1, to_steps(duration, step)))
 
 
 def _make_run(scenario: Scenario, design: Design, run_id: str, digest: str) -> Run:
@@ -107,7 +106,7 @@ def _make_run(scenario: Scenario, design: Design, run_id: str, digest: str) -> R
         steps=step_count(scenario, step),
         seed=settings.seed,
         patience=min(settings.patience, 1e300),
-        hold_steps=max(1, to_steps(min(settings.link_timeout, step * _LAST_STEP), step)),
+        hold_steps=max(1, to_steps(min(settings.link_timeout, step * LAST_STEP), step)),
         limit=signal_limit(scenario, design),
         checkpoint_every=every,
         window=window + 2 * (design.delay + 1),

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from h2sync.wire import MessageError
+from h2sync.common.errors import MessageError
+from h2sync.common.limits import AGENTS_ON_A_BROKER
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import SILENCE, Status
-
-_MOST_SEATS = 50_000
 
 
 @dataclass
@@ -77,7 +76,7 @@ class Roster:
 
     def __getitem__(self, name: str) -> AgentRecord:
         if name not in self.seats:
-            if len(self.seats) >= _MOST_SEATS:
+            if len(self.seats) >= AGENTS_ON_A_BROKER:
                 raise MessageError("too many agents")
             self.seats[name] = AgentRecord(name, self._born)
         return self.seats[name]
@@ -100,10 +99,3 @@ class Roster:
         for name in self.seats.keys() - set(members):
             if now - self.seats[name].heard_at > 20 * SILENCE:
                 del self.seats[name]
-
-
-def listing(items: list[str], noun: str = "") -> str:
-    """Up to eight items in words, as in "agents 1, 2 and 5"."""
-    shown = items if len(items) <= 8 else [*items[:7], f"{len(items) - 7} more"]
-    text = f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
-    return f"{noun}{'s' if len(items) > 1 else ''} {text}" if noun else text

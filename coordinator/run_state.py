@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from h2sync.wire import RunError
+from h2sync.common.errors import RunError
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member, Plan, Revision
 from h2sync.wire.messages.running import Notice, Status

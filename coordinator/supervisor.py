@@ -2,14 +2,14 @@
 
 from concurrent.futures import Future
 
-from h2sync.wire import RunError
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import HEARTBEAT, SILENCE
 
 from .change_queue import ChangeQueue, Request, Submit
 from .drafts import Draft, Edge, review
 from .outcome import caveats, diverged, plants_left_out
-from .roster import listing
 from .run_state import RunState
 
 # Both ends of a link report within a heartbeat of each other; one review should cover both.

@@ -7,9 +7,9 @@ from typing import Annotated, Self
 
 import msgspec
 
-from h2sync.coordinator.roster import listing
+from h2sync.common.errors import SettingsError
+from h2sync.common.wording import listing
 from h2sync.scenario import Scenario
-from h2sync.wire import SettingsError
 from h2sync.wire.messages.topics import ALL
 
 from .folder import Folder

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from h2sync.common.errors import SettingsError
 from h2sync.scenario import Scenario
-from h2sync.wire import Broker, SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import ALL
 
 from .accounts import HEALTH, acl_file, needed_grants, password_file, surplus, user_of

@@ -8,7 +8,8 @@ import socket
 from pathlib import Path
 from typing import Self
 
-from h2sync.wire import Broker, BrokerError, SettingsError
+from h2sync.common.errors import BrokerError, SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.transport.runner import allow_open_files
 
 from .child import end_child, start_child
@@ -45,7 +46,7 @@ class EmbeddedBroker:
             _log.info("Mosquitto is not installed, so the broker is amqtt, which is much slower")
         port = _free_port(self._port)
         program = [self._program] if self._program else []
-        self._keeper = start_child(str(Path(__file__).with_name("_keeper.py")), str(port), *program)
+        self._keeper = start_child(str(Path(__file__).with_name("keeper.py")), str(port), *program)
         self.broker = Broker("mqtt", _HOST, port)
         try:
             while not _listening(port):

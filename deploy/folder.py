@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from h2sync.wire import SettingsError
+from h2sync.common.errors import SettingsError
 
 _MOUNTED = ("broker", "members")
 _UNPRIVILEGED = 1883, 1883

@@ -1,6 +1,6 @@
 """Runs a broker on loopback until standard input ends. A script: it imports nothing of ours.
 
-Usage: _keeper.py PORT [MOSQUITTO]. If the broker cannot run, the reason goes to standard output.
+Usage: keeper.py PORT [MOSQUITTO]. If the broker cannot run, the reason goes to standard output.
 """
 
 import asyncio

@@ -13,8 +13,9 @@ from typing import Any, Self
 
 from h2sync.agents.host import Order
 from h2sync.agents.plants.base import PlantFactory
-from h2sync.coordinator.roster import listing
-from h2sync.wire import Broker, RunError
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
+from h2sync.wire import Broker
 from h2sync.wire.transport.runner import in_thread
 
 from .child import end_child, start_child

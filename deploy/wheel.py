@@ -4,11 +4,11 @@ import base64
 import hashlib
 import io
 import zipfile
-from importlib import metadata, util
+from importlib import metadata, resources, util
 from pathlib import Path
 
 _PACKAGES = (
-    *("agents", "api", "cli", "coordinator", "deploy"),
+    *("agents", "api", "cli", "common", "coordinator", "deploy"),
     *("design", "monitor", "scenario", "wire"),
 )
 _CONTENTS = ("*.py", "py.typed", "*.toml", "static/*")
@@ -19,7 +19,8 @@ def own_wheel() -> tuple[str, bytes]:
     """The wheel's file name and content. The same source gives the same bytes."""
     installed = metadata.distribution("h2sync")
     stem = f"h2sync-{installed.version}"
-    files = {}
+    top = resources.files("h2sync")
+    files = {f"h2sync/{name}": (top / name).read_bytes() for name in ("__init__.py", "py.typed")}
     for package in _PACKAGES:
         # In an editable install the packages have no common parent folder.
         spec = util.find_spec(f"h2sync.{package}")

@@ -5,13 +5,14 @@ Jiao, Trentelman and Camlibel, "A Suboptimality Approach to Distributed H2 Contr
 Output Feedback".
 """
 
+from h2sync.common.errors import DesignError, SpecificationError
+
 from .analysis.floor import optimal_cost
 from .analysis.modes import cost, modal_bound, mode, synchronises
 from .analysis.sampled import discretise, sampled_cost, sampled_stable
 from .analysis.single import SingleDesign, single_bound, single_design
 from .certificate import Design
 from .designer import design
-from .errors import DesignError, SpecificationError
 from .model.graph import Graph
 from .model.options import Options
 from .model.plant import Plant

@@ -6,11 +6,13 @@ from decimal import ROUND_FLOOR, Context
 from functools import cached_property
 from typing import Any
 
+from h2sync.common.arrays import Array
+from h2sync.common.errors import SpecificationError
+from h2sync.common.wording import counted
+
 from .analysis import margins as _margins
 from .analysis import modes as _modes
 from .analysis.sampled import SampledLoop
-from .errors import SpecificationError
-from .model.checks import Array, counted
 from .model.plant import Plant
 from .solvers import stability as _stability
 

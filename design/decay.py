@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from h2sync.common.errors import SpecificationError
+
 from .analysis.modes import Spectrum
 from .analysis.sampled import SampledLoop, refuse_long_loop
 from .certificate import Design
-from .errors import SpecificationError
 from .model.graph import Graph
 from .model.plant import Plant
 from .solvers.lyapunov import solve_discrete

@@ -6,14 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
 from .analysis.floor import optimal_cost
 from .analysis.margins import STEPS, default_step
 from .analysis.modes import Spectrum, modal_cost, synchronises
 from .analysis.sampled import SampledLoop, refuse_long_loop
 from .certificate import Design, finite
-from .errors import DesignError
 from .limits import MAX_LOOP, QUICK_SPECTRUM, QUICK_WORK
-from .model.checks import Array, as_delay, as_number
+from .model.checks import as_delay, as_number
 from .model.graph import Graph
 from .model.options import Options, as_gains
 from .model.plant import Plant

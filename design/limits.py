@@ -1,17 +1,4 @@
-"""Limits on size. Beyond a MAX_ one input is refused; beyond a QUICK_ one work is optional."""
-
-MAX_DIMENSION = 500
-"""States, inputs or measured outputs of one agent."""
-
-MAX_CHANNELS = 2_000
-"""Rows or columns of any other matrix of the plant."""
-
-MAX_MAGNITUDE = 1e50
-"""Any number in the input. The equations multiply up to six, and that must not overflow."""
-
-MAX_AGENTS = 200_000
-MAX_EDGES = 2_000_000
-MAX_DELAY = 1_000_000
+"""Limits on work. Beyond a MAX_ one it is refused, and beyond a QUICK_ one it is optional."""
 
 MAX_SPECTRUM = 20_000
 """Agents for which the full spectrum may be asked for: two dense copies of L take 6.4 GB."""

@@ -6,8 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from h2sync.common.arrays import Array
+
 from .analysis.sampled import discretise
-from .model.checks import Array
 from .model.graph import Graph
 from .model.plant import Plant
 

@@ -1,8 +1,9 @@
 """Seeing and checking a run: status, recording, replay, plots and the dashboard."""
 
+from h2sync.common.errors import RecordingError
+
 from .dashboard.dashboard import Dashboard
 from .figures.plot import plot
-from .files import RecordingError
 from .recording.exporter import export
 from .recording.loader import load_recording
 from .recording.recording import Recording

@@ -1,4 +1,4 @@
-"""Writing users' files without losing any, and the error for a file that cannot be used."""
+"""Writing users' files without losing any."""
 
 import contextlib
 import os
@@ -7,13 +7,11 @@ import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from h2sync.common.errors import RecordingError
+
 PathLike = str | os.PathLike[str]
 _MADE_BY = dict.fromkeys((".png", ".svg", ".pdf"), "plot")
 _MADE_BY |= dict.fromkeys((".csv", ".npz", ".mat"), "export")
-
-
-class RecordingError(ValueError):
-    """A recording cannot be read, or a file cannot be written where it was asked for."""
 
 
 def check_target(out: PathLike, force: bool, suffixes: Collection[str] = ()) -> Path:

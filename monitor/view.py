@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-from h2sync.wire import MessageError
+from h2sync.common.errors import MessageError
+from h2sync.common.limits import AGENTS_ON_A_BROKER
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Beacon, Status
 from h2sync.wire.messages.topics import Topics
-
-_MOST_AGENTS = 50_000
 
 
 class View:
@@ -38,7 +37,7 @@ class View:
                     self._beacon = beacon, now
             elif kind == "status" and not retained:
                 status, last = Status.decode(payload), self.status(agent, now)
-                room = agent in self._statuses or len(self._statuses) < _MOST_AGENTS
+                room = agent in self._statuses or len(self._statuses) < AGENTS_ON_A_BROKER
                 if room and (last is None or last.instance == status.instance):
                     self._statuses[agent] = status, now
         except MessageError:

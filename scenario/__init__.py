@@ -1,6 +1,7 @@
 """Reading users' scenario, matrix and graph files."""
 
-from .location import ScenarioError
+from h2sync.common.errors import ScenarioError
+
 from .scenario import Scenario, demo, load
 from .settings import AgentSettings, RunSettings, Steering
 from .starter import write_starter

@@ -1,14 +1,9 @@
-"""The one error of this package, and the way it learns where it happened."""
+"""Saying where in a scenario, or in which file, an error arose."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from h2sync.design import DesignError
-from h2sync.wire import MessageError
-
-
-class ScenarioError(ValueError):
-    """A scenario, or a file that it names, cannot be used. The message says where and why."""
+from h2sync.common.errors import DesignError, MessageError, ScenarioError
 
 
 @contextmanager

@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
 from h2sync.design import Graph, Options, Plant
 
 from .formats.document import read_document
-from .location import ScenarioError, located
+from .location import located
 from .settings import AgentSettings, RunSettings, Steering
 from .tables.agents import agent_table, build_agents, random_state
 from .tables.design import build_options, options_table

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from h2sync.common.arrays import Array
+from h2sync.common.limits import DELAY
 from h2sync.wire import Disturbance
 
-from .formats.matlab import Array
-from .limits import DELAY
 from .values import choice, seconds, whole
 
 

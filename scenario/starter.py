@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from .location import ScenarioError
+from h2sync.common.errors import ScenarioError
 
 
 def write_starter(path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

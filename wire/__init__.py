@@ -1,6 +1,7 @@
 """Topics, messages and the MQTT connection."""
 
-from .errors import BrokerError, MessageError, RunError, SettingsError
+from h2sync.common.errors import BrokerError, MessageError, RunError, SettingsError
+
 from .messages.disturbance import Disturbance
 from .messages.manifest import Result
 from .transport.broker import Broker

@@ -6,7 +6,8 @@ import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 
-from .errors import SettingsError
+from h2sync.common.errors import SettingsError
+
 from .transport.broker import Broker
 from .transport.connection import Connection, Outgoing
 

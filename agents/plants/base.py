@@ -5,15 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from h2sync.wire import RunError
-
-Array = NDArray[np.float64]
-
-
-class PlantError(RunError):
-    """A plant raised, blocked, or gave a value that cannot be used."""
+from h2sync.common.arrays import Array
 
 
 @dataclass(frozen=True)

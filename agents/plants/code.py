@@ -11,11 +11,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from h2sync.wire import SettingsError
+from h2sync.common.errors import SettingsError
+from h2sync.common.wording import suggest
 
 from .base import LocalPlant, PlantSetup
 from .guard import describe
-from .recipe import Recipe, Table, parameters, suggest
+from .recipe import Recipe, Table, parameters
 
 
 class Code:

@@ -9,13 +9,15 @@ import time
 
 import numpy as np
 
-from h2sync.wire import Broker, MessageError, SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import MessageError, PlantError, SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.codec import decode_request
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import in_thread, run_main
 
-from .base import Array, LocalPlant, PlantError, PlantSetup
+from .base import LocalPlant, PlantSetup
 from .guard import START_TIMEOUT, as_signal
 from .recipe import Recipe, Table, check_size, positive, vector
 

@@ -11,9 +11,10 @@ from typing import Any
 import fmpy
 from fmpy import fmi2, fmi3
 
-from h2sync.wire import SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import PlantError, SettingsError
 
-from .base import Array, LocalPlant, PlantError, PlantSetup
+from .base import LocalPlant, PlantSetup
 from .fmu_ports import Variables, names_in
 from .recipe import Recipe, Table, check_size, parameters
 

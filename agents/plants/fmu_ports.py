@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from h2sync.wire import SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import SettingsError
+from h2sync.common.wording import suggest
 
-from .base import Array
-from .recipe import Table, suggest
+from .recipe import Table
 
 _REAL = ("Real", "Float64", "Float32")
 Role = Literal["read", "input", "start"]

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from h2sync.wire import SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import PlantError, SettingsError
+from h2sync.common.wording import suggest
 
-from .base import Array, LocalPlant, PlantError, PlantSetup
+from .base import LocalPlant, PlantSetup
 from .code import Code
 from .guard import as_signal
-from .recipe import Recipe, Table, check_size, parameters, positive, suggest, vector
+from .recipe import Recipe, Table, check_size, parameters, positive, vector
 
 _METHODS = ("RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA")
 

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from h2sync.wire import RunError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import PlantError, RunError
+from h2sync.common.limits import SIGNAL
 
 from ..usercode.signals import notice_signals, signalled_at
-from .base import Array, LocalPlant, PlantError, PlantFactory, PlantSetup
+from .base import LocalPlant, PlantFactory, PlantSetup
 
 START_TIMEOUT = 60.0
 _GLANCE = 0.1
 _GRACE = 1.0
-# Far beyond any run's limit on signals, and small enough to square.
-_LARGEST = 1e150
 _LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
 _log = logging.getLogger("h2sync.agent")
 
@@ -141,7 +141,7 @@ def as_signal(value: Any, signal: str, size: int, *, finite: bool) -> Array:
             f"gave {signal} with shape {array.shape}, but it must have shape ({size},)"
         )
     vector: Array = array.astype(float).ravel()
-    if finite and not math.hypot(*vector.tolist()) < _LARGEST:
+    if finite and not math.hypot(*vector.tolist()) < SIGNAL:
         raise PlantError(f"gave {signal} = {vector.tolist()!r:.120}, which is NaN or out of range")
     return vector
 

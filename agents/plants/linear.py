@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm
 
-from h2sync.wire import SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import SettingsError
 
-from .base import Array, LinearPlant, LocalPlant, PlantSetup
+from .base import LinearPlant, LocalPlant, PlantSetup
 from .recipe import Recipe, Table, numbers, vector
 
 MATRICES = ("A", "B", "C1", "C", "E", "D1")

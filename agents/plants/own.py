@@ -9,14 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from h2sync.wire import Broker, SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import PlantError, SettingsError
+from h2sync.common.wording import suggest
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
-from .base import Array, LocalPlant, PlantError, PlantFactory, PlantSetup
+from .base import LocalPlant, PlantFactory, PlantSetup
 from .code import ClassRecipe, Code
 from .device import DeviceRecipe
 from .guard import Guard
-from .recipe import Recipe, Table, check_size, positive, suggest, vector
+from .recipe import Recipe, Table, check_size, positive, vector
 
 _TIMEOUT = 5.0
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'

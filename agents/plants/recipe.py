@@ -1,15 +1,15 @@
 """What the kinds of plant share: reading their table, and fitting the nominal model."""
 
-import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from h2sync.wire import SettingsError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import SettingsError
 
-from .base import Array, LocalPlant, PlantSetup
+from .base import LocalPlant, PlantSetup
 
 Table = Mapping[str, Any]
 
@@ -74,10 +74,3 @@ def check_size(key: str, size: int, needed: int, per: str) -> None:
     """Refuse a list that does not have one entry `per` something of the nominal model."""
     if size != needed:
         raise SettingsError(f"{key} has {size} entries, but needs {needed}: one per {per}")
-
-
-def suggest(word: str, known: Collection[str]) -> str:
-    """What to write in place of `word`."""
-    if close := difflib.get_close_matches(word, known, 1):
-        return f"did you mean {close[0]!r}?"
-    return "choose from " + ", ".join(list(known)[:20]) + ", …" * (len(known) > 20)

@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.checks import Array
+from h2sync.common.arrays import Array
+
 from ..solvers.stability import ROUNDING, batches
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from ..errors import DesignError
-from ..model.checks import Array
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
 from ..model.plant import Plant
 from ..solvers.riccati import Side, stabilising_solution
 from ..solvers.stability import real_parts

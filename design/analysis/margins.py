@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.checks import Array
+from h2sync.common.arrays import Array
+
 from .modes import Spectrum, boundary
 from .sampled import SHORT_DELAY, SampledLoop
 

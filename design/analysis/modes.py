@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DesignError
-from ..model.checks import Array, as_number, frozen
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
+from ..model.checks import as_number
 from ..model.options import as_feedback, as_gains
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_continuous

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..errors import DesignError
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
 from ..limits import MAX_LOOP
-from ..model.checks import Array, as_delay, as_matrix, as_number, frozen, size_of
+from ..model.checks import as_delay, as_matrix, as_number, size_of
 from ..model.options import as_gains
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_discrete

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.checks import Array, as_number, frozen
+from h2sync.common.arrays import Array, frozen
+
+from ..model.checks import as_number
 from ..model.options import as_feedback
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_continuous

@@ -5,27 +5,15 @@ import numbers
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import DesignError
-from ..limits import MAX_CHANNELS, MAX_DELAY, MAX_MAGNITUDE
-
-Array = NDArray[np.float64]
-
-
-def frozen(values: Any) -> Array:
-    """A read-only copy in C order, so that products round alike whatever the source was."""
-    array = np.array(values, dtype=np.float64, order="C")
-    array.flags.writeable = False
-    return array
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+from h2sync.common.limits import DELAY, MAGNITUDE, MATRIX_SIDE
+from h2sync.common.wording import counted
 
 
 def size_of(array: Array) -> str:
     return "×".join(map(str, array.shape))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def as_number(key: str, value: object, *, zero: bool = False) -> float:
@@ -39,10 +27,9 @@ def as_number(key: str, value: object, *, zero: bool = False) -> float:
         number = math.inf
     if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
         raise DesignError(f"{key} is {number:g}, but it must be {wanted}, and finite")
-    if number > MAX_MAGNITUDE or 0 < number < 1 / MAX_MAGNITUDE:
+    if number > MAGNITUDE or 0 < number < 1 / MAGNITUDE:
         raise DesignError(
-            f"{key} is {number:g}, outside {1 / MAX_MAGNITUDE:g} to {MAX_MAGNITUDE:g}: "
-            "choose other units"
+            f"{key} is {number:g}, outside {1 / MAGNITUDE:g} to {MAGNITUDE:g}: choose other units"
         )
     return number
 
@@ -50,15 +37,15 @@ def as_number(key: str, value: object, *, zero: bool = False) -> float:
 def as_delay(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
         raise DesignError(f"run.delay is {value!r:.40}, but it must be a whole number of steps ≥ 0")
-    if value > MAX_DELAY:
-        raise DesignError(f"run.delay is above the limit of {MAX_DELAY:,} steps: use a longer step")
+    if value > DELAY:
+        raise DesignError(f"run.delay is above the limit of {DELAY:,} steps: use a longer step")
     return int(value)
 
 
 def as_array(key: str, value: Any) -> Array:
     """A real, finite, non-empty number, vector or matrix."""
-    if max(getattr(value, "shape", None) or (0,)) > MAX_CHANNELS:
-        raise DesignError(f"{key} has more than {MAX_CHANNELS:,} rows or columns: reduce the model")
+    if max(getattr(value, "shape", None) or (0,)) > MATRIX_SIDE:
+        raise DesignError(f"{key} has more than {MATRIX_SIDE:,} rows or columns: reduce the model")
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
@@ -75,15 +62,15 @@ def as_array(key: str, value: Any) -> Array:
         raise DesignError(f"{key} has {array.ndim} dimensions: give a matrix, as a list of rows")
     if array.size == 0:
         raise DesignError(f"{key} is empty: give at least one row and one column")
-    if max(array.shape, default=0) > MAX_CHANNELS:
-        raise DesignError(f"{key} has more than {MAX_CHANNELS:,} rows or columns: reduce the model")
+    if max(array.shape, default=0) > MATRIX_SIDE:
+        raise DesignError(f"{key} has more than {MATRIX_SIDE:,} rows or columns: reduce the model")
     array = frozen(array)
     table = np.atleast_2d(array)
-    for row, column in np.argwhere(~(np.abs(table) <= MAX_MAGNITUDE))[:1]:
+    for row, column in np.argwhere(~(np.abs(table) <= MAGNITUDE))[:1]:
         entry = "NaN" if np.isnan(table[row, column]) else f"{table[row, column]:g}"
         raise DesignError(
             f"{key} has {entry} in row {row + 1}, column {column + 1}: "
-            f"every entry must be finite, and at most {MAX_MAGNITUDE:g} in size"
+            f"every entry must be finite, and at most {MAGNITUDE:g} in size"
         )
     return array
 

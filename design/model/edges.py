@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import DesignError
-from ..limits import MAX_AGENTS, MAX_EDGES, MAX_MAGNITUDE
+from h2sync.common.errors import DesignError
+from h2sync.common.limits import AGENTS, EDGES, MAGNITUDE
 
 Edge = tuple[str, str, float]
 
@@ -18,7 +18,7 @@ _FAMILIES = ("cycle", "path", "star", "complete", "grid")
 
 
 def refuse_oversize(agents: int, edges: int) -> None:
-    for count, limit, noun in ((agents, MAX_AGENTS, "agents"), (edges, MAX_EDGES, "edges")):
+    for count, limit, noun in ((agents, AGENTS, "agents"), (edges, EDGES, "edges")):
         if count > limit:
             raise DesignError(
                 f"graph has more than the limit of {limit:,} {noun}: use a part of it"
@@ -57,7 +57,7 @@ def clean(
                 f"graph gives the edge {first!r}–{second!r} different weights, {earlier:.12g} and "
                 f"{weight:.12g}: the graph is undirected, so give both directions one weight"
             )
-        if len(weights) > MAX_EDGES:
+        if len(weights) > EDGES:
             refuse_oversize(0, len(weights))
     return tuple(known), tuple((*pair, weight) for pair, weight in weights.items() if weight)
 
@@ -81,12 +81,12 @@ def _as_edge(position: int, edge: Any) -> Edge:
         problem = f"the weight {weight!r:.40}: a weight must be a number"
     elif weight < 0:
         problem = f"the negative weight {weight}: make it positive, or leave the edge out"
-    elif weight == 0 or 1 / MAX_MAGNITUDE <= float(min(weight, 1e300)) <= MAX_MAGNITUDE:
+    elif weight == 0 or 1 / MAGNITUDE <= float(min(weight, 1e300)) <= MAGNITUDE:
         return first, second, float(weight)
     else:
         problem = (
             f"the weight {weight!s:.40}: a weight must be a finite number "
-            f"from {1 / MAX_MAGNITUDE:g} to {MAX_MAGNITUDE:g}"
+            f"from {1 / MAGNITUDE:g} to {MAGNITUDE:g}"
         )
     raise DesignError(f"graph gives the edge {first!r}–{second!r} {problem}")
 

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..errors import DesignError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+from h2sync.common.wording import counted
+
 from ..limits import QUICK_SPECTRUM
 from ..solvers import spectrum as _spectrum
-from .checks import Array, counted
 from .edges import Edge, clean, family_edges, matrix_edges
 
 

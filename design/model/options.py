@@ -5,8 +5,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DesignError
-from .checks import Array, as_matrix, as_number, size_of
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
+from .checks import as_matrix, as_number, size_of
 from .plant import Plant
 
 

@@ -6,9 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import DesignError
-from ..limits import MAX_DIMENSION
-from .checks import Array, as_array, as_matrix, counted, frozen, size_of, weight_root
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+from h2sync.common.limits import DIMENSION
+from h2sync.common.wording import counted
+
+from .checks import as_array, as_matrix, size_of, weight_root
 
 _NAMES = ("A", "B", "C1", "E", "D1", "C2", "D2")
 
@@ -129,10 +132,9 @@ def _dynamics(A: Any, B: Any, C1: Any) -> tuple[Array, Array, Array]:
     C1 = _beside(A, "C1", C1, axis=1)
     sizes = (("A", len(A), "states"), ("B", B.shape[1], "inputs"), ("C1", len(C1), "outputs"))
     for name, count, noun in sizes:
-        if count > MAX_DIMENSION:
+        if count > DIMENSION:
             raise DesignError(
-                f"plant.{name} has {count} {noun}, above the limit of {MAX_DIMENSION}: "
-                "reduce the model"
+                f"plant.{name} has {count} {noun}, above the limit of {DIMENSION}: reduce the model"
             )
     return A, B, C1
 

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..errors import DesignError
-from ..model.checks import Array, as_matrix, as_number, frozen, size_of
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
+from ..model.checks import as_matrix, as_number, size_of
 from .stability import balancing, hurwitz
 
 # Up to this size one batched Kronecker solve beats a Python loop over Schur decompositions.

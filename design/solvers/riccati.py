@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from ..errors import DesignError
-from ..model.checks import Array, frozen
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
 from ..model.plant import Plant
 from .lyapunov import solve_continuous
 from .stability import ROUNDING, balancing, hurwitz

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from ..errors import DesignError
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
 from ..limits import MAX_SPECTRUM
-from ..model.checks import Array, frozen
 
 
 def full_spectrum(laplacian: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from ..model.checks import Array
+from h2sync.common.arrays import Array
 
 Flags = NDArray[np.bool_]
 

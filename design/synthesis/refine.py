@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
 from ..analysis.modes import Spectrum, synchronises
 from ..analysis.sampled import SampledLoop
-from ..errors import DesignError
-from ..model.checks import Array, frozen
 from ..solvers.lyapunov import solve_discrete
 from ..solvers.stability import batches
 from .riccati_gains import riccati_design

@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+
 from ..analysis.single import observer, trace_bound
-from ..errors import DesignError
-from ..model.checks import Array, as_number, frozen
+from ..model.checks import as_number
 from ..model.plant import Plant
 from ..solvers.riccati import Side
 

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from h2sync.wire import MessageError, Result
+from h2sync.common.errors import MessageError
+from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Answer, Notice, Telemetry
 from h2sync.wire.messages.topics import Topics

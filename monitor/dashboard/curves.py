@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from h2sync.common.arrays import Array
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
-from .history import Array, History, capacity_for
+from .history import History, capacity_for
 
 Span = Literal["recent", "whole"]
 

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import NoReturn, Self
 from urllib.parse import urlencode
 
-from h2sync.wire import Broker, BrokerError, SettingsError
+from h2sync.common.errors import BrokerError, SettingsError
+from h2sync.wire import Broker
 from h2sync.wire.messages.running import HEARTBEAT
 from h2sync.wire.messages.topics import Topics, chosen_network
 from h2sync.wire.transport.connection import Connection

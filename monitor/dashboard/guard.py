@@ -5,7 +5,7 @@ import re
 import secrets
 from collections.abc import Iterable, Mapping
 
-from h2sync.wire import SettingsError
+from h2sync.common.errors import SettingsError
 
 _SHORTEST_TOKEN = 8
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")

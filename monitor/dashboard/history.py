@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from h2sync.common.arrays import Array
 
 _MOST_NUMBERS = 4_000_000
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .history import Array
+from h2sync.common.arrays import Array
 
 _LARGEST_CIRCLE = 12
 _LARGEST_RELAXED = 300

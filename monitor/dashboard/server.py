@@ -13,7 +13,8 @@ from pathlib import Path
 import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
-from h2sync.wire import Disturbance, MessageError, SettingsError
+from h2sync.common.errors import MessageError, SettingsError
+from h2sync.wire import Disturbance
 from h2sync.wire.messages.codec import DECODING_ERRORS, decode_request
 from h2sync.wire.messages.running import Answer
 from h2sync.wire.transport.connection import Connection

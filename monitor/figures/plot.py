@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..files import PathLike, RecordingError, check_target, replacing
-from ..recording.format import Array
+from h2sync.common.arrays import Array
+from h2sync.common.errors import RecordingError
+
+from ..files import PathLike, check_target, replacing
 from ..recording.loader import load_recording
 from ..recording.recording import Recording, stretches
 

@@ -4,7 +4,8 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..files import RecordingError
+from h2sync.common.errors import RecordingError
+
 from .format import CHANNELS, VERSION, VERSION_KEY
 
 _MAGIC = b"\x89MCAP0\r\n"

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, RecordingError, check_target, replacing
+from h2sync.common.errors import RecordingError
+
+from ..files import PathLike, check_target, replacing
 from .format import SIGNALS
 from .loader import load_recording
 from .recording import Integers, Recording

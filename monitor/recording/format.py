@@ -3,14 +3,11 @@
 from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 from msgspec import Meta, Struct, inspect
-from numpy.typing import NDArray
 
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled
 
-Array = NDArray[np.float64]
 Whole = Annotated[int, Meta(ge=0, le=2**62)]
 
 VERSION = "1"
@@ -100,15 +97,3 @@ def signal_sizes(manifest: Manifest) -> tuple[int, int, int, int, int]:
     """The lengths of x, w, u, y and d."""
     run = manifest.run
     return len(run.A), len(run.A), len(run.B[0]), len(run.C1), len(manifest.latest.revision.E[0])
-
-
-def distance_from_mean(values: Array) -> Array:
-    """For values by step, agent and entry: each step's largest distance from the agents' mean.
-
-    Agents that are NaN are left out, and a step with fewer than two others gives NaN.
-    """
-    count = (~np.isnan(values[:, :, 0])).sum(axis=1)
-    with np.errstate(all="ignore"):
-        mean = np.nansum(values, axis=1) / count[:, None]
-        largest = np.fmax.reduce(np.abs(values - mean[:, None]), axis=(1, 2))
-    return np.where(count > 1, largest, np.nan)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
-from h2sync.wire import Broker, RunError
+from h2sync.common.errors import RunError
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from h2sync.common.errors import RecordingError
 from h2sync.wire import Result
 from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.manifest import Manifest
@@ -13,7 +14,7 @@ from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import Scheduled
 from h2sync.wire.messages.topics import check_name
 
-from ..files import PathLike, RecordingError
+from ..files import PathLike
 from .container import Container
 from .format import CHANNELS, SIGNALS, Disturbances, Document, Event, Step, signal_sizes
 from .recording import Plans, Recording

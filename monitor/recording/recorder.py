@@ -7,7 +7,9 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from h2sync.wire import MessageError, Result
+from h2sync.common.errors import MessageError
+from h2sync.common.limits import AGENTS_ON_A_BROKER
+from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Notice, Status, Telemetry
 from h2sync.wire.messages.topics import Topics
@@ -17,7 +19,6 @@ from .writer import Writer
 
 _log = logging.getLogger("h2sync.recorder")
 _FLUSH_EVERY = 1.0
-_MOST_AGENTS = 50_000
 # A run that fails has its agents send their last batches after the coordinator's word.
 _LAST_WORDS = 0.5
 
@@ -134,7 +135,7 @@ class Recorder:
             self._end_at = min(self._end_at, now + _LAST_WORDS)
 
     def _on_status(self, agent: str, status: Status) -> None:
-        room = agent in self._plants or len(self._plants) < _MOST_AGENTS
+        room = agent in self._plants or len(self._plants) < AGENTS_ON_A_BROKER
         if status.plant and room and self._plants.get(agent) != (status.run, status.plant):
             self._plants[agent] = status.run, status.plant
             if self.writer is not None:

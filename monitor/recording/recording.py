@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread_by_step
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Change
 from h2sync.wire.messages.plan import Member, Run
 from h2sync.wire.messages.running import Scheduled
 
-from .format import Array, Event, distance_from_mean
+from .format import Event
 
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -101,7 +103,7 @@ class Recording:
         If some plant shows no state, it is taken on y − C1 · offset. It covers the agents that
         have data in that row, and is NaN if they are fewer than two.
         """
-        return distance_from_mean(self._aligned)
+        return spread_by_step(self._aligned)
 
     @cached_property
     def _states_visible(self) -> bool:

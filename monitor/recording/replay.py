@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, RecordingError
-from .format import SIGNALS, Array, distance_from_mean
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread_by_step
+from h2sync.common.errors import RecordingError
+
+from ..files import PathLike
+from .format import SIGNALS
 from .loader import load_recording
 from .recording import Flags, Recording, stretches
 from .retrace import Retracer, Trace
@@ -208,5 +212,5 @@ def _final_disagreement(recording: Recording, x: dict[str, list[float] | None]) 
     plans = recording._plans
     members = {name: each for table in plans.members.values() for name, each in table.items()}
     aligned = np.array(list(x.values())) - [members[agent].offset for agent in x]
-    found = float(distance_from_mean(aligned[None])[0])
+    found = float(spread_by_step(aligned[None])[0])
     return found if np.isfinite(found) else None

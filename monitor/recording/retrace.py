@@ -15,10 +15,11 @@ from msgspec.structs import replace
 
 from h2sync.agents import LocalPlant
 from h2sync.agents.loop import ControlLoop
-from h2sync.wire import RunError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import RunError
 from h2sync.wire.messages.plan import Member
 
-from .format import SIGNALS, Array
+from .format import SIGNALS
 from .recording import Recording
 
 

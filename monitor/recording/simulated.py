@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from h2sync.agents.schedule import Schedule
+from h2sync.common.arrays import Array
 from h2sync.wire import Disturbance, Result
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
-from .format import SIGNALS, Array, Event, signal_sizes
+from .format import SIGNALS, Event, signal_sizes
 from .writer import Writer
 
 _ROWS_AT_ONCE = 8192

@@ -8,7 +8,10 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from h2sync.wire import Result, RunError
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread_by_step
+from h2sync.common.errors import RunError
+from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled, Telemetry
 
@@ -17,13 +20,11 @@ from .format import (
     VERSION,
     VERSION_KEY,
     Acting,
-    Array,
     Disturbances,
     Document,
     Event,
     Row,
     Step,
-    distance_from_mean,
     json_schema,
     signal_sizes,
 )
@@ -158,9 +159,9 @@ class Writer:
         there = ~np.isnan(outputs[:, :, 0])
         offsets = np.array([track.offset if track.offset.size else np.zeros(n) for track in tracks])
         if np.isnan(states[there]).any():
-            apart = distance_from_mean(outputs - offsets @ np.array(self.run.C1).T)
+            apart = spread_by_step(outputs - offsets @ np.array(self.run.C1).T)
         else:
-            apart = distance_from_mean(states - offsets)
+            apart = spread_by_step(states - offsets)
         late, filled = first < self.written, there.any(axis=1).tolist()
         for step, rows, distance, any_row in zip(
             range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import MATRIX_SIDE, check_count
-from ..location import ScenarioError
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import MATRIX_SIDE
+
+from ..values import check_count
 from .document import parse_json
 from .text import decode, read_bytes
 

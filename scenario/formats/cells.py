@@ -5,9 +5,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..limits import EDGES, check_count
-from ..location import ScenarioError
-from ..values import brief
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import EDGES
+from h2sync.common.wording import brief
+
+from ..values import check_count
 
 # A spreadsheet's error, such as #REF!, is a broken cell and no comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```")

@@ -6,8 +6,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ..location import ScenarioError
-from ..values import brief
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief
+
 from .text import decode, read_bytes
 
 _HINTS = (

@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ..location import ScenarioError
-from ..values import brief, suggest
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief, suggest
+
 from .cells import Row, is_number, numbers
 from .links import Links, Weight
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from h2sync.wire import MessageError
+from h2sync.common.errors import MessageError, ScenarioError
+from h2sync.common.limits import AGENTS, EDGES
+from h2sync.common.wording import brief, suggest
 from h2sync.wire.messages.topics import check_name
 
-from ..limits import AGENTS, EDGES, check_count
-from ..location import ScenarioError
-from ..values import brief, listed, name_of, suggest
+from ..values import check_count, listed, name_of
 from .arrays import foreign_parser, read_arrays
 from .document import parse_json
 from .graph_tables import table_links

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..location import ScenarioError
+from h2sync.common.arrays import Array
+from h2sync.common.errors import ScenarioError
+
 from .cells import Row, is_number, numbers, split_rows
 from .edge_list import edge_links, end_columns, named_later
 from .links import Links, Weight
-from .matlab import Array
 from .matrix import check_shape
 
 

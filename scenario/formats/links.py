@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import EDGES
+from h2sync.common.wording import brief, suggest
 from h2sync.design import Graph
 
-from ..limits import EDGES, check_count
-from ..location import ScenarioError
-from ..values import brief, listed, name_of, number, suggest
+from ..values import check_count, listed, name_of, number
 
 # The key `graph.weight`: a column or attribute by name, a column by number, or false for none.
 Weight = str | int | None

@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..limits import MATLAB_CHARACTERS, MATRIX_SIDE, check_count
-from ..location import ScenarioError
-from ..values import brief
+from h2sync.common.arrays import Array
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import MATLAB_CHARACTERS, MATRIX_SIDE
+from h2sync.common.wording import brief
 
-Array = NDArray[np.float64]
+from ..values import check_count
 
 _TOKEN = re.compile(r"([^\S\n]*)((?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[A-Za-z_]\w*|\S|\n)")
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "Inf": math.inf, "nan": math.nan, "NaN": math.nan}

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import MAGNITUDE, MATRIX_SIDE
-from ..location import ScenarioError, located
-from ..values import brief, number
-from .matlab import Array, parse_matlab
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import MAGNITUDE, MATRIX_SIDE
+from h2sync.common.wording import brief
+
+from ..location import located
+from ..values import number
+from .matlab import parse_matlab
 
 
 def matrix(value: Any, key: str) -> Array:
@@ -65,12 +69,6 @@ def vector(value: object, key: str, size: int, per: str, *, limit: bool = False)
     if not ((np.abs(array) <= MAGNITUDE) | (limit & np.isinf(array))).all():
         raise ScenarioError(f"{key} must hold finite numbers, at most {MAGNITUDE:g} in size")
     return frozen(array.ravel())
-
-
-def frozen(array: Array) -> Array:
-    """The same array, read-only, so that agents can share it."""
-    array.flags.writeable = False
-    return array
 
 
 def _is_row(value: object) -> bool:

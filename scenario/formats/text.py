@@ -6,9 +6,9 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ..limits import FILE_BYTES
-from ..location import ScenarioError
-from ..values import brief
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import FILE_BYTES
+from h2sync.common.wording import brief
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import STATES_IN_ALL
+from h2sync.common.wording import brief, suggest
 from h2sync.design import Plant
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.topics import ALL
 
-from ..formats.matlab import Array
-from ..formats.matrix import frozen, vector
-from ..limits import STATES_IN_ALL, check_count
-from ..location import ScenarioError
+from ..formats.matrix import vector
 from ..settings import AgentSettings
-from ..values import brief, name_of, suggest, table
+from ..values import check_count, name_of, table
 
 _KEYS = ("x0", "offset", "u_min", "u_max", "plant")
 

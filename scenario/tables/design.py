@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from h2sync.common.arrays import Array
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief
 from h2sync.design import Options, Plant
 
 from ..formats.arrays import read_arrays
-from ..formats.matlab import Array
 from ..formats.matrix import matrix
 from ..formats.text import resolve
-from ..location import ScenarioError, located
-from ..values import brief, choice, number, table
+from ..location import located
+from ..values import choice, number, table
 
 _GAINS = ("F", "G")
 _NUMBERS = ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN")

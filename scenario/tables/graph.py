@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief
 from h2sync.design import Graph
 from h2sync.wire.messages.topics import check_name
 
@@ -13,8 +15,8 @@ from ..formats.graph_files import file_links
 from ..formats.links import Links, inline_links
 from ..formats.matrix import matrix
 from ..formats.text import resolve
-from ..location import ScenarioError, located
-from ..values import brief, choice, listed, name_of, table, whole
+from ..location import located
+from ..values import choice, listed, name_of, table, whole
 
 _FAMILIES = ("cycle", "path", "star", "complete", "grid")
 # Each source of a graph, and the keys that may stand beside it.

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
+
 from ..formats.arrays import read_arrays
 from ..formats.matrix import matrix
-from ..location import ScenarioError, located
+from ..location import located
 from .plant import SAMPLE_TIMES, refuse_discrete
 
 _MATRICES = ("A", "B", "C1", "C", "E", "D1")

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief
 from h2sync.design import Plant
 
 from ..formats.arrays import read_arrays
 from ..formats.matrix import matrix
 from ..formats.text import resolve
-from ..location import ScenarioError, located
-from ..values import brief, table
+from ..location import located
+from ..values import table
 
 MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
 _WEIGHTS = ("process_noise", "sensor_noise", "state_weight", "input_weight")

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import DISTURBANCES_IN_ALL, SCHEDULE_ENTRIES
+from h2sync.common.wording import brief, suggest
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.topics import ALL
 
 from ..formats.matrix import matrix, vector
-from ..limits import DISTURBANCES_IN_ALL, SCHEDULE_ENTRIES, check_count
-from ..location import ScenarioError, located
+from ..location import located
 from ..settings import Steering
-from ..values import brief, listed, name_of, seconds, suggest, table
+from ..values import check_count, listed, name_of, seconds, table
 
 _KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
 

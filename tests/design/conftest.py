@@ -1,5 +1,6 @@
 """The paper's example, random problems, and whole-network calculations to check the modal ones."""
 
+import os
 from pathlib import Path
 
 import networkx as nx
@@ -30,7 +31,7 @@ def ring():
 
 @pytest.fixture
 def public():
-    folder = Path(__file__).resolve().parents[3] / "shared" / "data"
+    folder = Path(os.environ.get("PUBLIC_DATA", "absent"))
     if not folder.is_dir():
         pytest.skip("../shared/data is absent")
     return folder

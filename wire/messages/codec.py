@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import msgspec
 from msgspec import Meta
 
-from ..errors import MessageError
+from h2sync.common.errors import MessageError
 
 FORMAT_VERSION: Literal[1] = 1
 LARGEST_REQUEST = 65_536

@@ -1,17 +1,17 @@
 """A disturbance as users write it, in a scenario or on a topic."""
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from ..errors import MessageError
+from h2sync.common.errors import MessageError
+from h2sync.common.limits import SECONDS
+from h2sync.common.values import is_real
+from h2sync.common.wording import brief, suggest
 
 KINDS = ("impulse", "step", "sine", "noise", "clear")
 LARGEST_VALUE = 1e9
-_LONGEST_TIME = 1e12
 _KEYS = ("kind", "value", "at", "duration", "frequency", "id", "v")
 
 
@@ -40,8 +40,8 @@ class Disturbance:
         check_keys(data, _KEYS)
         kind = data.get("kind")
         if kind not in KINDS:
-            found = "is missing" if kind is None else f"{_brief(kind)} is unknown"
-            raise MessageError(f"kind {found}{_hint(kind, KINDS)}")
+            found = "is missing" if kind is None else f"{brief(kind)} is unknown"
+            raise MessageError(f"kind {found}: {suggest(kind, KINDS)}")
         needless = {"clear": ("value", "duration"), "impulse": ("duration",)}.get(kind, ())
         for key in needless if kind == "sine" else (*needless, "frequency"):
             if data.get(key) is not None:
@@ -66,19 +66,19 @@ class Disturbance:
 def check_keys(data: Mapping[Any, Any], known: Collection[str]) -> None:
     """Refuse a key outside `known`, and a format version other than 1."""
     if data.get("v", 1) != 1:
-        raise MessageError(f"format version {_brief(data['v'])} is unknown: this h2sync reads 1")
+        raise MessageError(f"format version {brief(data['v'])} is unknown: this h2sync reads 1")
     for key in data:
         if key not in known:
-            raise MessageError(f"key {_brief(key)} is unknown{_hint(key, known)}")
+            raise MessageError(f"key {brief(key)} is unknown: {suggest(key, known)}")
 
 
 def check_vector(value: Any, size: int | None, per: str) -> tuple[float, ...]:
     """The numbers under the key `value`, of which there must be one per `per`."""
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if _is_number(value):
+    if is_real(value):
         value = [value]
-    if not isinstance(value, list | tuple) or not value or not all(map(_is_number, value)):
+    if not isinstance(value, list | tuple) or not value or not all(map(is_real, value)):
         raise MessageError(f"value must be a list of numbers, one per {per}")
     if size is not None and len(value) != size:
         entries = "entry" if len(value) == 1 else "entries"
@@ -93,22 +93,9 @@ def check_time(data: Mapping[Any, Any], key: str, *, zero: bool = False) -> floa
     value = data.get(key)
     if value is None:
         return None
-    if not _is_number(value) or not 0 <= value <= _LONGEST_TIME or (value == 0 and not zero):
+    if not is_real(value) or not 0 <= value <= SECONDS or (value == 0 and not zero):
         least = "from 0" if zero else "above 0"
         raise MessageError(
-            f"{key} is {_brief(value)}, but must be a number {least} and up to {_LONGEST_TIME:g}"
+            f"{key} is {brief(value)}, but must be a number {least} and up to {SECONDS:g}"
         )
     return float(value)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _brief(value: object) -> str:
-    return "a nested value" if isinstance(value, list | dict) else repr(value)[:40]
-
-
-def _hint(word: object, known: Collection[str]) -> str:
-    near = difflib.get_close_matches(word[:40], known, n=1) if isinstance(word, str) else []
-    return f": did you mean {near[0]!r}?" if near else f": use one of {', '.join(known)}"

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from ..errors import MessageError
+from h2sync.common.errors import MessageError
 
 ALL = "all"
 _LONGEST_NAME = 64

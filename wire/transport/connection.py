@@ -11,7 +11,8 @@ from typing import Any, Self, TypeVar
 
 import aiomqtt
 
-from ..errors import BrokerError, SettingsError
+from h2sync.common.errors import BrokerError, SettingsError
+
 from .broker import Broker
 from .client import Client
 from .frames import publication

@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from ..errors import SettingsError
+from h2sync.common.errors import SettingsError
 
 _T = TypeVar("_T")
 

@@ -151,7 +151,7 @@ class Forgetful(Unfinished):
         ({"use": "own.py:slope", "parameters": {"mas": 1}}, "unexpected keyword argument 'mas'"),
         ({"use": "own.py:slope", "parameters": [1]}, "parameters must be a table"),
         ({"use": "own.py:slope", "metod": "BDF"}, "no key 'metod': did you mean 'method'"),
-        ({"use": "own.py:slope", "method": "Euler"}, "method is 'Euler': choose from RK45"),
+        ({"use": "own.py:slope", "method": "Euler"}, "method is 'Euler': use one of RK45"),
         ({"use": "own.py:slope", "timeout": 0}, "timeout is 0, but must be a number above zero"),
         ({"use": "own.py:slope", "x0": [1]}, "x0 has 1 entries, but needs 2"),
         (dict, "must be a subclass of h2sync.agents.LocalPlant"),

@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import struct
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from scipy import io, sparse
 
 from h2sync.scenario import ScenarioError, load, read_plant
 
-PLANTS = Path(__file__).parents[4] / "shared/data/plants"
+PLANTS = Path(os.environ.get("PUBLIC_DATA", "absent")) / "plants"
 CART = {"A": np.array([[0, 1], [0, -0.5]]), "B": np.array([[0], [2]]), "C": np.array([[1, 0]])}
 
 
