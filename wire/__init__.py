@@ -3,7 +3,7 @@
 from h2sync.common.errors import BrokerError, MessageError, RunError, SettingsError
 
 from .messages.disturbance import Disturbance
-from .messages.manifest import Result
+from .messages.result import Result
 from .transport.broker import Broker
 
 __all__ = [

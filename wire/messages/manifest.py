@@ -1,31 +1,69 @@
-"""The coordinator's description of a whole run, and the result that ends it."""
+"""The coordinator's description of a whole run."""
 
 from functools import cached_property
 from typing import Any
 
 import msgspec
 
-from .codec import Count, Message, Number, Positive, Record, Text, Token, Vector
+from .codec import Message, Positive, Record, Text, Token
+from .links import REFERENCE, Link
+from .motion import Leg
 from .plan import Member, Revision, Run, check_shapes
 
 
-class Change(Record, frozen=True, dict=True):
-    """One revision of the whole network. Each agent gets `revision` with its own neighbours."""
+class Change(Record, frozen=True, dict=True, omit_defaults=True):
+    """One revision of the whole network. Each agent gets `revision` with its own part filled in.
+
+    If `directed`, an edge goes from its sender to its receiver. The `leader` hears nobody, and
+    the `pinned` agents hear the reference. `moves` holds each agent's changes of formation.
+    """
 
     revision: Revision
     agents: list[Token]
     edges: list[tuple[Token, Token, Positive]]
     reason: Text
     certificate: dict[str, Any]
+    directed: bool = False
+    leader: Token | None = None
+    pinned: list[tuple[Token, Positive]] = []
+    moves: dict[Token, list[Leg]] = {}
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """Every direction in which samples travel between agents, in the order of the edges."""
+        found = []
+        for one, other, weight in self.edges:
+            found += [Link(one, other, weight), Link(other, one, weight)][: 2 - self.directed]
+        return [link for link in found if link.receiver != self.leader]
 
     @cached_property
     def neighbours(self) -> dict[str, list[tuple[str, float]]]:
-        """Each agent's neighbours with their weights, in the order of the edges."""
+        """Whom each agent hears, with the weights. The reference comes last."""
         table: dict[str, list[tuple[str, float]]] = {agent: [] for agent in self.agents}
-        for one, other, weight in self.edges:
-            table[one].append((other, weight))
-            table[other].append((one, weight))
+        for link in self.links:
+            table[link.receiver].append((link.sender, link.weight))
+        for agent, weight in self.pinned:
+            table[agent].append((REFERENCE, weight))
         return table
+
+    @cached_property
+    def listeners(self) -> dict[str, list[tuple[str, float]]]:
+        """Who hears each agent, with the weights."""
+        table: dict[str, list[tuple[str, float]]] = {agent: [] for agent in self.agents}
+        for link in self.links:
+            table[link.sender].append((link.receiver, link.weight))
+        return table
+
+    def revision_of(self, agent: str) -> Revision:
+        """The revision as one agent gets it."""
+        heard, listeners = self.neighbours[agent], self.listeners[agent]
+        senders = [each for each in heard if not (self.pinned and each[0] == REFERENCE)]
+        return msgspec.structs.replace(
+            self.revision,
+            neighbours=heard,
+            listeners=None if dict(senders) == dict(listeners) else listeners,
+            moves=self.moves.get(agent, []),
+        )
 
 
 class Manifest(Message, frozen=True):
@@ -42,9 +80,12 @@ class Manifest(Message, frozen=True):
             raise ValueError("there is no revision")
         for change in self.changes:
             ends = {end for edge in change.edges for end in edge[:2]}
+            ends |= {agent for agent, _ in change.pinned} | change.moves.keys()
             if not change.agents or not ends <= set(change.agents) <= self.members.keys():
                 raise ValueError("an edge or a revision names an agent that is no member")
-        check_shapes(self.run, self.members.values(), [change.revision for change in self.changes])
+        revisions = [change.revision for change in self.changes]
+        revisions += [each.revision_of(agent) for each in self.changes for agent in each.moves]
+        check_shapes(self.run, self.members.values(), revisions)
 
     @property
     def latest(self) -> Change:
@@ -57,34 +98,8 @@ class Manifest(Message, frozen=True):
         for change in self.changes:
             gone = bool(found) and found[-1].action == "leave"
             if agent in change.neighbours:
-                own = msgspec.structs.replace(change.revision, neighbours=change.neighbours[agent])
+                own = change.revision_of(agent)
                 found = [own] if gone else [*found, own]
             elif found and not gone:
                 found.append(msgspec.structs.replace(change.revision, action="leave"))
         return found
-
-
-class Result(Message, frozen=True):
-    """How a run ended. `x`, `w` and `y` go from agent id to final vector.
-
-    x is None for a plant with no visible state. `disagreement` is the largest distance of any
-    entry of x − offset from the agents' mean; where a state is not visible it is taken on y.
-    `absent` names agents that a realtime run ended without, and `caveats` says where the run
-    departed from the model that the certificate covers.
-    """
-
-    run: Token
-    steps: Count
-    x: dict[str, Vector | None]
-    w: dict[str, Vector]
-    y: dict[str, Vector]
-    disagreement: Number
-    missed: Count
-    rounds_per_second: Number
-    absent: list[str] = []
-    caveats: list[str] = []
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
-        table: dict[str, Any] = msgspec.to_builtins(self)
-        return table

@@ -1,6 +1,7 @@
 """What the coordinator tells an agent, and the checkpoints that travel back."""
 
 from collections.abc import Collection
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
@@ -8,13 +9,20 @@ from msgspec.structs import replace
 
 from .codec import Count, Matrix, Message, Number, Positive, Record, Token, Vector
 from .disturbance import Disturbance
+from .links import LinkModel, MissingRule
+from .motion import Leg, Target
 from .topics import check_name
 
 Steps = Annotated[int, Meta(ge=1, le=2**62)]
 
 
-class Run(Record, frozen=True):
-    """What is the same for every agent from the first step to the last."""
+class Run(Record, frozen=True, omit_defaults=True):
+    """What is the same for every agent from the first step to the last.
+
+    A run has a reference exactly if it has a `course`: the reference's legs as the scenario has
+    them. Their u is then the steering that all agents share. Unless `missing_named`, an agent that
+    knows only `hold` may keep that rule. `heartbeat` is the time between an agent's statuses.
+    """
 
     id: Token
     fingerprint: Token
@@ -35,6 +43,12 @@ class Run(Record, frozen=True):
     C1: Matrix
     Phi: Matrix
     S: Matrix
+    integral: bool = False
+    course: list[Leg] = []
+    links: LinkModel | None = None
+    missing: MissingRule = "hold"
+    missing_named: bool = False
+    heartbeat: Positive = 1.0
 
     @property
     def lockstep(self) -> bool:
@@ -46,16 +60,22 @@ class Run(Record, frozen=True):
         """Seconds between repeats of a message that is still waiting for its answer."""
         return min(1.0, 2 * self.resend_after)
 
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The plant's numbers of states, inputs and outputs."""
+        return len(self.A), len(self.B[0]) if self.B else 0, len(self.C1)
+
     def is_same(self, other: "Run") -> bool:
         """Whether both are one run. A coordinator that adopts it may choose other intervals."""
-        free = "limit", "checkpoint_every", "resend_after", "report_after"
+        free = "limit", "checkpoint_every", "resend_after", "report_after", "heartbeat", "missing"
         return replace(other, **{key: getattr(self, key) for key in free}) == self
 
 
-class Member(Record, frozen=True):
+class Member(Record, frozen=True, omit_defaults=True):
     """What is one agent's own. A limit of None is no limit.
 
     `own_plant` says that the scenario means the agent to have one. The agent chooses all the same.
+    `own_controller` says so of a controller. `integrators` is μ at the first step, zero if None.
     """
 
     x0: Vector
@@ -64,10 +84,21 @@ class Member(Record, frozen=True):
     u_max: list[Number | None] | None
     disturbances: list[dict[str, Any]]
     own_plant: bool = False
+    own_controller: bool = False
+    integrators: Vector | None = None
 
 
-class Revision(Record, frozen=True):
-    """What may change while running. It holds from `step` until the next revision."""
+class Revision(Record, frozen=True, omit_defaults=True):
+    """What may change while running. It holds from `step` until the next revision.
+
+    Three fields differ from agent to agent, and are empty in a manifest: `neighbours`, whom it
+    hears; `listeners`, who hear it, with None for the same agents; and `moves`, the legs of what
+    is added to its offset. Their u is added to its plant's input, and left out of its sample.
+
+    `course` takes over from the run's at the step of its first leg. Where there is a reference,
+    agents go by the course alone, and `steering` and `targets` only say what it was made from.
+    `own_steering` is by agent, the reference included, and comes on top of the shared steering.
+    """
 
     number: Count
     step: Count
@@ -79,10 +110,20 @@ class Revision(Record, frozen=True):
     D1: Matrix
     steering: list[tuple[Count, Vector]]
     neighbours: list[tuple[Token, Positive]]
+    listeners: list[tuple[Token, Positive]] | None = None
+    moves: list[Leg] = []
+    course: list[Leg] = []
+    targets: list[Target] = []
+    own_steering: dict[Token, list[tuple[Count, Vector]]] = {}
 
 
 class Checkpoint(Message, frozen=True):
-    """An agent's state after acting up to step `at`, having used all samples before `step`."""
+    """An agent's state after acting up to step `at`, having used all samples before `step`.
+
+    Of the `missed` samples, `discarded` are those that the run's link model took. `offset` is the
+    agent's place at step `at`, if that has moved. `urgent` marks a state that holds something which
+    no restart could work out again.
+    """
 
     binary = True
     run: Token
@@ -100,10 +141,17 @@ class Checkpoint(Message, frozen=True):
     resumable: bool = False
     state: bytes = b""
     measured: bool = True
+    discarded: Count = 0
+    offset: Vector | None = None
+    urgent: bool = False
 
 
 class Plan(Message, frozen=True):
-    """All that one agent needs. A plan holds numbers, never code or a path to code."""
+    """All that one agent needs. A plan holds numbers, never code or a path to code.
+
+    `proposal` and `proposed_listeners` are the agents that a coming change adds to those it hears,
+    and to those that hear it. With `durable`, the coordinator keeps checkpoints on disk.
+    """
 
     binary = True
     coordinator: Token
@@ -114,31 +162,42 @@ class Plan(Message, frozen=True):
     revisions: list[Revision]
     proposal: list[Token] | None = None
     checkpoint: Checkpoint | None = None
+    needs: list[Token] = []
+    proposed_listeners: list[Token] = []
+    durable: bool = False
 
     def __post_init__(self) -> None:
         check_shapes(self.run, [self.member], self.revisions)
-        for name in self.proposal or ():
+        for name in (*(self.proposal or ()), *self.proposed_listeners):
             check_name(name)
 
 
 def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision]) -> None:
     """Raise ValueError unless all matrices and vectors fit each other."""
-    n, p, m = len(run.A), len(run.C1), len(run.B[0]) if run.B else 0
+    n, m, p = run.sizes
+    states, inputs = (n + m, 2 * m) if run.integral else (n, m)
     expected: list[tuple[list[Any], int, int]] = [(run.B, n, m), (run.C1, p, n)]
     expected += [(square, n, n) for square in (run.A, run.Phi, run.S)]
     for member in members:
         expected += [([member.x0, member.offset], 2, n)]
-        expected += [([each], 1, m) for each in (member.u_min, member.u_max) if each is not None]
+        per_input = member.u_min, member.u_max, member.integrators
+        expected += [([each], 1, m) for each in per_input if each is not None]
+    expected += _leg_shapes(run.course, n, m)
+    if run.links is not None and run.links.max_difference is not None:
+        expected += [([run.links.max_difference], 1, p)]
     q = len(revisions[0].E[0]) if revisions and revisions[0].E else 0
     for revision in revisions:
         expected += [
-            (revision.F, m, n),
-            (revision.G, n, p),
+            (revision.F, inputs, states),
+            (revision.G, states, p),
             (revision.E, n, q),
             (revision.D1, p, q),
         ]
-        expected += [([value], 1, m) for _, value in revision.steering]
-        for name, _ in revision.neighbours:
+        for steering in (revision.steering, *revision.own_steering.values()):
+            expected += [([value], 1, m) for _, value in steering]
+        expected += [*_leg_shapes(revision.course, n, m), *_leg_shapes(revision.moves, n, m)]
+        expected += [([target.value], 1, n) for target in revision.targets]
+        for name, _ in (*revision.neighbours, *(revision.listeners or ())):
             check_name(name)
     for matrix, rows, columns in expected:
         if not rows * columns or [len(row) for row in matrix] != [columns] * rows:
@@ -146,3 +205,17 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
     for member in members:
         for disturbance in member.disturbances:
             Disturbance.from_dict(disturbance, q or None)
+
+
+def _leg_shapes(legs: list[Leg], n: int, m: int) -> list[tuple[list[Any], int, int]]:
+    if any(one.first >= other.first for one, other in pairwise(legs)):
+        raise ValueError("legs are out of order")
+    if any(one.end is not None and one.end < other.first for one, other in pairwise(legs)):
+        raise ValueError("a leg ends before the next begins")
+    if legs and legs[-1].end is not None:
+        raise ValueError("the last leg ends")
+    shapes: list[tuple[list[Any], int, int]] = []
+    for leg in legs:
+        shapes += [([leg.x, leg.drift, leg.costate or leg.x], 3, n), ([leg.input], 1, m)]
+        shapes += [] if leg.M is None else [(leg.M, n, n)]
+    return shapes

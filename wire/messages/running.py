@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .codec import FORMAT_VERSION, Count, Message, Number, Positive, Record, Text, Token, Vector
+from .links import MissingRule
 
 HEARTBEAT = 1.0
 SILENCE = 3.0
@@ -44,16 +45,25 @@ class Beacon(Message, frozen=True):
 
 
 class LinkStatus(Record, frozen=True):
-    """One link as its receiving end sees it. Latencies are in seconds."""
+    """One link as its receiving end sees it. Latencies are in seconds.
+
+    Of the `missed` samples, `discarded` are those that the link model took. They never make a link
+    `down`. It is `shut` once `max_difference` has kept its samples out for the link timeout.
+    """
 
     missed: Count = 0
     down: bool = False
     latency: Number | None = None
     worst: Number | None = None
+    discarded: Count = 0
+    shut: bool = False
 
 
 class Status(Message, frozen=True):
-    """An agent's heartbeat."""
+    """An agent's heartbeat.
+
+    An agent that has `diverged` is also `wild` if its signals left those of its neighbours behind.
+    """
 
     instance: Token
     phase: Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
@@ -83,16 +93,24 @@ class Status(Message, frozen=True):
     diverged: bool = False
     reason: Text = ""
     rival: Claim | None = None
+    features: list[Token] = []
+    controller: Text | None = None
+    wild: bool = False
+    revisable: bool = True
 
 
 class Ack(Message, frozen=True):
-    """The coordinator's answer to a status (`echo`, `clock`) or to a checkpoint (`saved`)."""
+    """The coordinator's answer to a status (`echo`, `clock`) or to a checkpoint (`saved`).
+
+    `stored` is the serial of the agent's newest checkpoint on the coordinator's disk.
+    """
 
     coordinator: Token
     instance: Token
     echo: Number | None = None
     clock: Number = 0.0
     saved: tuple[Count, Count] | None = None
+    stored: tuple[Count, Count] | None = None
 
 
 class Scheduled(Record, frozen=True):
@@ -107,7 +125,12 @@ class Scheduled(Record, frozen=True):
 
 
 class Telemetry(Message, frozen=True):
-    """One agent's signals for consecutive steps under one revision."""
+    """One agent's signals for consecutive steps under one revision.
+
+    `sent` holds its samples by row, unless they are just y − C1·offset and u. `rule` is what it
+    does for a missing sample, and `memory` what that rule knew of each link before the first row.
+    `controller` names the agent's own controller, if it has one.
+    """
 
     binary = True
     run: Token
@@ -118,10 +141,16 @@ class Telemetry(Message, frozen=True):
     data: bytes
     missed: dict[Token, list[Count]] = {}
     disturbances: list[Scheduled] = []
+    sent: bytes = b""
+    rule: MissingRule = "hold"
+    memory: bytes = b""
+    controller: Text | None = None
 
     def __post_init__(self) -> None:
         if not self.data or not sum(self.sizes) or len(self.data) % (8 * sum(self.sizes)):
             raise ValueError("data is not a whole number of rows")
+        if len(self.sent) % (8 * self.count):
+            raise ValueError("sent is not one sample per row")
 
     @property
     def count(self) -> int:
@@ -141,6 +170,8 @@ class Command(Message, frozen=True):
     id: Token | int | None = None
     scenario: dict[str, Any] | None = None
     own_plants: list[Token] = []
+    own_controllers: list[Token] = []
+    within: Positive | None = None
 
 
 class Answer(Message, frozen=True):
