@@ -71,7 +71,7 @@ class Run(Record, frozen=True, omit_defaults=True):
         return replace(other, **{key: getattr(self, key) for key in free}) == self
 
 
-class Member(Record, frozen=True, omit_defaults=True):
+class Member(Record, frozen=True):
     """What is one agent's own. A limit of None is no limit.
 
     `own_plant` says that the scenario means the agent to have one. The agent chooses all the same.
