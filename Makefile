@@ -12,6 +12,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/h2sync demo --out out/demo.mcap --force
 	$(BIN)/h2sync plot out/demo.mcap --out out/demo.png --force
 
+# ARGS=--slow adds containers, test hosts, browsers, package builds and long runs.
 # Many tests wait on a real clock, so three workers suit even two cores.
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
@@ -28,7 +29,7 @@ figures: demo $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" python examples/figures.py
 
 clean:
-	rm -rf $(VENV) out build *.egg-info
+	rm -rf $(VENV) .tools out build *.egg-info
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "h2sync needs Python 3.11 or later")'

@@ -40,7 +40,7 @@ class _Group(click.Group):
 @click.version_option(package_name="h2sync")
 @click.pass_context
 def h2sync(context: click.Context) -> None:
-    """Distributed H2 control of identical linear agents, over MQTT.
+    """Distributed H2 control of linear agents, over MQTT.
 
     Exit codes: 0 done, 1 the run failed, 2 bad input, 3 the specification cannot be met.
     """

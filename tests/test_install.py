@@ -1,9 +1,10 @@
-"""The package works away from its checkout."""
+"""The package is whole, and works away from its checkout."""
 
 import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -19,6 +20,23 @@ def call(*command, **options):
     return done.stdout
 
 
+def test_pyproject_lists_every_package_and_data_file():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    folders = {path.parent for path in ROOT.glob("*/__init__.py")}
+    assert folders == {ROOT / folder for folder in settings["package-dir"].values()}
+    packages, files, shipped = set(), set(), set()
+    for name, folder in settings["package-dir"].items():
+        found = {path for path in (ROOT / folder).rglob("*.*") if "__pycache__" not in path.parts}
+        files |= found
+        for package in {path.parent for path in found if path.suffix == ".py"}:
+            packages.add(".".join([name, *package.relative_to(ROOT / folder).parts]))
+            for pattern in ["*.py", *settings["package-data"]["*"]]:
+                shipped |= set(package.glob(pattern))
+    assert sorted(packages) == sorted(settings["packages"])
+    assert files == shipped
+
+
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_demo_runs_from_a_wheel_and_from_a_git_url(tmp_path):
     git, source, elsewhere = program("git"), tmp_path / "source", tmp_path / "elsewhere"
