@@ -1,0 +1,87 @@
+"""What a run calls the entries of its signals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self
+
+from h2sync.common.errors import RecordingError
+from h2sync.common.wording import brief, suggest
+from h2sync.wire.messages.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class Names:
+    """The names of the entries of x, u, y and d. They are x1, x2 and so on unless given."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    channels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> Self:
+        """The names in a manifest. Nothing has checked its tables, so what is unfit is skipped."""
+        plant, latest = manifest.scenario.get("plant"), manifest.latest
+        table = plant if isinstance(plant, dict) else {}
+        n, m, p = manifest.run.sizes
+        channels = table.get("channels") or latest.certificate.get("channels")
+        return cls(
+            _usable(table.get("states"), "x", n),
+            _usable(table.get("inputs"), "u", m),
+            _usable(table.get("outputs"), "y", p),
+            _usable(channels, "d", len(latest.revision.E[0])),
+        )
+
+    def entries(self, signal: str) -> tuple[str, ...]:
+        """The names of "x", "u", "y" or "d"."""
+        return {"x": self.states, "u": self.inputs, "y": self.outputs, "d": self.channels}[signal]
+
+    def given(self, signal: str) -> bool:
+        """Whether the user has named that signal's entries. Those of d follow from the others."""
+        if signal == "d":
+            return any(map(self.given, "xuy")) and self.channels[0] != "d1"
+        return signal != "w" and self.entries(signal) != numbered(signal, len(self.entries(signal)))
+
+    def columns(self, signal: str, width: int) -> tuple[str, ...]:
+        """Headings for a table: x1, or x_speed. The prefix keeps them apart, and from formulas."""
+        if not self.given(signal):
+            return numbered(signal, width)
+        return tuple(f"{signal}_{name}" for name in self.entries(signal))
+
+
+def numbered(signal: str, count: int) -> tuple[str, ...]:
+    """x1, x2 and so on."""
+    return tuple(f"{signal}{entry + 1}" for entry in range(count))
+
+
+def find_entries(chosen: Sequence[int | str], names: Sequence[str], noun: str) -> list[int]:
+    """The indices of entries that are given by name, or by number from 1."""
+    found = []
+    for each in chosen:
+        if isinstance(each, str) and each in names:
+            found.append(names.index(each))
+            continue
+        number = int(each) if isinstance(each, str) and each.isdecimal() and len(each) < 9 else each
+        if isinstance(number, bool) or not isinstance(number, Integral):
+            raise RecordingError(
+                f"entries has {brief(each)}, which is no {noun} of this run: {suggest(each, names)}"
+            )
+        if not 1 <= int(number) <= len(names):
+            raise RecordingError(
+                f"entries has {brief(number)}, but the {noun}s count from 1 to {len(names)}"
+            )
+        found.append(int(number) - 1)
+    if not found:
+        raise RecordingError(f"entries is empty: give {noun}s by name, or from 1 to {len(names)}")
+    return found
+
+
+def _usable(names: object, signal: str, count: int) -> tuple[str, ...]:
+    if (
+        isinstance(names, list | tuple)
+        and all(isinstance(name, str) and name and name.isprintable() for name in names)
+        and len(set(names)) == len(names) == count
+    ):
+        return tuple(names)
+    return numbered(signal, count)
