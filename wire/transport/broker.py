@@ -1,8 +1,10 @@
 """Where a broker is, and how to prove ourselves to it."""
 
 import os
+import re
 import ssl
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -14,7 +16,36 @@ _File = str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class Broker:
-    """A broker's address and credentials. Neither `str` nor `repr` shows the password."""
+    """A broker's address and credentials. Neither `str` nor `repr` shows the password.
+
+    Make one with `Broker.from_url`, which checks it.
+
+    Attributes
+    ----------
+    scheme : str
+        "mqtt", "mqtts", "ws" or "wss".
+    host : str
+        A name or an address.
+    port : int
+        The TCP port.
+    path : str
+        A WebSocket's path. Left empty, it is "/mqtt".
+    username, password : str or None
+        The account.
+    ca : str or None
+        The file of the authority to trust, in place of the system's.
+    cert, key : str or None
+        The files of our own certificate and of its key.
+    insecure : bool
+        Whether the broker's certificate goes unchecked.
+    fallbacks : tuple of Broker
+        Where the network meets when this broker is gone.
+
+    Examples
+    --------
+    >>> print(Broker.from_url("mqtt://ada:secret@lab.example"))
+    mqtt://lab.example:1883
+    """
 
     scheme: str
     host: str
@@ -26,6 +57,7 @@ class Broker:
     cert: str | None = None
     key: str | None = None
     insecure: bool = False
+    fallbacks: tuple["Broker", ...] = ()
 
     @classmethod
     def from_url(
@@ -39,61 +71,107 @@ class Broker:
         cert: _File = None,
         key: _File = None,
         insecure: bool = False,
+        fallback: "str | Broker | Iterable[str | Broker] | None" = None,
     ) -> "Broker":
-        """Read an mqtt, mqtts, ws or wss URL.
+        """Read a broker's URL, and check the files that go with it.
 
         What is not given comes from H2SYNC_BROKER, H2SYNC_USERNAME, H2SYNC_PASSWORD,
-        H2SYNC_PASSWORD_FILE, H2SYNC_CA, H2SYNC_CERT and H2SYNC_KEY. `insecure` turns off the
-        check of the broker's certificate.
+        H2SYNC_PASSWORD_FILE, H2SYNC_CA, H2SYNC_CERT, H2SYNC_KEY and H2SYNC_FALLBACK.
+
+        Parameters
+        ----------
+        url : str or Broker, optional
+            mqtt://, mqtts://, ws:// or wss://, then a host; mqtt://localhost by default. A
+            `Broker` is copied with the keywords that are given, and no variable is read.
+        username, password : str, optional
+            The account, in place of one in the URL.
+        password_file : path, optional
+            A file that holds the password.
+        ca : path, optional
+            The authority to trust, as PEM.
+        cert, key : path, optional
+            Our own certificate and its key, as PEM with no passphrase.
+        insecure : bool, optional
+            Do not check the broker's certificate.
+        fallback : str or Broker, or a list of them, optional
+            Further brokers. A URL gets the certificates of the first broker, and its account
+            unless it holds one. Commas or spaces part the URLs in one text.
+
+        Returns
+        -------
+        Broker
+            The checked settings.
+
+        Raises
+        ------
+        SettingsError
+            If a URL or a file cannot be used, or only the first broker is encrypted.
+
+        Examples
+        --------
+        >>> broker = Broker.from_url("one.example", username="ada", fallback="two.example:1884")
+        >>> [(str(each), each.username) for each in broker.fallbacks]
+        [('mqtt://two.example:1884', 'ada')]
         """
         if isinstance(url, Broker):
-            return url
-        text = _setting(url, "BROKER") or "mqtt://localhost"
-        try:
-            parts = urlsplit(text if "://" in text else f"mqtt://{text}")
-            port = parts.port
-            (parts.hostname or "").encode("idna")
-        except ValueError:
-            # The library's message would quote a part of the URL, which may be the password.
-            raise SettingsError(
-                "the broker's URL has a bad host or port: write it as mqtt://host:1883"
-            ) from None
-        if parts.scheme not in _PORTS or not parts.hostname or port == 0:
-            raise SettingsError(
-                "the broker's URL must be mqtt://, mqtts://, ws:// or wss://, then a host"
+            keywords = username, password, password_file, ca, cert, key, insecure, fallback
+            if not any(keywords):
+                return url
+            found = url
+        else:
+            found = _with_variables(
+                _parse(url or _variable("BROKER") or "mqtt://localhost", "the broker's"),
+                needs_password=not (password or password_file),
             )
-        if "@" in parts.path + parts.query + parts.fragment:
-            # A part of the password would be taken for the address, and shown as that.
-            raise SettingsError(
-                "the broker's URL has /, ? or # before its @: give the password in H2SYNC_PASSWORD "
-                "or with --password-file"
+            fallback = fallback or _variable("FALLBACK")
+        # The file stands above a Broker's password, and below one in a URL.
+        if password_file and not password and (found is url or not found.password):
+            password = _read_password(password_file)
+
+        def amended(broker: Broker) -> Broker:
+            return replace(
+                broker,
+                username=username or broker.username,
+                password=password or broker.password,
+                ca=os.fspath(ca) if ca else broker.ca,
+                cert=os.fspath(cert) if cert else broker.cert,
+                key=os.fspath(key) if key else broker.key,
+                insecure=insecure or broker.insecure,
+                fallbacks=(),
             )
-        if password is None and parts.password is not None:
-            password = unquote(parts.password)
-        broker = cls(
-            parts.scheme,
-            parts.hostname,
-            port or _PORTS[parts.scheme],
-            parts.path if parts.scheme.startswith("ws") else "",
-            _setting(username or unquote(parts.username or ""), "USERNAME"),
-            password or _password(password_file),
-            _setting(ca, "CA"),
-            _setting(cert, "CERT"),
-            _setting(key, "KEY"),
-            insecure,
-        )
-        if broker.password and not broker.username:
-            raise SettingsError("a password needs a user: give --username or H2SYNC_USERNAME")
-        broker.tls_context()
-        return broker
+
+        first = amended(found)
+        others = _fallbacks(fallback, first) if fallback else map(amended, found.fallbacks)
+        return _joined(first, list(others))
+
+    @property
+    def encrypted(self) -> bool:
+        """Whether the connection uses TLS."""
+        return self.scheme in ("mqtts", "wss")
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}{self.path}"
 
     def tls_context(self) -> ssl.SSLContext | None:
-        """The TLS settings, or None for a plain connection."""
-        if self.scheme in ("mqtt", "ws"):
+        """Load the certificates.
+
+        Returns
+        -------
+        ssl.SSLContext or None
+            The TLS settings, or None for a plain connection.
+
+        Raises
+        ------
+        SettingsError
+            If a file cannot be used.
+
+        Examples
+        --------
+        >>> Broker("mqtts", "lab.example", 8883).tls_context().check_hostname
+        True
+        """
+        if not self.encrypted:
             if self.ca or self.cert:
                 raise SettingsError(
                     f"a certificate is given, but {self} is not encrypted: use {self.scheme}s://"
@@ -125,14 +203,98 @@ class Broker:
         )
 
 
-def _setting(given: _File, name: str) -> str | None:
-    return os.fspath(given) if given else os.environ.get(f"H2SYNC_{name}") or None
+def _parse(text: str, whose: str) -> Broker:
+    try:
+        parts = urlsplit(text if "://" in text else f"mqtt://{text}")
+        port = parts.port
+        (parts.hostname or "").encode("idna")
+    except ValueError:
+        # The library's message would quote a part of the URL, which may be the password.
+        raise SettingsError(
+            f"{whose} URL has a bad host or port: write it as mqtt://host:1883"
+        ) from None
+    if parts.scheme not in _PORTS or not parts.hostname or port == 0:
+        raise SettingsError(f"{whose} URL must be mqtt://, mqtts://, ws:// or wss://, then a host")
+    if "@" in parts.path + parts.query + parts.fragment:
+        # A part of the password would be taken for the address, and shown as that.
+        raise SettingsError(
+            f"{whose} URL has /, ? or # before its @: give the password in H2SYNC_PASSWORD "
+            "or with --password-file"
+        )
+    return Broker(
+        parts.scheme,
+        parts.hostname,
+        port or _PORTS[parts.scheme],
+        parts.path if parts.scheme.startswith("ws") else "",
+        unquote(parts.username or "") or None,
+        unquote(parts.password or "") or None,
+    )
 
 
-def _password(file: _File) -> str | None:
-    if not file and (password := _setting(None, "PASSWORD")):
-        return password
-    if not (path := _setting(file, "PASSWORD_FILE")):
+def _variable(name: str) -> str | None:
+    return os.environ.get(f"H2SYNC_{name}") or None
+
+
+def _with_variables(broker: Broker, *, needs_password: bool) -> Broker:
+    password = broker.password
+    if needs_password and not password:
+        password = _variable("PASSWORD") or _read_password(_variable("PASSWORD_FILE"))
+    return replace(
+        broker,
+        username=broker.username or _variable("USERNAME"),
+        password=password,
+        ca=_variable("CA"),
+        cert=_variable("CERT"),
+        key=_variable("KEY"),
+    )
+
+
+def _fallbacks(given: str | Broker | Iterable[str | Broker], first: Broker) -> list[Broker]:
+    found: list[Broker] = []
+    for entry in [given] if isinstance(given, str | Broker) else given:
+        if isinstance(entry, Broker):
+            found += [replace(entry, fallbacks=()), *entry.fallbacks]
+            continue
+        # A comma before an @, with no scheme between them, belongs to a password.
+        for text in filter(None, re.split(r"\s+|,(?![^@/\s]*@)", entry)):
+            own = _parse(text, "a fallback's")
+            same_user = own.username in (None, first.username)
+            found.append(
+                replace(
+                    own,
+                    username=own.username or first.username,
+                    password=own.password or (first.password if same_user else None),
+                    ca=first.ca,
+                    cert=first.cert,
+                    key=first.key,
+                    insecure=first.insecure,
+                )
+            )
+    return found
+
+
+def _joined(first: Broker, others: list[Broker]) -> Broker:
+    """`first` with these fallbacks, each named once, and all of them checked."""
+    brokers: dict[str, Broker] = {}
+    any_encrypted = any(broker.encrypted for broker in (first, *others))
+    for broker in (first, *others):
+        if first.encrypted and not broker.encrypted:
+            raise SettingsError(
+                f"{first} is encrypted, but its fallback {broker} is not, and would get the "
+                f"password and all messages in the clear: use {broker.scheme}s://"
+            )
+        if broker.password and not broker.username:
+            raise SettingsError("a password needs a user: give --username or H2SYNC_USERNAME")
+        if any_encrypted and not broker.encrypted:
+            broker = replace(broker, ca=None, cert=None, key=None)
+        broker.tls_context()
+        brokers.setdefault(str(broker), broker)
+    first, *others = brokers.values()
+    return replace(first, fallbacks=tuple(others))
+
+
+def _read_password(path: _File) -> str | None:
+    if not path:
         return None
     try:
         data = Path(path).read_bytes()

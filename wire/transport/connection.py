@@ -13,22 +13,17 @@ import aiomqtt
 
 from h2sync.common.errors import BrokerError, SettingsError
 
+from .base import Handlers, Will, nothing
+from .base import Outgoing as Outgoing
 from .broker import Broker
 from .client import Client
 from .frames import publication
-
-Outgoing = tuple[str, bytes, bool]
-"""A topic, a payload, and whether the broker retains it."""
 
 _log = logging.getLogger("h2sync")
 _LARGEST_BACKLOG = 16 << 20
 _KEEPALIVE = 5
 _GOODBYE = 0.5
 _T = TypeVar("_T")
-
-
-def _nothing() -> None:
-    """The default for callbacks."""
 
 
 class Connection:
@@ -43,13 +38,14 @@ class Connection:
     def __init__(
         self,
         broker: Broker,
-        subscriptions: Iterable[str],
-        on_message: Callable[[str, bytes, bool], None],
+        subscriptions: Iterable[str] = (),
+        on_message: Callable[[str, bytes, bool], None] = nothing,
         *,
-        on_drained: Callable[[], None] = _nothing,
-        on_connect: Callable[[], None] = _nothing,
-        on_disconnect: Callable[[], None] = _nothing,
-        will: tuple[str, bytes] | None = None,
+        on_drained: Callable[[], None] = nothing,
+        on_connect: Callable[[], None] = nothing,
+        on_disconnect: Callable[[], None] = nothing,
+        will: Will | None = None,
+        keepalive: int = _KEEPALIVE,
     ) -> None:
         self.broker = broker
         self.failed: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
@@ -59,10 +55,17 @@ class Connection:
         self._on_connect = on_connect
         self._on_disconnect = on_disconnect
         self._will = will
+        self._keepalive = keepalive
         self._client: Client | None = None
         self._online = asyncio.Event()
         self._changed = asyncio.Event()
         self._trouble = ""
+
+    def attach(self, handlers: Handlers, will: Will) -> None:
+        """Serve a member of a network, in place of the callbacks given at first."""
+        self._on_message, self._on_drained = handlers.on_message, handlers.on_drained
+        self._on_connect, self._on_disconnect = handlers.on_connect, handlers.on_disconnect
+        self._will = will
 
     async def __aenter__(self) -> Self:
         if "Proactor" in type(asyncio.get_running_loop()).__name__:
@@ -201,7 +204,7 @@ class Connection:
             # A shared id would let a second process with the same role evict the first.
             identifier=f"h2sync{secrets.token_hex(8)}",
             will=aiomqtt.Will(*self._will) if self._will else None,
-            keepalive=_KEEPALIVE,
+            keepalive=self._keepalive,
             transport="websockets" if websocket else "tcp",
             websocket_path=(broker.path or "/mqtt") if websocket else None,
             tls_context=broker.tls_context(),

@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
+import os
 import signal
 import socket
 import sys
 import threading
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from h2sync.common.errors import SettingsError
+from h2sync.wire.clock import monotonic
 
 _T = TypeVar("_T")
 
@@ -27,13 +30,13 @@ def run_main(
     `on_signal` instead, if that returns True. With `fast`, uvloop serves where it is installed,
     which takes a quarter off an agent's own time per step.
     """
-    new_loop: Callable[[], asyncio.AbstractEventLoop] = asyncio.SelectorEventLoop
+    new_loop: Callable[[], asyncio.AbstractEventLoop] = _FineLoop
     if fast and sys.platform != "win32":
         with contextlib.suppress(ImportError):
             from uvloop import new_event_loop
 
             new_loop = new_event_loop
-    with asyncio.Runner(loop_factory=new_loop) as runner:
+    with _fine_timers(), asyncio.Runner(loop_factory=new_loop) as runner:
         loop = runner.get_loop()
         loop.set_default_executor(_DaemonThreads())
         task = loop.create_task(main)
@@ -83,9 +86,47 @@ def allow_open_files(needed: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
+def wait_for_end(pipe: int) -> None:
+    """Block until the other end of a pipe, on which nothing more is written, has been closed."""
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        # A read that waits on standard input holds a lock that loading a library such as
+        # scipy's needs, so look without reading.
+        with contextlib.suppress(OSError):
+            while not _winapi.PeekNamedPipe(msvcrt.get_osfhandle(pipe))[0]:
+                time.sleep(0.05)
+    else:
+        os.read(pipe, 1)
+
+
 def in_thread(work: Callable[[], _T]) -> Future[_T]:
     """Run `work` in a thread that does not keep the program from exiting."""
     return _DaemonThreads().submit(work)
+
+
+class _FineLoop(asyncio.SelectorEventLoop):
+    """Times its callbacks by our clock, where Python's own is coarse."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._clock_resolution = time.get_clock_info("perf_counter").resolution
+
+    def time(self) -> float:
+        return monotonic()
+
+
+@contextlib.contextmanager
+def _fine_timers() -> Iterator[None]:
+    """Windows ends a wait only at its next tick, every 15.6 ms unless a program asks for more."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "win32":
+            import ctypes
+
+            ctypes.windll.winmm.timeBeginPeriod(1)
+            stack.callback(ctypes.windll.winmm.timeEndPeriod, 1)
+        yield
 
 
 class _DaemonThreads(ThreadPoolExecutor):
