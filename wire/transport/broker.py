@@ -203,6 +203,14 @@ class Broker:
         )
 
 
+def published(broker: Broker) -> Broker:
+    """`broker` as hints should name it. In a container, that is its address on the host."""
+    if not (url := _variable("PUBLISHED_BROKER")):
+        return broker
+    outer = _parse(url, "H2SYNC_PUBLISHED_BROKER's")
+    return replace(broker, host=outer.host, port=outer.port, ca=_variable("PUBLISHED_CA"))
+
+
 def _parse(text: str, whose: str) -> Broker:
     try:
         parts = urlsplit(text if "://" in text else f"mqtt://{text}")
