@@ -17,9 +17,11 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import in_thread, run_main
 
+from ..usercode.calls import START_TIMEOUT
+from ..usercode.tables import Table, check_size, positive, vector
+from ..usercode.values import BadValueError, as_signal
 from .base import LocalPlant, PlantSetup
-from .guard import START_TIMEOUT, as_signal
-from .recipe import Recipe, Table, check_size, positive, vector
+from .recipe import Recipe
 
 # The guard would otherwise end the wait first, with a message that says less.
 _FIRST_Y = START_TIMEOUT - 5
@@ -121,14 +123,16 @@ class _Device(LocalPlant):
             self._latest = as_signal(y, "y", len(self._D1), finite=True), time.monotonic()
         except MessageError as error:
             self._fault = f"on {topic}, {error}"
-        except PlantError as error:
+        except BadValueError as error:
             self._fault = f"on {topic} it {error}"
         self._news.set()
 
     async def _serve(self, broker: Broker) -> None:
         self._loop = asyncio.get_running_loop()
         will = self._u_topic, self._safe
-        self._connection = Connection(broker, [self._y_topic], self._receive, will=will)
+        self._connection = Connection(
+            broker, [self._y_topic], self._receive, will=will, keepalive=5
+        )
         async with self._connection:
             try:
                 await self._connection.unless_failed(self._watch())

@@ -14,9 +14,10 @@ from fmpy import fmi2, fmi3
 from h2sync.common.arrays import Array
 from h2sync.common.errors import PlantError, SettingsError
 
+from ..usercode.tables import Table, check_size, parameters
 from .base import LocalPlant, PlantSetup
 from .fmu_ports import Variables, names_in
-from .recipe import Recipe, Table, check_size, parameters
+from .recipe import Recipe
 
 _log = logging.getLogger("h2sync.agent")
 

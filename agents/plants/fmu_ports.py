@@ -10,7 +10,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import suggest
 
-from .recipe import Table
+from ..usercode.tables import Table
 
 _REAL = ("Real", "Float64", "Float32")
 Role = Literal["read", "input", "start"]

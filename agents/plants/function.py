@@ -11,10 +11,12 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import PlantError, SettingsError
 from h2sync.common.wording import suggest
 
+from ..usercode.code import Code
+from ..usercode.fingerprint import digest
+from ..usercode.tables import Table, check_size, parameters, positive, unshared, vector
+from ..usercode.values import BadValueError, as_signal
 from .base import LocalPlant, PlantSetup
-from .code import Code
-from .guard import as_signal
-from .recipe import Recipe, Table, check_size, parameters, positive, vector
+from .recipe import Recipe
 
 _METHODS = ("RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA")
 
@@ -49,11 +51,14 @@ class FunctionRecipe(Recipe):
     def open(self, setup: PlantSetup) -> LocalPlant:
         return _FunctionPlant(self, setup)
 
+    def fingerprint(self) -> str:
+        return digest([code.fingerprint() for code in (self.code, self.output) if code])
+
 
 class _FunctionPlant(LocalPlant):
     def __init__(self, recipe: FunctionRecipe, setup: PlantSetup) -> None:
         self._setup, self._solver = setup, recipe.solver
-        self._function = partial(recipe.code.load(), **recipe.parameters)
+        self._function = partial(recipe.code.enter(), **unshared(recipe.parameters))
         self._output = recipe.output.load() if recipe.output else None
         self._visible = recipe.x0 is None
         self._x = setup.x0 if recipe.x0 is None else recipe.x0
@@ -102,5 +107,5 @@ class _FunctionPlant(LocalPlant):
 def _returned(value: object, signal: str, size: int) -> Array:
     try:
         return as_signal(value, signal, size, finite=False)
-    except PlantError as error:
+    except BadValueError as error:
         raise PlantError(f"it {error}") from None

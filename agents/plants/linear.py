@@ -8,8 +8,9 @@ from scipy.linalg import expm
 from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 
+from ..usercode.tables import Table, numbers, vector
 from .base import LinearPlant, LocalPlant, PlantSetup
-from .recipe import Recipe, Table, numbers, vector
+from .recipe import Recipe
 
 MATRICES = ("A", "B", "C1", "C", "E", "D1")
 

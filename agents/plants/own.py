@@ -1,9 +1,8 @@
 """An agent's own plant: from the table that describes it to a guarded plant."""
 
-import hashlib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,17 +10,20 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import PlantError, SettingsError
-from h2sync.common.wording import suggest
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
+from ..usercode.calls import DEFAULT_TIMEOUT
+from ..usercode.code import Code, names_code
+from ..usercode.fingerprint import identity_of, of_settings
+from ..usercode.tables import Table, check_keys, check_size, positive, vector
+from .angles import Angles, UnwrappedPlant
 from .base import LocalPlant, PlantFactory, PlantSetup
-from .code import ClassRecipe, Code
 from .device import DeviceRecipe
-from .guard import Guard
-from .recipe import Recipe, Table, check_size, positive, vector
+from .guard import GuardedPlant
+from .recipe import Recipe
+from .subclass import ClassRecipe
 
-_TIMEOUT = 5.0
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
 
 
@@ -34,24 +36,31 @@ class OwnPlant:
     u0: Array | None
     y0: Array | None
     timeout: float
-    digest: str
+    angles: Angles | None
+    settings: str
 
     @classmethod
     def from_table(
-        cls, table: Table, folder: Path, broker: Broker | None, topics: Topics
+        cls,
+        table: Table,
+        folder: Path,
+        broker: Broker | None,
+        topics: Topics,
+        outputs: Sequence[str] = (),
     ) -> "OwnPlant":
         """Check a table and the files that it names, or raise `SettingsError`.
 
         This runs the user's code, so a table must never come from the network. Paths count from
-        `folder`, and `broker` is None in a simulation.
+        `folder`, and `broker` is None in a simulation. `outputs` are the model's names for y.
         """
         name, recipe = _recipe(table, folder.absolute(), broker, topics)
-        known = ("use", "u0", "y0", *recipe.keys)
-        for key in table:
-            if key not in known:
-                raise SettingsError(f"{name} has no key {key!r}: {suggest(str(key), known)}")
-        timeout = positive(table, "timeout", _TIMEOUT if "timeout" in known else math.inf)
-        return cls(name, recipe, vector(table, "u0"), vector(table, "y0"), timeout, _digest(table))
+        check_keys(table, name, ("use", "u0", "y0", "angles", "turn", *recipe.keys))
+        timeout = positive(
+            table, "timeout", DEFAULT_TIMEOUT if "timeout" in recipe.keys else math.inf
+        )
+        u0, y0, angles = vector(table, "u0"), vector(table, "y0"), Angles.from_table(table, outputs)
+        settings = of_settings({**table, "angles": angles.outputs} if angles else table)
+        return cls(name, recipe, u0, y0, timeout, angles, settings)
 
     def __str__(self) -> str:
         return self.name
@@ -62,6 +71,8 @@ class OwnPlant:
             check_size("u0", len(self.u0), setup.B.shape[1], "input")
         if self.y0 is not None:
             check_size("y0", len(self.y0), len(setup.C1), "measured output")
+        if self.angles is not None:
+            self.angles.turns(len(setup.C1))
         self.recipe.check(setup)
 
     def __call__(self, setup: PlantSetup) -> LocalPlant:
@@ -71,31 +82,17 @@ class OwnPlant:
             raise PlantError(f"the plant {self} does not fit the run: {error}") from None
         u0 = np.zeros(setup.B.shape[1]) if self.u0 is None else self.u0
         y0 = np.zeros(len(setup.C1)) if self.y0 is None else self.y0
-        return Guard(self.name, self.recipe.open, setup, u0, y0, self.timeout)
+        plant = GuardedPlant(self.name, self.recipe.open, setup, u0, y0, self.timeout)
+        if self.angles is None:
+            return plant
+        return UnwrappedPlant(plant, self.angles.turns(len(y0)), setup)
 
 
 def identity(factory: PlantFactory | None) -> str:
-    """Names a plant with its settings, alike on every machine. It does not cover the code."""
+    """Names a plant with its settings and its code, alike on every machine."""
     if isinstance(factory, OwnPlant):
-        return f"{factory.name} (settings {factory.digest})"
+        return identity_of(factory.name, factory.settings, factory.recipe.fingerprint())
     return "the nominal model" if factory is None else "a plant from Python"
-
-
-def _digest(table: Table) -> str:
-    def plain(value: object) -> object:
-        if isinstance(value, np.ndarray | np.generic):
-            value = value.tolist()
-        if isinstance(value, Mapping):
-            return sorted((str(key), plain(each)) for key, each in value.items())
-        if isinstance(value, list | tuple):
-            return [plain(each) for each in value]
-        if isinstance(value, int | float):
-            return repr(value).removesuffix(".0")
-        return value if isinstance(value, str) else type(value).__name__
-
-    # These hold paths or code, or have no part in the numbers.
-    settings = {key: table[key] for key in table if key not in ("use", "output", "timeout")}
-    return hashlib.sha256(repr(plain(settings)).encode()).hexdigest()[:8]
 
 
 def _recipe(
@@ -116,7 +113,7 @@ def _recipe(
             return use, LinearRecipe(table)
         if use.lower().endswith(".fmu"):
             return Path(use).name, _fmu(table, folder / use)
-    if not (callable(use) or (isinstance(use, str) and (":" in use or use.endswith(".py")))):
+    if not names_code(use):
         raise SettingsError(f"use is {use!r:.80}, but must be {_USES}")
     code = Code(use, folder)
     if isinstance(code.load(), type):

@@ -1,4 +1,4 @@
-"""Noticing SIGINT and SIGTERM while a plant holds up the event loop that would act on them."""
+"""Noticing SIGINT and SIGTERM while users' code holds up the event loop that would act on them."""
 
 import asyncio
 import math

@@ -1,0 +1,82 @@
+"""Reading the table that describes a plant or a controller. Faults raise `SettingsError`."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import SettingsError
+from h2sync.common.values import is_real
+from h2sync.common.wording import suggest
+
+Table = Mapping[str, Any]
+
+
+def check_keys(table: Table, owner: str, known: Collection[str]) -> None:
+    """Refuse a key that `owner` does not take."""
+    for key in table:
+        if key not in known:
+            raise SettingsError(f"{owner} has no key {key!r}: {suggest(str(key), known)}")
+
+
+def numbers(table: Table, key: str) -> Array | None:
+    """The finite numbers under `key`, in any shape, or None without that key."""
+    if key not in table:
+        return None
+    try:
+        array = np.asarray(table[key])
+    except ValueError:
+        raise SettingsError(f"{key} has rows of different lengths") from None
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
+        raise SettingsError(f"{key} is {table[key]!r:.60}, but must be a list of finite numbers")
+    return array.astype(float)
+
+
+def vector(table: Table, key: str) -> Array | None:
+    """The list of numbers under `key`, or None without that key. One number is a list too."""
+    array = numbers(table, key)
+    if array is not None and array.size != max(array.shape, default=1):
+        raise SettingsError(f"{key} is a matrix, but must be a list of numbers")
+    return None if array is None else array.ravel()
+
+
+def positive(table: Table, key: str, default: float) -> float:
+    """The number above zero under `key`."""
+    value = table.get(key, default)
+    if isinstance(value, str) and value == "inf":
+        return np.inf
+    if not is_real(value) or not value > 0:
+        raise SettingsError(f"{key} is {value!r:.60}, but must be a number above zero")
+    return float(min(value, 1e300)) if value < np.inf else np.inf
+
+
+def parameters(table: Table) -> dict[str, Any]:
+    """The table `parameters`, whose names and values are the user's own affair."""
+    given = table.get("parameters", {})
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise SettingsError("parameters must be a table, such as {mass = 1.5}")
+    return dict(given)
+
+
+def unshared(value: Any) -> Any:
+    """The value with its vectors and matrices copied, for one of several agents that share it.
+
+    Everything else stays the object that it is, since it may be a port or a log of the user's.
+    """
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if type(value) is dict:
+        entries = {key: unshared(entry) for key, entry in value.items()}
+        return value if all(entries[key] is value[key] for key in value) else entries
+    if type(value) in (list, tuple) and value:
+        pairs = [(unshared(entry), entry) for entry in value]
+        if all(new is not old or is_real(old) for new, old in pairs):
+            return type(value)(new for new, _ in pairs)
+    return value
+
+
+def check_size(key: str, size: int, needed: int, per: str) -> None:
+    """Refuse a list that does not have one entry `per` something of the nominal model."""
+    if size != needed:
+        raise SettingsError(f"{key} has {size} entries, but needs {needed}: one per {per}")
