@@ -8,12 +8,14 @@ from .recording.exporter import export
 from .recording.loader import load_recording
 from .recording.recording import Recording
 from .recording.replay import Replay, replay
+from .trace import Trace
 
 __all__ = [
     "Dashboard",
     "Recording",
     "RecordingError",
     "Replay",
+    "Trace",
     "export",
     "load_recording",
     "plot",

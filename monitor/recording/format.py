@@ -1,22 +1,28 @@
-"""Format version 1 of a recording: its channels, and the JSON on each. See docs/recordings.md."""
+"""The format of a recording: its channels, and the JSON on each. See docs/recordings.md."""
 
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Struct, inspect
 
+from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled
 
+from ..plans import SIGNALS as SIGNALS
+
 Whole = Annotated[int, Meta(ge=0, le=2**62)]
 
-VERSION = "1"
+VERSIONS = ("1", "2")
 VERSION_KEY = "h2sync.format"
-SIGNALS = "xwuyd"
 
 
 class Row(Struct, omit_defaults=True, gc=False):
-    """One agent at one step. With an id alone, it keeps the place of an agent that has no data."""
+    """One agent at one step. With an id alone, it keeps the place of an agent that has no data.
+
+    Version 2 adds the last four. `sent` is its sample, unless that follows from y and u. `rule` is
+    what it did about `missed`, and `memory` what its links' stand-ins knew before this step.
+    """
 
     id: str
     x: list[float] = []
@@ -27,6 +33,10 @@ class Row(Struct, omit_defaults=True, gc=False):
     generation: Whole = 1
     revision: Whole = 0
     missed: tuple[str, ...] = ()
+    sent: list[float] = []
+    rule: MissingRule = "hold"
+    memory: bytes = b""
+    own_controller: bool = False
 
 
 class Step(Struct, omit_defaults=True, gc=False):
@@ -74,7 +84,7 @@ CHANNELS: dict[str, type[Struct]] = {
     "/events": Event,
     "/result": Document,
 }
-_SCALARS = {inspect.IntType: "integer", inspect.FloatType: "number", inspect.StrType: "string"}
+_SCALARS = {inspect.IntType: "integer", inspect.FloatType: "number", inspect.BoolType: "boolean"}
 
 
 def json_schema(kind: type[Struct]) -> bytes:
@@ -90,10 +100,17 @@ def _describe(info: inspect.Type) -> dict[str, Any]:
         return {"type": "array", "items": _describe(info.item_type)}
     if isinstance(info, inspect.UnionType):
         return _describe(info.types[0])
-    return {"type": "string" if isinstance(info, inspect.LiteralType) else _SCALARS[type(info)]}
+    return {"type": _SCALARS.get(type(info), "string")}
 
 
-def signal_sizes(manifest: Manifest) -> tuple[int, int, int, int, int]:
-    """The lengths of x, w, u, y and d."""
+def needs_version_2(manifest: Manifest) -> bool:
+    """Whether a reader of version 1 would take this run for another: it skips unknown keys."""
     run = manifest.run
-    return len(run.A), len(run.A), len(run.B[0]), len(run.C1), len(manifest.latest.revision.E[0])
+    return (
+        bool(run.integral or run.course or run.links)
+        or any(member.own_controller for member in manifest.members.values())
+        or any(
+            each.directed or each.leader or each.pinned or each.moves or each.revision.own_steering
+            for each in manifest.changes
+        )
+    )

@@ -1,164 +1,200 @@
-"""From a recording's file to arrays. All that is in the file is checked here, once."""
+"""From a recording's file to arrays: whole, or part by part in flat memory."""
 
 from array import array
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from h2sync.common.errors import RecordingError
-from h2sync.wire import Result
 from h2sync.wire.messages.codec import DECODING_ERRORS
-from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import Scheduled
-from h2sync.wire.messages.topics import check_name
 
 from ..files import PathLike
-from .container import Container
-from .format import CHANNELS, SIGNALS, Disturbances, Document, Event, Step, signal_sizes
-from .recording import Plans, Recording
+from ..trace import memory_size
+from .format import Row, Step
+from .recording import Recording
+from .survey import Survey
 
-# Gaps take room in the arrays but none in the file.
-_MOST_BLANKS = 2**28
-_DECODE = {topic: msgspec.json.Decoder(kind).decode for topic, kind in CHANNELS.items()}
+_NUMBERS_IN_A_PART = 1 << 16
 
 
 def load_recording(source: PathLike | Recording) -> Recording:
-    """Read a recording, also one that was cut short. Any other fault raises `RecordingError`."""
+    """Read a whole recording into memory, also one that was cut short.
+
+    Parameters
+    ----------
+    source : path or Recording
+        An MCAP file that h2sync has written. A `Recording` is returned as it is.
+
+    Returns
+    -------
+    Recording
+        The signals as arrays, with the run's events, scenario and result.
+
+    Raises
+    ------
+    RecordingError
+        If the file is damaged, foreign, of a later format, or too large for the memory.
+
+    Examples
+    --------
+    >>> import h2sync
+    >>> result = h2sync.simulate(h2sync.demo().with_run(duration=1), out="run.mcap")
+    >>> h2sync.load_recording("run.mcap").x.shape
+    (100, 6, 2)
+    """
+    return source if isinstance(source, Recording) else whole(survey_of(source))
+
+
+def survey_of(source: PathLike | Recording | Survey) -> Survey:
+    """What is known of a recording before its signals are read."""
     if isinstance(source, Recording):
+        return source._survey
+    if isinstance(source, Survey):
         return source
-    path = Path(source)
-    container, contents = Container(path), None
-    for topic, data in container:
-        try:
-            message = _DECODE[topic](data)
-            if contents is not None:
-                contents.take(topic, message)
-            elif topic == "/manifest" and isinstance(message, Document):
-                contents = _Contents(msgspec.json.decode(message.json, type=Manifest))
-            else:
-                raise ValueError("it comes before the manifest")
-        except DECODING_ERRORS as error:
-            raise RecordingError(
-                f"{path} has a faulty message on {topic}, so it was changed after h2sync wrote "
-                f"it: {str(error)[:300]}"
-            ) from None
-    if contents is None:
-        if container.cut:
-            raise RecordingError(f"{path} ends before the start of any run: it was cut short")
-        raise RecordingError(f"{path} is an MCAP file, but holds no recording by h2sync")
-    return contents.finish(path, container.cut)
+    try:
+        path = Path(source)
+    except TypeError:
+        raise RecordingError(
+            f"a {type(source).__name__} is no recording: give the path of a file that out= has "
+            "written, or what load_recording returns"
+        ) from None
+    return Survey(path)
 
 
-class _Contents:
-    """Collects a file's messages. `take` raises ValueError for one that does not fit."""
+def whole(survey: Survey) -> Recording:
+    """A recording in one part."""
+    steps = survey.end - survey.first
+    needed = 8 * steps * len(survey.plans.places) * (sum(survey.sizes) + 2)
+    if needed > memory_size() / 2:
+        raise RecordingError(
+            f"{survey.path} would take {needed / 1e9:,.1f} GB as arrays, which is over half of the "
+            "memory: `h2sync replay`, and `h2sync export` to .csv, read it part by part"
+        )
+    table = _Table(survey, survey.first, survey.end)
+    missed: list[tuple[int, str, str]] = []
+    for part in parts(survey):
+        table.insert(part)
+        missed += part.missed
+    return table.recording(tuple(missed))
 
-    def __init__(self, manifest: Manifest) -> None:
-        self._plans = Plans(manifest.run, {}, {})
-        self._sizes = signal_sizes(manifest)
-        self._places: dict[str, int] = {}
+
+def parts(source: Recording | Survey) -> Iterator[Recording]:
+    """A recording as short ones that follow each other. Few are in memory at a time."""
+    if isinstance(source, Recording):
+        yield source
+        return
+    length = max(1, _NUMBERS_IN_A_PART // (len(source.plans.places) * sum(source.sizes)))
+    firsts = range(source.first, source.end, length)
+    waiting: dict[int, _Rows] = defaultdict(lambda: _Rows(source))
+    done = 0
+
+    def finish(index: int) -> Recording:
+        rows = waiting.pop(index, None) or _Rows(source)
+        return rows.finish(firsts[index], min(firsts[index] + length, source.end))
+
+    try:
+        for message in source.steps():
+            if any(row.y for row in message.agents):
+                waiting[(message.step - source.first) // length].take(message)
+                while firsts[done] + length <= message.step - source.lateness:
+                    yield finish(done)
+                    done += 1
+        yield from map(finish, range(done, len(firsts)))
+    except RecordingError:
+        raise
+    except (*DECODING_ERRORS, LookupError):
+        raise RecordingError(f"{source.path} has changed while it was read: try again") from None
+
+
+class _Table:
+    """The arrays of a span of steps, blank at first."""
+
+    def __init__(self, survey: Survey, first: int, end: int) -> None:
+        shape = end - first, len(survey.plans.places)
+        self.values = np.full((*shape, sum(survey.sizes)), np.nan)
+        self.generation, self.revision = np.full((2, *shape), -1)
+        self.disputed, self.own = np.zeros((2, *shape), dtype=bool)
+        self.rules: dict[tuple[int, str], tuple[str, bytes]] = {}
+        self._survey, self._first, self._end = survey, first, end
+
+    def insert(self, part: Recording) -> None:
+        rows = slice(int(part.step[0]) - self._first, int(part.step[-1]) + 1 - self._first)
+        signals = part.x, part.w, part.u, part.y, part.d, part._sent
+        self.values[rows] = np.concatenate(signals, axis=2)
+        self.generation[rows], self.revision[rows] = part._generation, part._revision
+        self.disputed[rows], self.own[rows] = part._disputed, part._own_controller
+        self.rules |= part._rules
+
+    def recording(self, missed: tuple[tuple[int, str, str], ...]) -> Recording:
+        survey = self._survey
+        self.values.flags.writeable = False
+        x, w, u, y, d, sent = np.split(self.values, np.cumsum(survey.sizes[:-1]), axis=2)
+        return Recording(
+            tuple(survey.plans.places),
+            np.arange(self._first, self._end),
+            *(x, w, u, y, d),
+            missed=missed,
+            events=tuple(survey.events),
+            scenario=survey.plans.scenario,
+            result=survey.result,
+            cut=survey.cut,
+            _survey=survey,
+            _sent=sent,
+            _generation=self.generation,
+            _revision=self.revision,
+            _disputed=self.disputed,
+            _own_controller=self.own,
+            _rules=self.rules,
+        )
+
+
+class _Rows:
+    """Collects the rows of one part, in the order in which they come."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
         self._values = array("d")
         self._labels = array("q")
-        self._missed: dict[tuple[int, str], tuple[str, ...]] = {}
-        self._events: list[Event] = []
-        self._disturbances: dict[tuple[str, int], dict[int, list[Scheduled]]] = {}
-        self._result: Result | None = None
-        self._take_manifest(manifest)
+        self._lossy: dict[tuple[int, str], Row] = {}
 
-    def take(self, topic: str, message: object) -> None:
-        if isinstance(message, Step):
-            self._take_step(message)
-        elif isinstance(message, Event):
-            self._events.append(message)
-        elif isinstance(message, Disturbances):
-            if any(len(each.value) not in (0, self._sizes[4]) for each in message.disturbances):
-                raise ValueError("a disturbance does not have one entry per column of E")
-            acting = self._disturbances.setdefault((message.agent, message.generation), {})
-            acting[message.step] = list(message.disturbances)
-        elif isinstance(message, Document) and topic == "/manifest":
-            self._take_manifest(msgspec.json.decode(message.json, type=Manifest))
-        elif isinstance(message, Document):
-            self._result = Result.decode(message.json.encode())
-
-    def finish(self, path: Path, cut: bool) -> Recording:
-        width = sum(self._sizes)
-        values = np.frombuffer(self._values).reshape(-1, width)
-        steps, places, generations, revisions = (
-            np.frombuffer(self._labels, np.int64).reshape(-1, 4).T
-        )
-        first, end = (int(steps.min()), int(steps.max()) + 1) if len(steps) else (0, 0)
-        if self._result is not None and len(steps):
-            end = max(end, self._result.steps)
-        shape = end - first, len(self._places)
-        if shape[0] * shape[1] * (width + 3) > 8 * values.size + _MOST_BLANKS:
-            raise RecordingError(
-                f"{path} spans {shape[0]:,} steps but has data for very few of them, so its arrays "
-                "would not fit in memory"
-            )
-        # Of a step that was reported twice, the later report counts.
-        cells = (steps - first) * shape[1] + places
-        latest = len(cells) - 1 - np.unique(cells[::-1], return_index=True)[1]
-        signals = np.full((shape[0] * shape[1], width), np.nan)
-        generation, revision = np.full((2, len(signals)), -1)
-        for table, column in ((signals, values), (generation, generations), (revision, revisions)):
-            table[cells[latest]] = column[latest]
-        disputed = np.zeros(len(signals), dtype=bool)
-        earlier = np.delete(np.arange(len(cells)), latest)
-        differ = np.abs(signals[cells[earlier]] - values[earlier])
-        scale = np.fmax.reduce(np.abs(values[earlier]), axis=1, keepdims=True)
-        disputed[cells[earlier][(differ > 1e-9 * scale).any(axis=1)]] = True
-        signals.flags.writeable = False
-        x, w, u, y, d = np.split(signals.reshape(*shape, width), np.cumsum(self._sizes[:-1]), 2)
-        missed = [(*key, other) for key, others in self._missed.items() for other in others]
-        return Recording(
-            tuple(self._places),
-            np.arange(first, end),
-            *(x, w, u, y, d),
-            missed=tuple(sorted(missed)),
-            events=tuple(sorted(self._events, key=lambda event: event.step)),
-            scenario=self._scenario,
-            result=self._result,
-            cut=cut,
-            _plans=self._plans,
-            _generation=generation.reshape(shape),
-            _revision=revision.reshape(shape),
-            _disputed=disputed.reshape(shape),
-            _disturbances=self._disturbances,
-        )
-
-    def _take_manifest(self, manifest: Manifest) -> None:
-        plans = self._plans
-        if not manifest.run.is_same(plans.run) or signal_sizes(manifest) != self._sizes:
-            raise ValueError("it is of another run")
-        self._scenario = manifest.scenario
-        for name, member in manifest.members.items():
-            self._places.setdefault(check_name(name), len(self._places))
-            # A manifest checks the shapes of one member and one revision; a plan checks its own.
-            Plan("", 0, "", plans.run, member, [manifest.latest.revision])
-        for change in manifest.changes:
-            revision = change.revision
-            if revision.number > max(plans.changes, default=-1):
-                Plan("", 0, "", plans.run, member, [manifest.latest.revision, revision])
-                plans.changes[revision.number] = change
-                plans.members[revision.number] = {
-                    name: manifest.members[name] for name in change.agents
-                }
-
-    def _take_step(self, message: Step) -> None:
-        step, sizes, hidden = message.step, self._sizes, [np.nan] * self._sizes[0]
+    def take(self, message: Step) -> None:
+        step, places = message.step, self._survey.plans.places
+        n, w, *_, sent = self._survey.sizes
+        hidden, blank = [np.nan] * n, [np.nan] * max(w, sent)
         for row in message.agents:
-            if not row.w:
+            if not row.y:
                 continue
-            x, place = row.x or hidden, self._places.get(row.id)
-            if place is None:
-                raise ValueError(f"agent {row.id[:64]!r} at step {step} is no member")
-            if (len(x), len(row.w), len(row.u), len(row.y), len(row.d)) != sizes:
-                wanted = ", ".join(f"{size} in {n}" for n, size in zip(SIGNALS, sizes, strict=True))
-                raise ValueError(f"agent {row.id} at step {step} needs these entries: {wanted}")
-            self._values.fromlist(x + row.w + row.u + row.y + row.d)
-            self._labels.fromlist([step, place, row.generation, row.revision])
-            if row.missed:
-                self._missed[step, row.id] = row.missed
-            elif self._missed:
-                self._missed.pop((step, row.id), None)
+            self._values.fromlist(
+                (row.x or hidden) + (row.w + blank)[:w] + row.u + row.y + row.d
+                + (row.sent + blank)[:sent]
+            )  # fmt: skip
+            self._labels.fromlist(
+                [step, places[row.id], row.generation, row.revision, row.own_controller]
+            )
+            if row.missed or row.memory:
+                self._lossy[step, row.id] = row
+            elif self._lossy:
+                self._lossy.pop((step, row.id), None)
+
+    def finish(self, first: int, end: int) -> Recording:
+        table = _Table(self._survey, first, end)
+        values = np.frombuffer(self._values).reshape(-1, table.values.shape[2])
+        steps, places, *labels = np.frombuffer(self._labels, np.int64).reshape(-1, 5).T
+        rows = steps - first
+        # Of a step that was reported twice, the later report counts.
+        cells = rows * table.values.shape[1] + places
+        latest = len(cells) - 1 - np.unique(cells[::-1], return_index=True)[1]
+        targets = table.values, table.generation, table.revision, table.own
+        for target, column in zip(targets, (values, *labels), strict=True):
+            target[rows[latest], places[latest]] = column[latest]
+        earlier = np.delete(np.arange(len(cells)), latest)
+        with np.errstate(over="ignore"):
+            differ = np.abs(table.values[rows[earlier], places[earlier]] - values[earlier])
+        scale = np.fmax.reduce(np.abs(values[earlier]), axis=1, keepdims=True)
+        disputed = earlier[(differ > 1e-9 * scale).any(axis=1)]
+        table.disputed[rows[disputed], places[disputed]] = True
+        table.rules = {key: (row.rule, row.memory) for key, row in self._lossy.items()}
+        missed = ((*key, other) for key, row in self._lossy.items() for other in row.missed)
+        return table.recording(tuple(sorted(missed)))

@@ -5,19 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 from h2sync.common.disagreement import spread_by_step
 from h2sync.wire import Result
-from h2sync.wire.messages.manifest import Change
-from h2sync.wire.messages.plan import Member, Run
 from h2sync.wire.messages.running import Scheduled
 
+from ..plans import Flags as Flags
+from ..plans import Integers as Integers
+from ..plans import Plans
+from ..plans import stretches as stretches
+from ..trace import Trace
 from .format import Event
-
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from .survey import Survey
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,6 @@ class Gap:
     agent: str
     first: int
     end: int
-
-
-@dataclass(frozen=True)
-class Plans:
-    """What the manifests of a run add up to. Both tables go by revision number, ascending."""
-
-    run: Run
-    changes: dict[int, Change]
-    members: dict[int, dict[str, Member]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +59,36 @@ class Recording:
     scenario: dict[str, Any] = field(repr=False)
     result: Result | None = field(repr=False)
     cut: bool
-    _plans: Plans = field(repr=False)
+    _survey: Survey = field(repr=False)
+    _sent: Array = field(repr=False)
     _generation: Integers = field(repr=False)
     _revision: Integers = field(repr=False)
     # Where a step was reported twice, with different numbers.
     _disputed: Flags = field(repr=False)
-    # By agent and generation: what acts on it from each step.
-    _disturbances: dict[tuple[str, int], dict[int, list[Scheduled]]] = field(repr=False)
+    _own_controller: Flags = field(repr=False)
+    # By step and agent, where it missed a sample or gave its links' memory: its rule, and that.
+    _rules: dict[tuple[int, str], tuple[str, bytes]] = field(repr=False)
+
+    @cached_property
+    def trace(self) -> Trace:
+        """The signals as a `Trace`, which shares their memory."""
+        disturbed = {
+            (each.first, each.end)
+            for acting in self._disturbances.values()
+            for entries in acting.values()
+            for each in entries
+            if each.kind != "clear"
+        }
+        signals = self.x, self.w, self.u, self.y, self.d
+        return Trace(self.agents, self.step, *signals, self._plans, tuple(disturbed))
+
+    @property
+    def _plans(self) -> Plans:
+        return self._survey.plans
+
+    @property
+    def _disturbances(self) -> dict[tuple[str, int], dict[int, list[Scheduled]]]:
+        return self._survey.disturbances
 
     @cached_property
     def time(self) -> Array:
@@ -84,7 +98,7 @@ class Recording:
     @cached_property
     def recorded(self) -> Flags:
         """Whether there is data, by row and agent."""
-        return ~np.isnan(self.w[:, :, 0])
+        return ~np.isnan(self.y[:, :, 0])
 
     @cached_property
     def gaps(self) -> tuple[Gap, ...]:
@@ -139,9 +153,3 @@ class Recording:
         later = [min(change.revision.step, 2**62) for change in changes.values()][1:]
         edges = [0, *np.searchsorted(self.step, later).tolist(), len(self.step)]
         return [(number, slice(*edges[i : i + 2])) for i, number in enumerate(changes)]
-
-
-def stretches(flags: Flags) -> list[tuple[int, int]]:
-    """The first index and the end of each unbroken stretch of True."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,49 +1,71 @@
 """Recording a run that is computed in this process."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from h2sync.agents.schedule import Schedule
-from h2sync.common.arrays import Array
 from h2sync.wire import Disturbance, Result
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
-from .format import SIGNALS, Event, signal_sizes
+from ..plans import SIGNALS, signal_sizes
+from .format import Event
 from .writer import Writer
 
 _ROWS_AT_ONCE = 8192
+_Block = dict[str, NDArray[Any]]
 
 
 class SimulationRecorder:
-    """Takes all agents' signals step by step. Any method may raise `OSError`.
+    """Takes all agents' signals as they are computed. Any method may raise `OSError`.
 
-    `plants` names the own plant of each agent that has one.
+    `plants` and `controllers` name those of each agent that has its own.
     """
 
     def __init__(
-        self, path: Path, manifest: Manifest, plants: Mapping[str, str], *, force: bool
+        self,
+        path: Path,
+        manifest: Manifest,
+        plants: Mapping[str, str],
+        *,
+        force: bool,
+        controllers: Mapping[str, str] | None = None,
     ) -> None:
         self._writer = Writer(path, manifest, force=force)
         self._run = run = manifest.run
-        self._sizes = signal_sizes(manifest)
-        self._steps: list[Array] = []
-        self._first = 0
+        self._controllers = controllers or {}
+        self._blocks: list[_Block] = []
+        self._first = self._end = 0
         self._schedules = {}
+        self._heard: dict[str, dict[str, int]] = {name: {} for name in manifest.members}
+        for column, link in enumerate(manifest.latest.links):
+            self._heard[link.receiver][link.sender] = column
         for name, member in manifest.members.items():
-            schedule = self._schedules[name] = Schedule(run, name, self._sizes[-1])
+            schedule = self._schedules[name] = Schedule(run, name, signal_sizes(manifest)[-1])
             for each in map(Disturbance.from_dict, member.disturbances):
                 schedule.add(each, to_steps(each.at or 0.0, run.step))
         for name, plant in plants.items():
             self._writer.note(Event(0, "plant", name, plant))
 
-    def add(self, signals: Mapping[str, Array]) -> None:
-        """Take the next step, with one row per agent in each signal."""
-        self._steps.append(np.hstack([signals[name] for name in SIGNALS]))
-        if len(self._steps) >= max(32, _ROWS_AT_ONCE // len(self._schedules)):
+    def add(self, signals: Mapping[str, NDArray[Any]]) -> None:
+        """Take x, w, u, y and d by agent and entry, or a block by step, agent and entry.
+
+        NaN stands for a state that is not visible, and fills up w. There may also be "sent", the
+        samples, filled up likewise, and "missed", a flag for each of the manifest's links.
+        """
+        single = signals["y"].ndim == 2
+        block = {name: np.array(each[None] if single else each) for name, each in signals.items()}
+        if self._blocks and _layout(block) != _layout(self._blocks[0]):
+            self._write()
+        self._blocks.append(block)
+        self._end += len(block["y"])
+        if self._end - self._first >= max(32, _ROWS_AT_ONCE // len(self._schedules)):
             self._write()
 
     def close(self, outcome: Result | BaseException) -> None:
@@ -58,21 +80,44 @@ class SimulationRecorder:
             self._writer.close()
 
     def _write(self) -> None:
-        if not self._steps:
+        blocks, first = self._blocks, self._first
+        self._blocks, self._first = [], self._end
+        if first == self._end:
             return
-        block, first = np.array(self._steps, "<f8"), self._first
-        self._steps, self._first = [], first + len(block)
-        for place, (name, schedule) in enumerate(self._schedules.items()):
-            hidden = self._sizes[0] if np.isnan(block[:, place, 0]).any() else 0
-            batch = Telemetry(
+        block = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
+        for place, name in enumerate(self._schedules):
+            for batch in self._batches(block, first, place, name):
+                self._writer.add(name, batch)
+        self._writer.drain()
+        self._writer.flush()
+
+    def _batches(self, block: _Block, first: int, place: int, name: str) -> Iterator[Telemetry]:
+        """One agent's part of a block, cut wherever the size of a signal changes."""
+        own = [block.get(key, block["w"][:, :, :0])[:, place] for key in (*SIGNALS, "sent")]
+        sizes = np.column_stack([(~np.isnan(values)).sum(axis=1) for values in own])
+        edges = np.flatnonzero(np.diff(sizes, axis=0, prepend=-1, append=-1).any(axis=1))
+        for start, stop in pairwise(edges.tolist()):
+            widths = sizes[start].tolist()
+            *rows, sent = (each[start:stop, :size] for each, size in zip(own, widths, strict=True))
+            missed = {
+                sender: (first + start + np.flatnonzero(flags)).tolist()
+                for sender, column in (self._heard[name].items() if "missed" in block else ())
+                if (flags := block["missed"][start:stop, column]).any()
+            }
+            yield Telemetry(
                 run=self._run.id,
                 generation=1,
                 revision=0,
-                step=first,
-                sizes=(self._sizes[0] - hidden, *self._sizes[1:]),
-                data=block[:, place, hidden:].tobytes(),
-                disturbances=schedule.overlapping(first, self._first),
+                step=first + start,
+                sizes=tuple(widths[:-1]),
+                data=np.hstack(rows).astype("<f8").tobytes(),
+                missed=missed,
+                disturbances=self._schedules[name].overlapping(first + start, first + stop),
+                sent=sent.astype("<f8").tobytes(),
+                rule=self._run.missing,
+                controller=self._controllers.get(name),
             )
-            self._writer.add(name, batch)
-        self._writer.drain()
-        self._writer.flush()
+
+
+def _layout(block: _Block) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape[1:] for name, values in block.items()}

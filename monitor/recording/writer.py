@@ -15,9 +15,9 @@ from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled, Telemetry
 
+from ..plans import Plans
 from .format import (
     CHANNELS,
-    VERSION,
     VERSION_KEY,
     Acting,
     Disturbances,
@@ -26,10 +26,11 @@ from .format import (
     Row,
     Step,
     json_schema,
-    signal_sizes,
+    needs_version_2,
 )
 
 _ROWS_AT_ONCE = 4096
+_SMALLEST_CHUNK = 8192
 _encode = msgspec.json.Encoder().encode
 
 
@@ -48,7 +49,7 @@ class _Track:
         self.end: int | None = None
         self.generation = 0
         self.disturbances: list[Scheduled] = []
-        self.offset: Array = np.zeros(0)
+        self.controller: str | None = None
 
 
 class Writer:
@@ -60,44 +61,47 @@ class Writer:
         self.run = manifest.run
         self.written = 0
         """Every step before this has had its message."""
-        self._sizes = signal_sizes(manifest)
+        self._plans = Plans(manifest)
+        self._sizes = self._plans.sizes
+        self._version = "2" if needs_version_2(manifest) else "1"
+        self._bytes = self._unflushed = 0
         self._tracks: dict[str, _Track] = {}
         self._revision = -1
         self._file = path.open("wb" if force else "xb")
         self._mcap = Mcap(self._file, enable_data_crcs=True)
         self._mcap.start()
-        self._channels = {}
-        for topic, kind in CHANNELS.items():
-            name = f"h2sync.{kind.__name__}"
-            schema = self._mcap.register_schema(name, "jsonschema", json_schema(kind))
-            self._channels[topic] = self._mcap.register_channel(
-                topic, "json", schema, {VERSION_KEY: VERSION}
-            )
+        self._channels = {topic: self._register(topic, kind) for topic, kind in CHANNELS.items()}
         self.revise(manifest)
 
     def revise(self, manifest: Manifest) -> None:
         """Write a manifest of this run, if it has a new revision."""
         revision = manifest.latest.revision
-        if revision.number <= self._revision or signal_sizes(manifest) != self._sizes:
+        if revision.number <= self._revision:
+            return
+        try:
+            self._plans.take(manifest)
+        except ValueError:
             return
         self._revision = revision.number
-        for name, member in manifest.members.items():
-            track = self._tracks.setdefault(name, _Track(name))
-            if len(member.offset) == self._sizes[0]:
-                track.offset = np.array(member.offset)
+        for name in manifest.members:
+            self._tracks.setdefault(name, _Track(name))
+        if needs_version_2(manifest):
+            self._upgrade(revision.step)
         self._put("/manifest", revision.step, Document(_encode(manifest).decode()))
 
     def add(self, agent: str, batch: Telemetry) -> bool:
         """Queue a batch, and say whether it fits this run."""
         track, first, end = self._tracks.get(agent), batch.step, batch.step + batch.count
+        n, w, *others = self._sizes
         if (
             track is None
-            or not track.offset.size
-            or batch.sizes not in (self._sizes, (0, *self._sizes[1:]))
+            or batch.sizes[0] not in (0, n)
+            or (batch.sizes[1] != w and batch.controller is None)
+            or list(batch.sizes[2:]) != others
             or end > (self.run.steps or 2**62)
             or max(batch.generation, batch.revision) > 2**62
             or any(len(each.value) not in (0, self._sizes[4]) for each in batch.disturbances)
-            or not np.isfinite(np.frombuffer(batch.data, "<f8")).all()
+            or not np.isfinite(np.frombuffer(batch.data + batch.sent, "<f8")).all()
         ):
             return False
         if track.end is not None and first < track.end:
@@ -107,6 +111,11 @@ class Writer:
             self.note(Event(track.end, "gap", agent, f"no data for {first - track.end} steps"))
         if batch.generation > track.generation > 0:
             self.note(Event(first, "restart", agent, f"generation {batch.generation}"))
+        if batch.sent or batch.controller is not None or (batch.missed and batch.rule != "hold"):
+            self._upgrade(first)
+        if batch.controller != track.controller:
+            track.controller = batch.controller
+            self.note(Event(first, "controller", agent, batch.controller or "the H2 controller"))
         unbroken = (first, batch.generation) == (track.end, track.generation)
         if batch.disturbances != track.disturbances or (batch.disturbances and not unbroken):
             acting = [Acting(*msgspec.structs.astuple(each)) for each in batch.disturbances]
@@ -141,6 +150,7 @@ class Writer:
 
     def flush(self) -> None:
         """Hand all that is written to the operating system, where it outlives this process."""
+        self._unflushed = 0
         self._mcap.flush()  # type: ignore[no-untyped-call]
 
     def close(self) -> None:
@@ -148,6 +158,21 @@ class Writer:
         with self._file:
             self.drain()
             self._mcap.finish()  # type: ignore[no-untyped-call]
+
+    def _register(self, topic: str, kind: type[msgspec.Struct]) -> int:
+        name = f"h2sync.{kind.__name__}"
+        schema = self._mcap.register_schema(name, "jsonschema", json_schema(kind))
+        return self._mcap.register_channel(topic, "json", schema, {VERSION_KEY: self._version})
+
+    def _upgrade(self, step: int) -> None:
+        """Make a reader of version 1 refuse the file, before it meets what it would misread.
+
+        Such a reader stops at any channel of a later version. Until then, it can have the file.
+        """
+        if self._version == "1":
+            self._version = "2"
+            self._channels["/format"] = self._register("/format", Event)
+            self._put("/format", step, Event(min(step, 2**62), "format", "", self._version))
 
     def _write(self, tracks: list[_Track], first: int, end: int) -> None:
         n, _, _, p, _ = self._sizes
@@ -157,7 +182,7 @@ class Writer:
             for place, track in enumerate(tracks)
         ]
         there = ~np.isnan(outputs[:, :, 0])
-        offsets = np.array([track.offset if track.offset.size else np.zeros(n) for track in tracks])
+        offsets = self._offsets(first, end)
         if np.isnan(states[there]).any():
             apart = spread_by_step(outputs - offsets @ np.array(self.run.C1).T)
         else:
@@ -171,9 +196,20 @@ class Writer:
                 self._put("/signals", step, Step(step, list(rows), distance if known else None))
                 self.written = max(self.written, step + 1)
 
+    def _offsets(self, first: int, end: int) -> Array:
+        members = self._plans.members[self._revision]
+        zero = [0.0] * self._sizes[0]
+        return np.array([members[n].offset if n in members else zero for n in self._tracks])
+
     def _put(self, topic: str, step: int, message: msgspec.Struct) -> None:
         time = min(round(step * self.run.step * 1e9), 2**63)
-        self._mcap.add_message(self._channels[topic], time, _encode(message), time)
+        data = _encode(message)
+        self._mcap.add_message(self._channels[topic], time, data, time)
+        self._bytes += len(data)
+        self._unflushed += len(data)
+        # Chunks grow with the file, so that a copy cut anywhere loses only a small share.
+        if self._unflushed > max(_SMALLEST_CHUNK, self._bytes // 8):
+            self.flush()
 
 
 def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]:
@@ -190,12 +226,28 @@ def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]
         outputs[place] = signals["y"]
         if batch.sizes[0]:
             states[place] = signals["x"]
-        for neighbour, steps in batch.missed.items():
-            for step in steps:
-                if start <= step < stop:
-                    rows[step - first].missed += (neighbour,)
+        _annotate(rows[place], batch, part)
         track.taken = part.stop
         if track.taken == batch.count:
             track.batches.popleft()
             track.taken = 0
     return rows
+
+
+def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
+    """Add what only some rows have. `rows` are that `part` of the batch."""
+    for neighbour, steps in batch.missed.items():
+        for step in steps:
+            if 0 <= (index := step - batch.step - part.start) < len(rows):
+                rows[index].missed += (neighbour,)
+                rows[index].rule = batch.rule
+    if batch.missed and part.start == 0:
+        # Only a miss makes use of it.
+        rows[0].memory, rows[0].rule = batch.memory, batch.rule
+    if batch.sent:
+        samples = np.frombuffer(batch.sent, "<f8").reshape(batch.count, -1)[part].tolist()
+        for row, sample in zip(rows, samples, strict=True):
+            row.sent = sample
+    if batch.controller is not None:
+        for row in rows:
+            row.own_controller = True

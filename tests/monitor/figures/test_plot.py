@@ -54,10 +54,10 @@ def test_names_stay_text(tmp_path):
 def test_a_long_run_of_many_agents_is_thinned_but_keeps_its_peaks_and_gaps(tmp_path):
     scenario = paper(duration=45) | {"graph": {"family": "cycle", "size": 12}, "agents": {}}
     whole = recorded(tmp_path, scenario)
-    x, w = whole.x.copy(), whole.w.copy()
+    x, w, y = whole.x.copy(), whole.w.copy(), whole.y.copy()
     x[1001, 0, 0] = 99
-    x[3001, 1] = w[3001, 1] = np.nan
-    figure = api.plot(replace(whole, x=x, w=w))
+    x[3001, 1] = w[3001, 1] = y[3001, 1] = np.nan
+    figure = api.plot(replace(whole, x=x, w=w, y=y))
     peaked, broken = (line.get_ydata() for line in figure.axes[0].lines[:2])
     assert len(peaked) < 4500
     assert peaked.max() == 99

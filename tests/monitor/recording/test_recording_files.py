@@ -199,7 +199,7 @@ def test_any_value_in_a_well_formed_file_gives_a_verdict_or_a_clear_error(tmp_pa
         (lambda path: path.write_bytes(b""), "cut short"),
         (lambda path: path.write_text("step,time\n"), "no MCAP file"),
         (lambda path: rewrite(path, version=None), "holds no recording by h2sync"),
-        (lambda path: rewrite(path, version="2"), "format version '2'.*upgrade"),
+        (lambda path: rewrite(path, version="3"), "format version '3'.*upgrade"),
         (lambda path: rewrite(path, at_row(3, "a", lambda row: row["x"].pop())), "a at step 3"),
     ],
 )
