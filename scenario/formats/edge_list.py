@@ -27,6 +27,7 @@ _MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*", re.IGNORECASE)
 
 def edge_links(rows: Sequence[Row], delimiter: str, weight: Weight) -> Links:
     """The edges in rows that may begin with titles and a header."""
+    rows = [_without_attributes(row, weight) for row in rows]
     header, rows = _split_header(rows)
     # Columns may be aligned with several tabs, or set apart by empty ones.
     gaps = [row.cells[1:2] == [""] for row in rows]
@@ -62,6 +63,14 @@ def edge_links(rows: Sequence[Row], delimiter: str, weight: Weight) -> Links:
             for row in rows
         ]
     )
+
+
+def _without_attributes(row: Row, weight: Weight) -> Row:
+    if not row.cells[-1].startswith("{"):
+        return row
+    name = re.escape(weight if isinstance(weight, str) else "weight")
+    value = re.search(rf"'{name}': (?:np\.\w+\()?([^,)}}]+)", row.cells[-1])
+    return Row(row.line, row.cells[:-1] + ([value[1]] if value else []))
 
 
 def _split_header(rows: Sequence[Row]) -> tuple[list[str], Sequence[Row]]:

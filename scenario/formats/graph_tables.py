@@ -7,7 +7,8 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 
-from .cells import Row, is_number, numbers, split_rows
+from .cells import Row, is_number, numbers
+from .delimited import Delimited
 from .edge_list import edge_links, end_columns, named_later
 from .links import Links, Weight
 from .matrix import check_shape
@@ -15,7 +16,8 @@ from .matrix import check_shape
 
 def table_links(text: str, form: str | None, weight: Weight) -> Links:
     """The graph in a table. `form` is "edges" or "matrix", or None to tell from the content."""
-    rows, delimiter = split_rows(text, weight if isinstance(weight, str) else "weight")
+    table = Delimited(text).table()
+    rows, delimiter = table.rows, table.delimiter
     for _ in range(20):
         if rows and sum(map(bool, rows[0].cells)) < 2 and not named_later(rows[0].cells, rows[1:]):
             rows = rows[1:]

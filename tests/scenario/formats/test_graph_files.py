@@ -11,7 +11,7 @@ from scipy import io, sparse
 from h2sync.scenario import Scenario, ScenarioError, demo, load, read_graph
 
 DATA = Path(os.environ.get("PUBLIC_DATA", "absent"))
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs ../shared/data")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the public data: set PUBLIC_DATA")
 NUMBERED = {("1", "2"): 0.5, ("2", "3"): 2.0, ("3", "4"): 1.0}
 NAMED = {("Bern", "Zürich"): 0.5, ("Bern", "New York"): 2.0}
 

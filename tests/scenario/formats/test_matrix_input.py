@@ -154,7 +154,7 @@ def test_a_small_file_of_a_huge_matrix_is_refused(tmp_path):
         read_plant(write(tmp_path / "p.mat", {**CART, "A": sparse.csc_array((10**5, 10**5))}))
 
 
-@pytest.mark.skipif(not PLANTS.is_dir(), reason="needs ../shared/data")
+@pytest.mark.skipif(not PLANTS.is_dir(), reason="needs the public data: set PUBLIC_DATA")
 def test_every_public_plant_loads_with_weights():
     files = sorted(PLANTS.glob("*.json"))
     assert len(files) == 20
