@@ -7,24 +7,30 @@ import math
 from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError
-from h2sync.wire import Disturbance
+from h2sync.common.wording import listing
 from h2sync.wire.machine import Machine
 from h2sync.wire.messages.codec import decode_request, request_id
+from h2sync.wire.messages.disturbance import Disturbance
+from h2sync.wire.messages.features import FEATURES, lacking
 from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, Status
+from h2sync.wire.messages.running import HEARTBEAT, Ack, Answer, Beacon, Status
 from h2sync.wire.messages.topics import ALL, Topics
 from h2sync.wire.rivalry import Rivalry
 
-from .agent_run import AgentRun
-from .checkpoint import OtherPlantError, fit
+from . import checkpoint
+from .clocks.base import AgentRun
 from .clocks.lockstep import LockstepRun
 from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
-from .exchange import Exchange, Link
-from .loop import DivergedError
+from .contact import CoordinatorContact
+from .controllers.base import ControllerFactory
+from .divergence import DivergedError
+from .equipment import Equipment
+from .exchange import Exchange, Inbox
+from .peers import peers
+from .phases import TRANSITIONS, Event, Phase
 from .plants.base import PlantFactory
-from .plants.own import identity
-from .status import describe_run
+from .status import with_progress
 
 _log = logging.getLogger("h2sync.agent")
 
@@ -40,14 +46,18 @@ class Agent(Machine):
         now: float,
         *,
         make_plant: PlantFactory | None = None,
+        make_controller: ControllerFactory | None = None,
         stay: bool = False,
         process: str = "",
     ) -> None:
         super().__init__()
         self.name = name
+        self.phase: Phase = "idle"
+        self.part: AgentRun | None = None
+        """Its part in the run. An agent that is about to join has a plan, but no part yet."""
         self._topics = topics
         self._instance = instance
-        self._make_plant = make_plant
+        self._equipment = Equipment(make_plant, make_controller)
         self._stay = stay
         self._process = process
         self._status_topic = topics.of("status", name)
@@ -62,27 +72,23 @@ class Agent(Machine):
         self.subscriptions = frozenset(self._handlers)
         self.will = self._status_topic, Status(instance, "offline").encode()
         self._rivalry = Rivalry(instance, now)
+        self._coordinator = CoordinatorContact(now)
         self._clock = Clock()
         self._online = False
-        self._beacon: Beacon | None = None
-        self._heard_at = now
-        self._serials: dict[str, int] = {}
         self._count = 0
         self._ignored = 0
-        self._status_at = self._period_at = now
-        self._reported: object = None
+        self._status_at = self._period_at = self._expected_at = now
         self._plan: Plan | None = None
         self._exchange: Exchange | None = None
-        self._links: dict[str, Link] = {}
-        self.part: AgentRun | None = None
+        self._inboxes: dict[str, Inbox] = {}
 
     @property
     def healthy(self) -> bool:
-        return self.part is not None and self.part.start is not None
+        return self.phase in ("running", "done")
 
     def connected(self, now: float) -> None:
         self._online = True
-        if self._beacon is None:
+        if self._coordinator.beacon is None:
             _log.info(
                 "agent %s is waiting for the coordinator of %r to give it a part",
                 self.name,
@@ -99,19 +105,18 @@ class Agent(Machine):
         if self.finished:
             return
         try:
-            link = self._links.get(topic)
-            if link is not None and self._exchange is not None:
-                step = self._exchange.receive(link, payload)
-                if step is not None and self.part is not None:
-                    self.part.on_sample(link, step, now)
+            inbox = self._inboxes.get(topic)
+            if inbox is not None and self._exchange is not None:
+                step = self._exchange.receive(inbox, payload)
+                if step is not None and self.part and self.part.on_sample(inbox, step, now):
+                    self.wake = now
             elif retained or topic not in self._handlers:
                 self._ignored += 1
             else:
                 self._handlers[topic](payload, now)
-                self.wake = now
         except MessageError:
             self._ignored += 1
-        except OtherPlantError as error:
+        except checkpoint.OtherEquipmentError as error:
             self._withdraw(f"agent {self.name} {error}")
         except RunError as error:
             self._fail(error)
@@ -120,6 +125,9 @@ class Agent(Machine):
         self.wake = math.inf
         if self.finished:
             return
+        # Time for which this process was paused, or its machine asleep, is not patience spent.
+        if now > self._expected_at + HEARTBEAT:
+            self._coordinator.overslept(now - self._expected_at, now)
         try:
             if self.part is not None:
                 self.part.tick(now)
@@ -128,30 +136,36 @@ class Agent(Machine):
             self._fail(error)
         if self.finished:
             return
-        part = self.part
-        if now >= self._status_at or (part and (part.done, part.start) != self._reported):
+        if now >= self._status_at:
             self._heartbeat(now)
-        self.wake = min(self._status_at, part.wake if part else math.inf)
+        self.wake = min(self._status_at, self.part.wake if self.part else math.inf)
+        self._expected_at = self.wake
 
     def close(self, *, erase: bool = False) -> None:
         """Leave the present run, if any."""
         part, self.part = self.part, None
         self._plan = self._exchange = None
         self._relink()
+        self._on("leave")
         if part is not None:
             with contextlib.suppress(RunError):
                 part.close(erase=erase)
 
+    def _on(self, event: Event) -> None:
+        """Change phase as the table says, and report that at once."""
+        if (phase := TRANSITIONS.get((self.phase, event))) is not None:
+            self.phase, self._status_at = phase, 0.0
+            self.finished = phase in ("failed", "offline")
+
     def _on_beacon(self, payload: bytes, now: float) -> None:
-        beacon, last = Beacon.decode(payload), self._beacon
-        if last is None or beacon.instance != last.instance:
-            alive = last is not None and last.phase != "offline" and now - self._heard_at < SILENCE
-            if alive or beacon.phase == "offline":
-                return
+        beacon, before = Beacon.decode(payload), self._coordinator.instance
+        if not self._coordinator.take_beacon(beacon, now):
+            return
+        self.wake = now
+        if beacon.instance != before:
             self._status_at = now
             if self.part is not None:
                 self.part.republish()
-        self._beacon, self._heard_at = beacon, now
         if self._plan is None or beacon.run != self._plan.run.id:
             return
         if beacon.phase in ("done", "failed"):
@@ -160,56 +174,57 @@ class Agent(Machine):
             self._follow(self.part, beacon)
 
     def _follow(self, part: AgentRun, beacon: Beacon) -> None:
-        part.stable = max(part.stable, beacon.stable)
-        if part.start is None and beacon.start is not None and beacon.phase == "running":
-            part.start = beacon.start
+        part.follow(beacon)
+        if part.start is not None and not self.healthy:
+            self._on("start")
             _log.info("agent %s runs from step %d", self.name, part.loop.acted)
 
     def _on_plan(self, payload: bytes, now: float) -> None:
-        plan, beacon = Plan.decode(payload), self._beacon
-        if plan.instance != self._instance or beacon is None or plan.coordinator != beacon.instance:
+        plan = Plan.decode(payload)
+        if plan.instance != self._instance:
             raise MessageError("the plan is meant for another process")
-        self._status_at = now
-        if plan.serial <= self._serials.get(plan.coordinator, 0):
+        news = self._coordinator.take_plan(plan)
+        self._status_at = self.wake = now
+        if not news:
             return
-        self._serials = dict(list(self._serials.items())[-7:]) | {plan.coordinator: plan.serial}
         if self._plan is None or self._exchange is None or plan.run.id != self._plan.run.id:
             self.close()
             self._clock = Clock()
             self._exchange = Exchange(plan.run, self.name, self._topics, self.outbox)
         self._plan = replace(plan, checkpoint=None)
+        self._on("plan")
+        if unknown := lacking(plan.needs, FEATURES):
+            raise RunError(f"its plan needs {listing(unknown)}, which this h2sync lacks: update it")
         if not plan.revisions and plan.proposal is None:
             self.close(erase=True)
         elif self.part is not None:
-            self.part.revise(plan.revisions)
+            self.part.take_plan(plan)
         elif plan.revisions:
-            plan = fit(plan, identity(self._make_plant), started=beacon.start is not None)
-            kind = LockstepRun if plan.run.lockstep else RealtimeRun
-            self.part = kind(
-                self.name,
-                plan,
-                self._topics,
-                self._exchange,
-                self._clock,
-                self.outbox,
-                self._make_plant,
-            )
-            if beacon.run == plan.run.id:
-                self._follow(self.part, beacon)
-        if self.part is not None:
-            self.part.holding = plan.proposal is not None
+            self._take_part(plan, self._exchange)
         self._relink()
+
+    def _take_part(self, plan: Plan, exchange: Exchange) -> None:
+        beacon = self._coordinator.beacon
+        assert beacon is not None  # The plan came from the coordinator that we follow.
+        saved = checkpoint.read(plan, self._equipment, started=beacon.start is not None)
+        self.part = (LockstepRun if plan.run.lockstep else RealtimeRun)(
+            *(self.name, plan, saved, self._equipment),
+            *(self._topics, exchange, self._clock, self.outbox),
+        )
+        if beacon.run == plan.run.id:
+            self._follow(self.part, beacon)
 
     def _on_ack(self, payload: bytes, now: float) -> None:
         ack = Ack.decode(payload)
         if ack.instance != self._instance:
             return
-        if ack.echo is not None and self._beacon and ack.coordinator == self._beacon.instance:
+        self.wake = now
+        if ack.echo is not None and ack.coordinator == self._coordinator.instance:
             self._clock.observe(ack.coordinator, ack.echo, ack.clock, now)
             if self._plan and not self._plan.run.lockstep and not self._clock.settled:
                 self._status_at = now
-        if ack.saved is not None and self.part is not None:
-            self.part.saved(ack.saved)
+        if self.part is not None:
+            self.part.acknowledge(ack)
 
     def _on_status(self, payload: bytes, now: float) -> None:
         status = Status.decode(payload)
@@ -220,10 +235,10 @@ class Agent(Machine):
                 f"agent {self.name} is already running in network {self._topics.network!r}: "
                 "stop that process first, or give this one another id"
             )
-        self._status_at = min(self._status_at, now + 0.05)
+        self._status_at, self.wake = min(self._status_at, now + 0.05), now
 
     def _on_disturbance(self, payload: bytes, now: float) -> None:
-        token = None
+        token, self.wake = None, now
         try:
             request = decode_request(payload)
             token = request_id(request)
@@ -244,21 +259,24 @@ class Agent(Machine):
         return self.part.generation if self.part else 0
 
     def _relink(self) -> None:
-        if self._exchange is None or self._plan is None:
-            self._links = {}
-        else:
-            known = self.part.neighbours() if self.part else []
-            self._exchange.relink([*known, *(self._plan.proposal or ())])
-            self._links = self._exchange.by_topic
-        if (wanted := frozenset((*self._handlers, *self._links))) != self.subscriptions:
+        self._inboxes = {}
+        if self._exchange is not None and self._plan is not None:
+            if self.part is not None:
+                self.part.forget_old_revisions()
+            self._exchange.relink(peers(self._plan, self.part.loop.revisions if self.part else []))
+            self._inboxes = self._exchange.by_topic
+        if (wanted := frozenset((*self._handlers, *self._inboxes))) != self.subscriptions:
             self.subscriptions = wanted
 
     def _check_end(self, part: AgentRun, now: float) -> None:
         run = part.run
+        if part.done:
+            self._on("finish")
         if part.done and part.loop.revisions[-1].action == "leave" and part.secured:
-            if not run.lockstep or part.stable >= part.loop.acted:
+            # Until all have saved our last step, a listener that restarts may call for our samples.
+            if not run.lockstep or part.saved_through >= part.loop.acted:
                 self._leave(None)
-        elif part.start is not None and now - self._heard_at > run.patience:
+        elif self.healthy and self._coordinator.silence(now) > run.patience:
             if part.done:
                 self._leave(None)
             elif run.lockstep:
@@ -268,24 +286,25 @@ class Agent(Machine):
     def _leave(self, error: RunError | None) -> None:
         _log.info("agent %s has left the run", self.name)
         self.close(erase=True)
-        self._status_at = 0.0
         if not self._stay:
-            self.error, self.finished = error, True
+            self.error = error
+            self._on("exit")
 
     def _withdraw(self, reason: str) -> None:
         """End this process, and leave the run to go on with another."""
-        self.error, self.finished = RunError(reason), True
+        self.error = RunError(reason)
+        self._on("exit")
 
     def _fail(self, error: RunError) -> None:
-        self.error, self.finished = RunError(f"agent {self.name} stopped: {error}"), True
+        self.error = RunError(f"agent {self.name} stopped: {error}")
+        self._on("fail")
         self._count += 1
         status = Status(
-            self._instance,
-            "failed",
-            self._count,
+            *(self._instance, self.phase, self._count),
             run=self._run_id,
             limited=self.part is not None and self.part.loop.limited,
             diverged=isinstance(error, DivergedError),
+            wild=isinstance(error, DivergedError) and error.wild,
             reason=str(error)[:2000],
         )
         self.will = self._status_topic, status.encode()
@@ -297,21 +316,21 @@ class Agent(Machine):
         self._relink()
         if now >= self._period_at:
             self._period_at = now + 0.9 * HEARTBEAT
-            for link in self._links.values():
-                link.latency.close_period()
+            for inbox in self._inboxes.values():
+                inbox.latency.close_period()
             if part is not None:
                 part.lateness.close_period()
         self._count += 1
-        self._reported = part and (part.done, part.start)
         self.outbox.append((self._status_topic, self._status(now).encode(), False))
-        self._status_at = now + HEARTBEAT
+        self._status_at = now + (plan.run.heartbeat if plan else HEARTBEAT)
         if plan is None or exchange is None:
             return
-        checking = part is None or part.start is None or plan.proposal is not None
+        # Whatever still waits for an answer is repeated at the run's pulse.
+        checking = not self.healthy or plan.proposal is not None
         if checking:
             exchange.call()
-        unsaved = (
-            part is not None and not part.secured and (checking or part.done or plan.run.lockstep)
+        unsaved = part is not None and (
+            part.awaits_disk or (not part.secured and (checking or part.done or plan.run.lockstep))
         )
         if part is not None and unsaved:
             part.republish()
@@ -319,21 +338,27 @@ class Agent(Machine):
             self._status_at = now + plan.run.pulse
 
     def _status(self, now: float) -> Status:
-        plan, part, exchange, beacon = self._plan, self.part, self._exchange, self._beacon
+        plan, exchange, equipment = self._plan, self._exchange, self._equipment
+        unheard: list[str] = []
+        if plan is not None and exchange is not None:
+            proposed = {*(plan.proposal or ()), *(plan.proposed_listeners or ())}
+            unheard = exchange.unheard(None if plan.proposal is None else proposed)
+            timed = plan.run.lockstep or self._clock.known
+            self._on("heard" if timed and not unheard else "unheard")
         status = Status(
-            self._instance,
-            "idle",
-            self._count,
-            now,
-            coordinator=beacon.instance if beacon else None,
-            plan=self._serials.get(beacon.instance, 0) if beacon else 0,
+            *(self._instance, self.phase, self._count, now),
+            coordinator=self._coordinator.instance,
+            plan=self._coordinator.serial,
+            run=self._run_id,
             clock=self._clock.network(now) if self._clock.known else None,
             round_trip=self._clock.round_trip,
+            unheard=unheard,
             ignored=self._ignored + (exchange.ignored if exchange else 0),
+            dropped=exchange.dropped if exchange else 0,
             process=self._process,
-            plant=str(self._make_plant)[:200] if self._make_plant else None,
+            plant=str(equipment.plant)[:200] if equipment.plant else None,
+            controller=str(equipment.controller)[:200] if equipment.controller else None,
             rival=self._rivalry.claim(self._rank),
+            features=list(FEATURES),
         )
-        if plan is None or exchange is None:
-            return status
-        return describe_run(status, plan, exchange, part, self._clock)
+        return with_progress(status, self.part, exchange) if self.part and exchange else status

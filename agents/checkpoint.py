@@ -1,33 +1,35 @@
-"""Packing an agent's state into a checkpoint, and going on from one."""
+"""Packing an agent's state into a checkpoint, and reading it back."""
 
-import contextlib
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Literal
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from h2sync.common.errors import RunError
 from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.plan import Checkpoint, Plan, Revision
 from h2sync.wire.messages.running import Scheduled
 
+from .equipment import H2, Equipment
 from .exchange import Exchange
-from .loop import Channels, ControlLoop, Law
+from .loop import ControlLoop
+from .loop_state import Channels, LoopState, Pending, Position
 
 Answered = dict[str, int]
 """The first step of each recently accepted disturbance, by the id of its request."""
 
 
-class OtherPlantError(RunError):
-    """The checkpoint is that of another plant."""
+class OtherEquipmentError(RunError):
+    """The checkpoint is that of another plant or controller."""
 
 
-class _State(msgspec.Struct, frozen=True):
+class _State(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Keys with a default may be absent, so that agents of any release can replace each other."""
+
     v: Literal[1]
     plant: bytes | None
-    pending: list[tuple[int, bytes, bytes, bytes]]
+    pending: list[Pending]
     # Our own recent samples let a neighbour catch up even if it died together with us.
     sent_from: int
     sent: bytes
@@ -38,33 +40,59 @@ class _State(msgspec.Struct, frozen=True):
     missed: dict[str, int]
     identity: str
     channels: Channels
+    stage: int | None = None
+    controller: bytes | None = None
+    law: str = H2
+    code: tuple[str | None, str | None] = (None, None)
+    discarded: dict[str, int] = {}
+    sample_bytes: int = 0
 
 
-def save(
+@dataclass(frozen=True)
+class Saved:
+    """What a run goes on from. `sent` holds our samples from step `sent_from`."""
+
+    loop: LoopState = field(default_factory=LoopState)
+    answered: Answered = field(default_factory=dict)
+    sent_from: int | None = None
+    sent: list[bytes] = field(default_factory=list)
+
+
+def write(
     loop: ControlLoop,
     exchange: Exchange,
     answered: Answered,
+    equipment: Equipment,
     *,
-    identity: str,
     instance: str,
     serial: tuple[int, int],
     final: bool,
+    urgent: bool,
 ) -> Checkpoint:
     """A checkpoint of the agent as it is now."""
-    plant, x = loop.plant.save(), loop.plant.state()
+    with loop.naming_the_step():
+        plant, x = loop.plant.save(), loop.plant.state()
+        controller, w = loop.controller.save(), loop.controller.state()
+    offset, reception = loop.offset(), loop.reception
     state = _State(
-        1,
-        plant,
-        [(law.number, *rest) for law, *rest in loop.pending],  # type: ignore[misc]
-        exchange.sent_from,
-        b"".join(exchange.sent),
-        loop.schedule.entries,
-        loop.schedule.count,
-        answered,
-        loop.revisions,
-        loop.missed,
-        identity,
-        loop.channels,
+        v=1,
+        plant=plant,
+        pending=[(row[0].number, *row[1:]) for row in loop.pending],
+        sent_from=exchange.sent_from,
+        sent=b"".join(exchange.sent),
+        schedule=loop.schedule.entries,
+        count=loop.schedule.count,
+        answered=answered,
+        revisions=loop.revisions,
+        missed=reception.missed,
+        identity=equipment.plant_identity,
+        channels=loop.channels,
+        stage=loop.stage.number,
+        controller=controller,
+        law=equipment.controller_identity,
+        code=equipment.code,
+        discarded=+reception.discarded,
+        sample_bytes=len(exchange.sent[0]) if exchange.sent else 0,
     )
     return Checkpoint(
         run=loop.run.id,
@@ -74,73 +102,57 @@ def save(
         at=loop.acted,
         final=final,
         x=None if x is None else x.tolist(),
-        y=loop.y.tolist(),
-        w=loop.w.tolist(),
-        missed=loop.missed.total(),
+        y=[0.0] * len(loop.run.C1) if loop.y is None else loop.y.tolist(),
+        w=[] if w is None else w.tolist(),
+        missed=reception.missed.total(),
         revision=loop.revisions[-1],
         limited=loop.limited,
-        resumable=plant is not None,
+        # In real time a controller that starts afresh does less harm than a plant that does.
+        resumable=plant is not None and (controller is not None or not loop.run.lockstep),
         state=msgspec.msgpack.encode(state),
-        measured=loop.measured,
+        measured=loop.y is not None,
+        discarded=reception.discarded.total(),
+        offset=None if offset is None else offset.tolist(),
+        urgent=urgent,
     )
 
 
-def fit(plan: Plan, identity: str, *, started: bool) -> Plan:
-    """The plan, without the saved state of any other plant than this one.
+def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
+    """What the plan's checkpoint holds, without the state of any other plant or controller.
 
-    A lockstep run that has started cannot do without that state, so this raises then.
+    A lockstep run that has `started` cannot do without those, so this raises then.
     """
-    state = _resumable(plan.checkpoint)
-    if plan.checkpoint is None or state is None or state.identity == identity:
-        return plan
-    if plan.run.lockstep and started:
-        raise OtherPlantError(
-            f"has run {state.identity} so far, and cannot give the same numbers with {identity}: "
-            "start it again with the plant that it had"
-        )
-    return replace(plan, checkpoint=replace(plan.checkpoint, resumable=False))
-
-
-def channels(checkpoint: Checkpoint | None) -> Channels | None:
-    """The E and D1 that the saved plant was made with."""
-    state = _resumable(checkpoint)
-    return state.channels if state else None
-
-
-def _resumable(checkpoint: Checkpoint | None) -> _State | None:
-    if checkpoint is None or not (checkpoint.resumable and checkpoint.state):
-        return None
-    with _reading():
-        return msgspec.msgpack.decode(checkpoint.state, type=_State)
-
-
-def restore(loop: ControlLoop, exchange: Exchange, checkpoint: Checkpoint) -> Answered:
-    """Put a new loop and exchange where the checkpoint was taken, as far as it allows."""
-    if not checkpoint.state:
-        return {}
-    with _reading():
-        state = msgspec.msgpack.decode(checkpoint.state, type=_State)
-        loop.revise(state.revisions)
-        loop.schedule.load(state.schedule, state.count)
-        loop.missed.update(state.missed)
-        loop.limited = checkpoint.limited
-        if checkpoint.resumable and state.plant is not None:
-            loop.plant.restore(state.plant)
-            loop.acted, loop.absorbed = checkpoint.at, checkpoint.step
-            loop.w = np.array(checkpoint.w).reshape(loop.w.shape)
-            if checkpoint.measured:
-                loop.y = np.array(checkpoint.y).reshape(loop.y.shape)
-            laws = {revision.number: Law(loop.run, revision) for revision in loop.revisions}
-            loop.pending.extend((laws[row[0]], *row[1:]) for row in state.pending)
-            size = 8 * (len(loop.run.C1) + len(loop.run.B[0]))
-            exchange.sent_from = state.sent_from
-            exchange.sent = [state.sent[i : i + size] for i in range(0, len(state.sent), size)]
-    return state.answered
-
-
-@contextlib.contextmanager
-def _reading() -> Iterator[None]:
+    checkpoint = plan.checkpoint
+    if checkpoint is None or not checkpoint.state:
+        return Saved()
     try:
-        yield
-    except (*DECODING_ERRORS, KeyError) as error:
+        state = msgspec.msgpack.decode(checkpoint.state, type=_State)
+    except DECODING_ERRORS as error:
         raise RunError(f"its checkpoint cannot be read ({error})") from None
+    other_plant = equipment.other_plant(state.identity, state.code[0])
+    other_controller = equipment.other_controller(state.law, state.code[1])
+    if checkpoint.resumable and plan.run.lockstep and started and (other_plant or other_controller):
+        raise OtherEquipmentError(other_plant or other_controller)
+    position = None
+    if checkpoint.resumable and state.plant is not None and not other_plant:
+        begun = [each.number for each in state.revisions if each.step < checkpoint.at]
+        position = Position(
+            checkpoint.at,
+            checkpoint.step,
+            max(begun, default=state.revisions[0].number) if state.stage is None else state.stage,
+            state.pending,
+            state.channels,
+            np.array(checkpoint.y) if checkpoint.measured else None,
+            state.plant,
+            None if other_controller else state.controller,
+            None if other_controller else np.array(checkpoint.w),
+        )
+    schedule = state.schedule, state.count
+    loop = LoopState(
+        state.revisions, schedule, state.missed, state.discarded, checkpoint.limited, position
+    )
+    if position is None:
+        return Saved(loop, state.answered)
+    size = state.sample_bytes or 8 * sum(plan.run.sizes[1:])
+    sent = [state.sent[start : start + size] for start in range(0, len(state.sent), size)]
+    return Saved(loop, state.answered, state.sent_from, sent)

@@ -1,8 +1,8 @@
 """Samples on their way to and from the neighbours."""
 
 import math
-import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import msgspec
 
@@ -15,18 +15,31 @@ from h2sync.wire.transport.connection import Outgoing
 
 from .timing import Timing
 
-_RESEND_BYTES = 65_536
+_BATCH_BYTES = 65_536
 _decode = msgspec.msgpack.Decoder(Sample).decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
-class Link:
-    """What has come from one neighbour."""
+@dataclass(frozen=True)
+class Peers:
+    """The `senders` that we hear, and the `callers` that hear us though we do not hear them.
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    With `calling`, some sender does not hear us. Callers and calling matter in lockstep alone,
+    where a receiver must be able to ask for a sample that was lost.
+    """
+
+    senders: tuple[str, ...] = ()
+    callers: tuple[str, ...] = ()
+    calling: bool = False
+
+
+class Inbox:
+    """What has come from one agent: its samples or, if it is a caller, only its calls."""
+
+    def __init__(self, *, has_samples: bool) -> None:
+        self.has_samples = has_samples
         self.heard = False
-        self.inbox: dict[int, bytes] = {}
+        self.samples: dict[int, bytes] = {}
         self.latency = Timing()
 
 
@@ -34,103 +47,144 @@ class Exchange:
     """Keeps neighbours' samples until they are used, and ours until nobody can need them."""
 
     def __init__(self, run: Run, agent: str, topics: Topics, outbox: list[Outgoing]) -> None:
-        self.links: dict[str, Link] = {}
-        self.by_topic: dict[str, Link] = {}
+        self.senders: dict[str, Inbox] = {}
+        self.callers: dict[str, Inbox] = {}
+        self.by_topic: dict[str, Inbox] = {}
         self.ignored = 0
         self.dropped = 0
-        self.wanted_from: float = math.inf
         self.sent: list[bytes] = []
         self.sent_from = 0
+        self._wanted_from: float = math.inf
+        self._unsent = 0
+        self._calling = False
         self._run = run
         self._agent = agent
         self._topics = topics
         self._topic = topics.of("sample", agent)
         self._outbox = outbox
-        self._keep = run.lockstep
-        self._size = 8 * (len(run.C1) + len(run.B[0]))
-        self._layout = struct.Struct(f"<{self._size // 8}d")
+        self._default_bytes = 8 * sum(run.sizes[1:])
 
-    def relink(self, neighbours: Iterable[str]) -> None:
+    def begin(self, wanted_from: int, sent_from: int, sent: list[bytes]) -> None:
+        """Keep the neighbours' samples from this step on, and ours that a checkpoint held."""
+        self._wanted_from, self.sent_from, self.sent = wanted_from, sent_from, sent
+
+    def relink(self, peers: Peers) -> None:
         """Listen to exactly these agents, and drop samples whose step has passed."""
-        self.links = {name: self.links.get(name) or Link(name) for name in neighbours}
-        self.by_topic = {self._topics.of("sample", name): link for name, link in self.links.items()}
-        for link in self.links.values():
-            link.inbox = {k: sample for k, sample in link.inbox.items() if k >= self.wanted_from}
+        self._calling = peers.calling
+        self.senders = {
+            name: self.senders.get(name) or Inbox(has_samples=True) for name in peers.senders
+        }
+        self.callers = {
+            name: self.callers.get(name) or Inbox(has_samples=False) for name in peers.callers
+        }
+        self.by_topic = {
+            self._topics.of(kind, name): inbox
+            for kind, inboxes in (("sample", self.senders), ("call", self.callers))
+            for name, inbox in inboxes.items()
+        }
+        for inbox in self.senders.values():
+            inbox.samples = {k: each for k, each in inbox.samples.items() if k >= self._wanted_from}
 
-    def receive(self, link: Link, payload: bytes) -> int | None:
-        """Take a message from a neighbour's topic, and return the step of its sample, if any."""
+    def unheard(self, names: Collection[str] | None = None) -> list[str]:
+        """The senders and callers, or those among `names`, that have yet to say anything."""
+        silent = (
+            name
+            for inboxes in (self.senders, self.callers)
+            for name, inbox in inboxes.items()
+            if not inbox.heard and (names is None or name in names)
+        )
+        return list(dict.fromkeys(silent))
+
+    def receive(self, inbox: Inbox, payload: bytes) -> int | None:
+        """Take a message from a peer's topic, and return the step of its first sample, if any."""
         try:
             message = _decode(payload)
         except DECODING_ERRORS:
-            message = None
-        if message is None or message.run != self._run.id:
             self.ignored += 1
             return None
-        step, data = message.step, message.data
-        if len(data) != self._size:
-            return self._receive_other(link, message)
-        if not math.hypot(*self._layout.unpack(data)) < SIGNAL:
+        step, data, size = message.step, message.data, 8 * message.size or self._default_bytes
+        if (
+            message.run != self._run.id
+            or (len(data) != size and (len(data) % size or len(data) > _BATCH_BYTES))
+            or not math.hypot(*memoryview(data).cast("d")) < SIGNAL
+        ):
             self.ignored += 1
             return None
-        link.heard = True
-        if step >= self.wanted_from:
-            if step > self.wanted_from + self._run.window:
+        inbox.heard = True
+        if message.need and self._agent in message.need:
+            self._resend(message.need[self._agent])
+        if not (data and inbox.has_samples):
+            return None
+        first, last = self._wanted_from, self._wanted_from + self._run.window
+        if len(data) == size and first <= step <= last:
+            inbox.samples[step] = data
+            return step
+        for each, start in enumerate(range(0, len(data), size), step):
+            if each > last:
                 self.dropped += 1
-                return None
-            link.inbox[step] = data
-        return step
+            elif each >= first:
+                inbox.samples[each] = data[start : start + size]
+        return step if step <= last else None
 
-    def take(self, step: int, neighbours: Sequence[str]) -> list[bytes | None] | None:
-        """The neighbours' samples of `step`. In lockstep it is all of them or None."""
-        links = self.links
-        if self._keep:
-            for name in neighbours:
-                if step not in links[name].inbox:
-                    return None
-        self.wanted_from = step + 1
+    def take_all(self, step: int, senders: Sequence[str]) -> list[bytes] | None:
+        """The samples of `step`, or None while one of them has yet to come."""
+        inboxes = self.senders
+        for name in senders:
+            if step not in inboxes[name].samples:
+                return None
+        self._wanted_from = step + 1
         samples = []
-        for name in neighbours:
-            samples.append(links[name].inbox.pop(step, None))
+        for name in senders:
+            samples.append(inboxes[name].samples.pop(step))
         return samples
 
+    def take(self, step: int, senders: Sequence[str]) -> list[bytes | None]:
+        """The samples of `step`, with None for each that has not come."""
+        self._wanted_from = step + 1
+        return [self.senders[name].samples.pop(step, None) for name in senders]
+
     def publish(self, step: int, sample: bytes) -> None:
-        """Send our sample of `step`."""
-        if self._keep:
-            self.sent.append(sample)
-        message = Sample(FORMAT_VERSION, self._run.id, step, sample)
-        self._outbox.append((self._topic, _encode(message), False))
+        """Send our sample of `step`, and forget it."""
+        self._send(step, sample, len(sample))
+
+    def keep(self, sample: bytes) -> None:
+        """Take our next sample, to be sent by `flush` and again to whoever calls for it."""
+        self.sent.append(sample)
+        self._unsent += 1
+
+    def flush(self) -> None:
+        """Send the samples kept since the last time, in as few messages as may be."""
+        if self._unsent == 1:
+            sample = self.sent[-1]
+            self._send(self.sent_from + len(self.sent) - 1, sample, len(sample))
+            self._unsent = 0
+        while self._unsent:
+            self._unsent -= self._resend(self.sent_from + len(self.sent) - self._unsent)
 
     def call(self, need: dict[str, int] | None = None) -> None:
-        """Give a sign of life, and ask each neighbour in `need` for its samples from a step."""
-        self._outbox.append((self._topic, hello(self._run.id, need), False))
+        """Give a sign of life, and ask each sender in `need` for its samples from a step."""
+        payload = hello(self._run.id, need)
+        self._outbox.append((self._topic, payload, False))
+        if self._calling:
+            self._outbox.append((self._topics.of("call", self._agent), payload, False))
 
     def forget_before(self, step: int) -> None:
-        """Drop our samples that no neighbour can need again."""
-        count = min(step - self.sent_from, len(self.sent))
+        """Drop our samples that no listener can need again."""
+        count = min(step - self.sent_from, len(self.sent) - self._unsent)
         if count > 0:
             del self.sent[:count]
             self.sent_from += count
 
-    def _receive_other(self, link: Link, message: Sample) -> int | None:
-        data, size = message.data, self._size
-        if (
-            len(data) % size
-            or len(data) > _RESEND_BYTES
-            or not all(math.hypot(*row) < SIGNAL for row in self._layout.iter_unpack(data))
-        ):
-            self.ignored += 1
-            return None
-        link.heard = True
-        if message.need and self._agent in message.need:
-            self._resend(message.need[self._agent])
-        for step, start in enumerate(range(0, len(data), size), message.step):
-            if self.wanted_from <= step <= self.wanted_from + self._run.window:
-                link.inbox[step] = data[start : start + size]
-        return message.step if data else None
-
-    def _resend(self, step: int) -> None:
+    def _resend(self, step: int) -> int:
         start = step - self.sent_from
-        if 0 <= start < len(self.sent):
-            data = b"".join(self.sent[start : start + max(1, _RESEND_BYTES // self._size)])
-            message = Sample(FORMAT_VERSION, self._run.id, step, data)
-            self._outbox.append((self._topic, _encode(message), False))
+        if not 0 <= start < len(self.sent):
+            return 0
+        size = len(self.sent[start])
+        samples = self.sent[start : start + max(1, _BATCH_BYTES // size)]
+        self._send(step, b"".join(samples), size)
+        return len(samples)
+
+    def _send(self, step: int, data: bytes, size: int) -> None:
+        entries = 0 if size == self._default_bytes else size // 8
+        message = Sample(FORMAT_VERSION, self._run.id, step, data, None, entries)
+        self._outbox.append((self._topic, _encode(message), False))

@@ -31,7 +31,10 @@ GRACE = 1.5
 
 @dataclass(frozen=True)
 class Order:
-    """Start one process with these agents. `plants` is a pickled map from id to plant factory."""
+    """Start one process with these agents.
+
+    `plants` is a pickled pair of maps by id: of the plants' factories, and of the controllers'.
+    """
 
     key: int
     plants: bytes
@@ -110,8 +113,19 @@ def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
         _report(reports, key=order.key, pid=os.getpid())
         threading.Thread(target=end_with_parent, daemon=True).start()
         sys.path += [entry for entry in order.path if entry not in sys.path]
-        plants, topics = pickle.loads(order.plants), Topics(order.network)
-        run_main(serve(plants, order.broker, topics, stay=order.stay, on_error=on_error), fast=True)
+        loaded, topics = pickle.loads(order.plants), Topics(order.network)
+        plants, controllers = loaded if isinstance(loaded, tuple) else (loaded, {})
+        run_main(
+            serve(
+                plants,
+                order.broker,
+                topics,
+                controllers=controllers,
+                stay=order.stay,
+                on_error=on_error,
+            ),
+            fast=True,
+        )
     except SettingsError as error:
         on_error(None, error)
     except BaseException:  # noqa: BLE001

@@ -1,52 +1,37 @@
-"""One agent's control loop: its plant, its observer and its control law, one step at a time."""
+"""One agent's control loop: its plant and its controller, one step at a time."""
 
+import contextlib
 import math
-import struct
-from collections import Counter, deque
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.common.errors import PlantError, RunError
-from h2sync.wire import Disturbance
-from h2sync.wire.messages.disturbance import to_steps
+from h2sync.common.errors import ControllerError, PlantError
+from h2sync.wire.messages.disturbance import Disturbance, to_steps
 from h2sync.wire.messages.plan import Member, Revision, Run
 
+from .controllers.base import Controller, ControllerFactory
+from .controllers.h2 import H2Controller
+from .controllers.packed import PackedController, Unpacking
+from .divergence import DivergenceCheck
+from .loop_state import LoopState
 from .plants.base import LinearPlant, LocalPlant, PlantFactory, PlantSetup
+from .reception import Reception
 from .schedule import Schedule
+from .stage import Stage
 
-
-class DivergedError(RunError):
-    """The signals have grown beyond the run's limit."""
-
-
-class Law:
-    """A revision's gains and neighbours, multiplied out for the step."""
-
-    def __init__(self, run: Run, revision: Revision) -> None:
-        self.number = revision.number
-        self.neighbours = tuple(name for name, _ in revision.neighbours)
-        S, G = np.array(run.S), np.array(revision.G)
-        into = S @ np.hstack([G, run.B])
-        blocks = [np.array(run.Phi) - S @ G @ np.array(run.C1)]
-        for _, weight in revision.neighbours:
-            blocks += weight * into, -weight * into
-        # w(k+1) from w(k) followed, for each neighbour, by our sample and theirs.
-        self.observe = np.hstack(blocks).dot
-        self.control = np.array(revision.F).dot
-
-
-Channels = tuple[list[list[float]], list[list[float]]]
-Acted = tuple[Law, bytes, bytes, bytes]
-"""A step that awaits its neighbours' samples: its law, its sample, x, and u, y and d joined."""
+Acted = tuple[Stage, bytes, bytes, bytes]
+"""A step that awaits its neighbours' samples: its stage, its sample, x, and u, y and d joined."""
 
 
 class ControlLoop:
     """Steps are done in two halves, with up to `delay` + 1 steps between them.
 
-    `act` measures, computes u and moves the plant. `absorb` feeds the observer with the samples of
-    the oldest step in `pending`. So step k acts on w(k − delay), as the protocol asks.
+    `act` measures, computes u and moves the plant. `absorb` gives the controller the samples of
+    the oldest step in `pending`. So step k acts on w(k − delay), as the protocol asks. With
+    `saved`, the loop goes on from a checkpoint.
     """
 
     def __init__(
@@ -56,41 +41,42 @@ class ControlLoop:
         member: Member,
         revisions: Sequence[Revision],
         make_plant: PlantFactory | None = None,
-        channels: Channels | None = None,
+        make_controller: ControllerFactory | None = None,
+        saved: LoopState | None = None,
     ) -> None:
-        first = revisions[0]
-        self.channels = channels or (first.E, first.D1)
-        """The E and D1 that the plant was made with. Only the nominal one follows revisions."""
         self.run = run
+        self._agent, self._member = agent, member
+        first = revisions[0]
+        saved = saved or LoopState()
+        self.revisions: list[Revision] = list(saved.revisions)
+        self.revise(revisions)
         self.acted = self.absorbed = first.step
         self.pending: deque[Acted] = deque()
-        self.missed: Counter[str] = Counter()
-        self.limited = False
-        self.w: Array = np.zeros(len(run.A))
-        self.y: Array = np.zeros(len(run.C1))
-        self._no_y = self.y
-        self.schedule = Schedule(run, agent, len(first.E[0]))
-        for table in member.disturbances:
-            disturbance = Disturbance.from_dict(table)
-            self.schedule.add(disturbance, to_steps(disturbance.at or 0.0, run.step))
-
-        matrices = map(np.array, (member.x0, run.A, run.B, run.C1, *self.channels))
-        setup = PlantSetup(agent, run.step, run.lockstep, *matrices)
-        self.plant: LocalPlant = (
-            make_plant(setup)
-            if make_plant
-            else LinearPlant(setup, np.array(run.Phi), np.array(run.S))
-        )
-        self._nominal = make_plant is None
-        self._shift = setup.C1 @ member.offset if any(member.offset) else None
+        self.limited = saved.limited
+        self.y: Array | None = None
+        self.reception = Reception(run, agent, saved.missed, saved.discarded)
+        self._divergence = DivergenceCheck(run)
+        self._realtime = not run.lockstep
         self._limits = _limits(member)
-        self._unpack = struct.Struct(f"<{len(run.C1) + len(run.B[0])}d").unpack
-        self._matched: tuple[Sequence[str], bytes] = (), b""
-        self._streak: dict[str, int] = {}
-        self._steering: Array | None = None
-        self.law = Law(run, first)
-        self.revisions: list[Revision] = []
-        self.revise(revisions)
+        self.schedule = Schedule(run, agent, len(first.E[0]))
+        if saved.schedule is None:
+            for disturbance in map(Disturbance.from_dict, member.disturbances):
+                self.schedule.add(disturbance, to_steps(disturbance.at or 0.0, run.step))
+        else:
+            self.schedule.load(*saved.schedule)
+        # A controller that goes on from a checkpoint is made with the setup that it had then, so
+        # that a restart does not show to it as a change.
+        position = saved.position
+        self.stage = self._stage(position.stage if position else first.number)
+        self._channels = position.channels if position else (first.E, first.D1)
+        self._nominal = make_plant is None
+        with contextlib.ExitStack() as opened:
+            self.plant = self._open_plant(make_plant)
+            opened.callback(self.plant.close)
+            self._open_controller(make_controller)
+            opened.callback(self.controller.close)
+            self._resume(saved)
+            self.close = opened.pop_all().close
 
     def revise(self, revisions: Sequence[Revision]) -> None:
         """Take in revisions. One whose step has passed holds from the next step."""
@@ -100,14 +86,17 @@ class ControlLoop:
         self.end = min(math.inf if self.run.steps is None else self.run.steps, *ends, math.inf)
         self._review_at: float = 0
 
-    def in_force(self, step: int) -> int:
-        """The index in `revisions` of the one that holds at `step`."""
-        return max((i for i, each in enumerate(self.revisions) if each.step <= step), default=0)
+    def forget_revisions_before(self, step: int) -> None:
+        """Drop the revisions that ended before `step`, unless a step under way uses them."""
+        used = [self.revisions[self._in_force(step)].number, self.stage.number]
+        oldest = min(*used, self.pending[0][0].number) if self.pending else min(used)
+        self.revisions = [revision for revision in self.revisions if revision.number >= oldest]
 
-    @property
-    def measured(self) -> bool:
-        """Whether `y` has come from the plant yet."""
-        return self.y is not self._no_y
+    def skip_to(self, step: int) -> None:
+        """Go on at `step`, leaving out the steps before it."""
+        self.pending.clear()
+        self.acted = self.absorbed = step
+        self._review_at = 0
 
     @property
     def must_absorb(self) -> bool:
@@ -117,84 +106,153 @@ class ControlLoop:
     def act(self) -> bytes:
         """Do the first half of step `acted`, and return its sample."""
         step, plant = self.acted, self.plant
-        if step >= self._review_at:
-            self._review(step)
-        d = self.schedule.at(step)
-        u = self.law.control(self.w)
-        if self._steering is not None:
-            u = u + self._steering
-        if self._limits is not None:
-            wanted, u = u, np.minimum(np.maximum(u, self._limits[0]), self._limits[1])
-            self.limited = self.limited or wanted.tobytes() != u.tobytes()
         try:
+            if step >= self._review_at:
+                self._review(step)
+            steering, feedforward, shift, _ = self._guidance
+            d = self.schedule.at(step)
             self.y = y = plant.measure(d)
             x = plant.state()
-            state, applied, measured = b"" if x is None else x.tobytes(), u.tobytes(), y.tobytes()
-            sample: bytes = (
-                measured if self._shift is None else (y - self._shift).tobytes()
-            ) + applied
-            if not math.hypot(*self._unpack(sample)) < self.run.limit:
-                raise DivergedError(f"y or u passed {self.run.limit:.3g} at step {step}")
-            plant.advance(u, d)
-        except PlantError as error:
-            raise PlantError(f"at step {step}, {error}") from error
-        self.pending.append((self.law, sample, state, applied + measured + d.tobytes()))
+            state, error = b"" if x is None else x.tobytes(), y if shift is None else y - shift
+            u, excess = self.controller.act(error), None
+            if steering is not None:
+                u = u + steering
+            applied = u if feedforward is None else u + feedforward
+            if self._limits is not None:
+                clipped = np.minimum(np.maximum(applied, self._limits[0]), self._limits[1])
+                if clipped.tobytes() != applied.tobytes():
+                    self.limited, excess, applied = True, applied - clipped, clipped
+                    u = clipped if feedforward is None else clipped - feedforward
+            sample = self.packed.pack(error, u, excess)
+            self._divergence.check(sample, step)
+            plant.advance(applied, d)
+        except (PlantError, ControllerError) as fault:
+            raise type(fault)(f"at step {step}, {fault}") from fault
+        signals = applied.tobytes() + y.tobytes() + d.tobytes()
+        self.pending.append((self.stage, sample, state, signals))
         self.acted = step + 1
         return sample
 
-    def absorb(self, samples: Sequence[bytes | None]) -> bytes:
-        """Do the second half of step `absorbed`, and return its row of telemetry.
+    def absorb(self, samples: Sequence[bytes | None]) -> tuple[bytes, Sequence[bytes | None]]:
+        """Do the second half of step `absorbed`, with a sample or None for each of its senders.
 
-        `samples` has one entry per neighbour in that step's law, None where it is missing.
+        Return the step's row of telemetry, and the samples that counted.
         """
-        law, own, x, rest = self.pending.popleft()
-        w = self.w.tobytes()
-        if None in samples or not samples:
-            pairs = self._hold_over(law, own, samples)
-            self._matched = law.neighbours, b"".join(pairs)
-        else:
-            self._matched = law.neighbours, own + own.join(samples)  # type: ignore[arg-type]
-            if self._streak:
-                self._streak = {}
-        self.w = law.observe(np.frombuffer(w + self._matched[1]))
-        self.absorbed += 1
-        return x + w + rest
+        stage, own, x, rest = self.pending[0]
+        regular = self.reception.all_well
+        for sample in samples:
+            regular = regular and sample is not None and len(sample) == len(own)
+        if not regular:
+            samples = self.reception.screen(
+                self.absorbed, stage.senders, samples, own, begins_with_y=self.packed.begins_with_y
+            )
+        return x + self._digest(samples) + rest, samples
 
-    def is_down(self, neighbour: str) -> bool:
-        """Whether that link has missed for longer than its differences are held."""
-        return self._streak.get(neighbour, 0) > self.run.hold_steps
+    def coast(self) -> None:
+        """Do the second half of a step that went by while the agent was away. It misses nothing."""
+        self._digest([None] * len(self.pending[0][0].senders))
+        if isinstance(self.controller, H2Controller) and self.run.missing == "hold":
+            self.controller.recall(b"")
 
-    def forget_misses(self) -> None:
-        """Start every link afresh, with zero as its last difference."""
-        self._matched, self._streak = ((), b""), {}
+    def measure_last(self) -> None:
+        """Take the y that ends the run, with d = 0."""
+        with self.naming_the_step():
+            self.y = self.plant.measure(np.zeros(len(self.revisions[0].E[0])))
 
-    def _hold_over(self, law: Law, own: bytes, samples: Sequence[bytes | None]) -> list[bytes]:
-        # Holding both samples of the last matched step holds their difference.
-        size, (names, matched) = 2 * len(own), self._matched
-        held = {name: matched[i * size : (i + 1) * size] for i, name in enumerate(names)}
-        before, self._streak = self._streak, {}
-        zero = bytes(size)
-        pairs = []
-        for name, sample in zip(law.neighbours, samples, strict=True):
-            if sample is None:
-                self._streak[name] = before.get(name, 0) + 1
-                pairs.append(zero if self.is_down(name) else held.get(name, zero))
-            else:
-                pairs.append(own + sample)
-        return pairs
+    def offset(self) -> Array | None:
+        """The agent's place at step `acted`, if it has been moved."""
+        revision = self.revisions[self._in_force(self.acted)]
+        if not revision.moves:
+            return None
+        same = revision.number == self.stage.number
+        return (self.stage if same else self._stage(revision.number)).offset(self.acted)
+
+    @property
+    def channels(self) -> tuple[list[list[float]], list[list[float]]]:
+        """The E and D1 that the plant was made with. Only the nominal one follows revisions."""
+        return self._channels
+
+    @contextlib.contextmanager
+    def naming_the_step(self) -> Iterator[None]:
+        """Have an error of the plant or the controller say when it came."""
+        try:
+            yield
+        except (PlantError, ControllerError) as fault:
+            raise type(fault)(f"at step {self.acted}, {fault}") from fault
+
+    def _digest(self, samples: Sequence[bytes | None]) -> bytes:
+        step, (stage, own, _, _) = self.absorbed, self.pending[0]
+        if stage.pinned:
+            samples = [*samples, stage.reference_sample(step)]
+        if self._realtime:
+            self._divergence.hear(samples)
+        try:
+            w = self.packed.digest(stage.setup, own, samples, self._steering_then)
+        except ControllerError as fault:
+            raise ControllerError(f"at step {step}, {fault}") from fault
+        self.pending.popleft()
+        self.absorbed = step + 1
+        return w
+
+    def _steering_then(self) -> Array | None:
+        return self.pending[0][0].shared_steering(self.absorbed)
+
+    def _in_force(self, step: int) -> int:
+        return max((i for i, each in enumerate(self.revisions) if each.step <= step), default=0)
+
+    def _stage(self, number: int) -> Stage:
+        revision = next(each for each in self.revisions if each.number == number)
+        return Stage(self.run, self._agent, self._member, revision)
 
     def _review(self, step: int) -> None:
-        index = self.in_force(step)
+        index = self._in_force(step)
         revision = self.revisions[index]
-        if revision.number != self.law.number:
-            self.law = Law(self.run, revision)
+        if revision.number != self.stage.number:
+            before, self.stage = self.stage, self._stage(revision.number)
+            if not self.stage.has_setup_of(before):
+                self.controller.revise(self.stage.setup)
+            self._follow_channels()
+        self._guidance = self.stage.guidance(step)
+        coming = [later.step for later in self.revisions[index + 1 :]]
+        self._review_at = min([self._guidance.until, *coming])
+
+    def _follow_channels(self) -> None:
         if self._nominal and isinstance(self.plant, LinearPlant):
+            revision = self.stage.revision
             self.plant.set_channels(np.array(revision.E), np.array(revision.D1))
-        values = [value for first, value in revision.steering if first <= step]
-        self._steering = np.array(values[-1]) if values else None
-        coming = [first for first, _ in revision.steering if first > step]
-        coming += [later.step for later in self.revisions[index + 1 :]]
-        self._review_at = min(coming, default=math.inf)
+
+    def _open_plant(self, make_plant: PlantFactory | None) -> LocalPlant:
+        run = self.run
+        matrices = map(np.array, (self._member.x0, run.A, run.B, run.C1, *self._channels))
+        setup = PlantSetup(self._agent, run.step, run.lockstep, *matrices)
+        if make_plant is not None:
+            return make_plant(setup)
+        return LinearPlant(setup, np.array(run.Phi), np.array(run.S))
+
+    def _open_controller(self, make_controller: ControllerFactory | None) -> None:
+        self.controller: Controller
+        self.packed: PackedController
+        if make_controller is None:
+            lossless = self.run.lockstep and self.run.links is None
+            own = H2Controller(self.stage.setup, self._member.integrators, lossless=lossless)
+            self.controller = self.packed = own
+        else:
+            self.controller = make_controller(self.stage.setup)
+            self.packed = Unpacking(self.controller)
+
+    def _resume(self, saved: LoopState) -> None:
+        self._follow_channels()
+        if (position := saved.position) is None:
+            return
+        self.plant.restore(position.plant)
+        self.acted, self.absorbed, self.y = position.acted, position.absorbed, position.y
+        if position.controller is not None:
+            self.controller.restore(position.controller)
+        elif position.w is not None and isinstance(self.controller, H2Controller):
+            self.controller.assume(position.w)
+        stages = {number: self._stage(number) for number in {row[0] for row in position.pending}}
+        stages[self.stage.number] = self.stage
+        self.pending.extend((stages[row[0]], *row[1:]) for row in position.pending)
 
 
 def _limits(member: Member) -> tuple[Array, Array] | None:

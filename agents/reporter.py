@@ -5,52 +5,79 @@ from collections.abc import Sequence
 from h2sync.wire.messages.running import Telemetry
 from h2sync.wire.transport.connection import Outgoing
 
-from .loop import ControlLoop, Law
+from .controllers.h2 import H2Controller
+from .loop import ControlLoop
 
 
 class Reporter:
-    """Collects one row per step. Nothing here ever waits for a monitor."""
+    """Collects one row per step. Nothing here ever waits for a monitor.
+
+    `controller` names the agent's own controller, if it has one.
+    """
 
     def __init__(
-        self, loop: ControlLoop, generation: int, topic: str, outbox: list[Outgoing]
+        self,
+        loop: ControlLoop,
+        generation: int,
+        controller: str | None,
+        topic: str,
+        outbox: list[Outgoing],
     ) -> None:
         self._loop = loop
         self._generation = generation
+        self._controller = controller
         self._topic = topic
         self._outbox = outbox
         self._rows: list[bytes] = []
+        self._sent: list[bytes] = []
         self._missed: dict[str, list[int]] = {}
-        self._law = loop.law
-        self._first = 0
+        self._stage = loop.stage
 
-    def add(self, step: int, law: Law, row: bytes, samples: Sequence[bytes | None]) -> None:
-        """Note a step that is complete, with the samples that it used."""
-        if law is not self._law or not self._rows:
+    def absorb(self, samples: Sequence[bytes | None]) -> None:
+        """Have the loop complete its oldest step with these samples, and note that step."""
+        loop = self._loop
+        step, (stage, own, x, _) = loop.absorbed, loop.pending[0]
+        if stage is not self._stage or not self._rows:
             self.flush()
-            self._law, self._first = law, step
+            self._open(step, len(x))
+        row, counted = loop.absorb(samples)
+        if self._rows and len(row) != len(self._rows[0]):
+            # A user's plant or controller has begun to show its state.
+            self.flush()
+            self._first, self._states = step, len(x) // 8
         self._rows.append(row)
-        if None in samples:
-            for name, sample in zip(law.neighbours, samples, strict=True):
+        self._sent.append(own)
+        if None in counted:
+            for name, sample in zip(stage.senders, counted, strict=True):
                 if sample is None:
                     self._missed.setdefault(name, []).append(step)
-                    self._loop.missed[name] += 1
 
     def flush(self) -> None:
         """Publish the rows so far."""
         if not self._rows:
             return
         loop, end = self._loop, self._first + len(self._rows)
-        n, m, p, q = len(loop.w), len(loop.run.B[0]), len(loop.y), len(loop.revisions[0].E[0])
+        (_, m, p), q = loop.run.sizes, len(loop.revisions[0].E[0])
+        plain = not (self._controller or loop.run.integral or self._stage.revision.moves)
         message = Telemetry(
             run=loop.run.id,
             generation=self._generation,
-            revision=self._law.number,
+            revision=self._stage.number,
             step=self._first,
-            sizes=(len(self._rows[0]) // 8 - n - m - p - q, n, m, p, q),
+            sizes=(self._states, len(self._rows[0]) // 8 - self._states - m - p - q, m, p, q),
             data=b"".join(self._rows),
             missed=self._missed,
             disturbances=loop.schedule.overlapping(self._first, end),
+            sent=b"" if plain else b"".join(self._sent),
+            rule=loop.run.missing,
+            memory=self._memory,
+            controller=self._controller,
         )
         self._outbox.append((self._topic, message.encode(), False))
         loop.schedule.forget_before(end)
-        self._rows, self._missed = [], {}
+        self._rows, self._sent, self._missed = [], [], {}
+
+    def _open(self, step: int, state_bytes: int) -> None:
+        controller = self._loop.controller
+        self._stage, self._first, self._states = self._loop.pending[0][0], step, state_bytes // 8
+        self._memory = controller.memory() if isinstance(controller, H2Controller) else b""

@@ -1,9 +1,7 @@
 """One agent's disturbances, and the signal d that they add up to."""
 
-import hashlib
 import math
 from collections.abc import Iterable
-from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -15,28 +13,7 @@ from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import Scheduled
 
-_MASK = 2**64 - 1
-
-
-def noise(seed: int, agent: str, number: int, channel: int, step: int) -> float:
-    """The standard normal draw that docs/protocol.md fixes."""
-    key = _key(seed, agent, number, channel)
-    radius, angle = _uniform(key, 2 * step + 1), _uniform(key, 2 * step + 2)
-    return math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
-
-
-@lru_cache(maxsize=8192)
-def _key(seed: int, agent: str, number: int, channel: int) -> int:
-    return int.from_bytes(
-        hashlib.sha256(f"{seed}/{agent}/{number}/{channel}".encode()).digest()[:8]
-    )
-
-
-def _uniform(key: int, index: int) -> float:
-    z = (key + index * 0x9E3779B97F4A7C15) & _MASK
-    z = ((z ^ z >> 30) * 0xBF58476D1CE4E5B9) & _MASK
-    z = ((z ^ z >> 27) * 0x94D049BB133111EB) & _MASK
-    return (((z ^ z >> 31) >> 11) + 1) / 2**53
+from .draws import noise
 
 
 class Schedule:

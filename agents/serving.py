@@ -15,6 +15,7 @@ from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.runner import allow_open_files
 
 from .agent import Agent
+from .controllers.base import ControllerFactory
 from .plants.base import PlantFactory
 
 
@@ -23,6 +24,7 @@ async def serve(
     broker: Broker,
     topics: Topics,
     *,
+    controllers: Mapping[str, ControllerFactory | None] | None = None,
     stay: bool = False,
     health_file: Path | None = None,
     on_error: Callable[[str, RunError], None] | None = None,
@@ -41,7 +43,14 @@ async def serve(
         await asyncio.sleep(wait)
         instance, now = secrets.token_hex(8), time.monotonic()
         agent = Agent(
-            name, topics, instance, now, make_plant=plants[name], stay=stay, process=process
+            name,
+            topics,
+            instance,
+            now,
+            make_plant=plants[name],
+            make_controller=(controllers or {}).get(name),
+            stay=stay,
+            process=process,
         )
         try:
             await Driver(agent, broker, health_file).serve()

@@ -285,9 +285,9 @@ def undisturbed(manifest, live=()):
                 samples[name, step] = loop.act()
         for loop in loops.values():
             if loop.pending and loop.absorbed == step - delay:
-                loop.absorb([samples[name, step - delay] for name in loop.pending[0][0].neighbours])
+                loop.absorb([samples[name, step - delay] for name in loop.pending[0][0].senders])
     final = {name: loops[name] for name in manifest.latest.agents}
     return (
         {name: loop.plant.state().tolist() for name, loop in final.items()},
-        {name: loop.w.tolist() for name, loop in final.items()},
+        {name: loop.controller.state().tolist() for name, loop in final.items()},
     )

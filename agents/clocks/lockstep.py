@@ -1,27 +1,30 @@
 """The lockstep clock: wait for every sample, and give the same numbers whatever happens."""
 
-from collections import deque
-
 from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import HEARTBEAT, Answer
 
-from ..agent_run import AgentRun
-from ..exchange import Link
+from ..checkpoint import Saved
+from ..equipment import Equipment
+from ..exchange import Inbox
+from .base import AgentRun
+
+# An agent that waits for nobody, as a leader does, returns to its socket after this many steps.
+# Users' code may be slow, and heartbeats must still go out.
+_BURST = 128
+_BURST_WITH_USER_CODE = 8
 
 
 class LockstepRun(AgentRun):
     """Goes as fast as samples arrive.
 
-    Steps can be computed again from a checkpoint, but a live disturbance or a revision cannot.
-    So after either, the agent stands still until the coordinator has its checkpoint.
+    After a commit it stands still until the coordinator has that checkpoint. Otherwise it could
+    publish samples that its successor, which knows nothing of the commit, would compute otherwise.
     """
 
-    def _begin(self, plan: Plan) -> None:
-        self._barrier = (0, 0)
-        self._answers: deque[Answer] = deque(maxlen=1024)
+    def _begin(self, plan: Plan, saved: Saved) -> None:
         self._seen = -1
         self._call_at = 0.0
         self._patience = self.run.resend_after
+        self._burst = _BURST if self._equipment == Equipment() else _BURST_WITH_USER_CODE
         # Our predecessor may have published this far, and those samples must not change.
         self._replay_until = self.loop.absorbed + self.run.window if plan.checkpoint else 0
 
@@ -30,62 +33,56 @@ class LockstepRun(AgentRun):
         return max(self.loop.acted, self._replay_until)
 
     def awaited(self) -> list[str]:
-        loop, links = self.loop, self._exchange.links
+        loop, inboxes = self.loop, self._exchange.senders
         if not loop.must_absorb:
             return []
-        neighbours = loop.pending[0][0].neighbours
-        return [name for name in neighbours if loop.absorbed not in links[name].inbox]
+        senders = loop.pending[0][0].senders
+        return [name for name in senders if loop.absorbed not in inboxes[name].samples]
 
-    def saved(self, serial: tuple[int, int]) -> None:
-        super().saved(serial)
-        while self._answers and self._saved >= self._barrier:
-            super()._answer(self._answers.popleft())
-
-    def on_sample(self, link: Link, step: int, now: float) -> None:
+    def on_sample(self, inbox: Inbox | None, step: int, now: float) -> bool:
         if self.start is None or self.done:
-            return
+            return False
+        try:
+            return self._advance()
+        finally:
+            # With a delay several steps are done at once, and they travel as one message.
+            self._exchange.flush()
+
+    def _advance(self) -> bool:
+        """Take the steps that can be taken, and return whether more could be."""
         loop, exchange, run = self.loop, self._exchange, self.run
-        pending = loop.pending
+        pending, last = loop.pending, loop.acted + self._burst
         while True:
-            if len(pending) > (run.delay if loop.acted < loop.end else 0):
-                step, law = loop.absorbed, pending[0][0]
-                samples = exchange.take(step, law.neighbours)
-                if samples is None:
-                    return
-                self._reporter.add(step, law, loop.absorb(samples), samples)
-                continue
             step = loop.acted
-            if self.holding or self._saved < self._barrier:
-                return
+            if len(pending) > (run.delay if step < loop.end else 0):
+                samples = exchange.take_all(loop.absorbed, pending[0][0].senders)
+                if samples is None:
+                    return False
+                self._reporter.absorb(samples)
+                continue
+            if self._holding or self._acknowledged < self._barrier:
+                return False
             if step >= loop.end:
-                return self._finish()
-            if step >= self.stable + run.window:
-                return
-            exchange.publish(step, loop.act())
-            if loop.acted % run.checkpoint_every == 0:
+                self._finish()
+                return True
+            # Listeners keep a window of samples from their own step, which is not before
+            # `saved_through`. So not even a leader can outrun them.
+            if step >= self.saved_through + run.window:
+                return False
+            if step >= last:
+                return True
+            exchange.keep(loop.act())
+            if (step + 1) % run.checkpoint_every == 0:
                 self._save()
 
     def _pace(self, now: float) -> None:
-        self.on_sample(_NOBODY, 0, now)
+        more, run = self.on_sample(None, 0, now), self.run
         if self.loop.absorbed != self._seen:
-            self._seen, self._patience = self.loop.absorbed, self.run.resend_after
+            self._seen, self._patience = self.loop.absorbed, run.resend_after
             self._call_at = now + self._patience
         elif now >= self._call_at:
             if awaited := self.awaited():
                 self._exchange.call(dict.fromkeys(awaited, self._seen))
-                self._patience = min(1.5 * self._patience, max(HEARTBEAT, self.run.resend_after))
+                self._patience = min(1.5 * self._patience, max(run.heartbeat, run.resend_after))
             self._call_at = now + self._patience
-        self.wake = min(self._call_at, now + self.run.report_after)
-
-    def _answer(self, answer: Answer) -> None:
-        if self._saved >= self._barrier:
-            super()._answer(answer)
-        else:
-            self._answers.append(answer)
-
-    def _commit(self) -> None:
-        self._save()
-        self._barrier = self._serial
-
-
-_NOBODY = Link("")
+        self.wake = now if more else min(self._call_at, now + run.report_after)

@@ -4,8 +4,9 @@ import math
 
 from h2sync.wire.messages.plan import Plan
 
-from ..agent_run import AgentRun
-from ..exchange import Link
+from ..checkpoint import Saved
+from ..exchange import Inbox
+from .base import AgentRun
 
 # A late agent returns to its socket this often, so that it finds the samples waiting there.
 _BURST = 200
@@ -14,17 +15,18 @@ _BURST = 200
 class RealtimeRun(AgentRun):
     """Follows the coordinator's clock, and goes on without the coordinator."""
 
-    def _begin(self, plan: Plan) -> None:
+    def _begin(self, plan: Plan, saved: Saved) -> None:
         self._live_from: int | None = None if plan.checkpoint else 0
-        self._resumable = plan.checkpoint is None or plan.checkpoint.resumable
+        self._resumed = plan.checkpoint is None or saved.loop.position is not None
 
     @property
     def earliest(self) -> int:
         return max(self.loop.acted, self._live_from or 0)
 
-    def on_sample(self, link: Link, step: int, now: float) -> None:
+    def on_sample(self, inbox: Inbox, step: int, now: float) -> bool:
         if self.start is not None and self._clock.known:
-            link.latency.add(self._clock.network(now) - self.start - step * self.run.step)
+            inbox.latency.add(self._clock.network(now) - self.start - step * self.run.step)
+        return False
 
     def _pace(self, now: float) -> None:
         if self.start is None or not self._clock.known:
@@ -40,14 +42,10 @@ class RealtimeRun(AgentRun):
             if deadline > due:
                 self.wake = self._clock.local(self.start + deadline * run.step)
                 return
-            if absorbing:
-                law = loop.pending[0][0]
-                if step >= live_from:
-                    samples = exchange.take(step, law.neighbours) or []
-                    self._reporter.add(step, law, loop.absorb(samples), samples)
-                else:
-                    loop.absorb([None] * len(law.neighbours))
-                    loop.forget_misses()
+            if absorbing and step >= live_from:
+                self._reporter.absorb(exchange.take(step, loop.pending[0][0].senders))
+            elif absorbing:
+                loop.coast()
             elif step >= loop.end:
                 return self._finish()
             else:
@@ -62,7 +60,8 @@ class RealtimeRun(AgentRun):
     def _rejoin(self, due: int) -> int:
         """After a restart the plant runs alone and unreported up to the present, or jumps there."""
         loop = self.loop
-        self._live_from = self._exchange.wanted_from = live_from = max(due + 1, loop.acted)
-        if not self._resumable:
-            loop.acted = loop.absorbed = int(min(live_from, loop.end))
+        self._live_from = live_from = max(due + 1, loop.acted)
+        self._exchange.begin(live_from, live_from, [])
+        if not self._resumed:
+            loop.skip_to(int(min(live_from, loop.end)))
         return live_from

@@ -64,6 +64,7 @@ class Controller(ABC):
     Examples
     --------
     >>> import numpy as np
+    >>> from h2sync.agents import Controller
     >>> class Consensus(Controller):
     ...     def __init__(self, setup, gain=1.0):
     ...         self.weights, self.gain, self.u = setup.neighbours, gain, np.zeros(1)

@@ -14,6 +14,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from h2sync.agents import LocalPlant
+from h2sync.agents.controllers.h2 import H2Controller
 from h2sync.agents.loop import ControlLoop
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
@@ -115,7 +116,7 @@ class Retracer:
         loop = ControlLoop(
             self._run, agent, member, revisions, (lambda setup: plant) if plant else None
         )
-        loop.acted = loop.absorbed = self._first + rows.start
+        loop.skip_to(self._first + rows.start)
         generation = int(recording._generation[rows.start, place])
         acting = recording._disturbances.get((agent, generation), {})
         before = max((step for step in acting if step <= loop.acted), default=-1)
@@ -132,7 +133,7 @@ class Retracer:
                 loop.schedule.load(acting[loop.acted], 0)
             source, w = row - plans.run.delay, None
             if joined is not None and self._first + source < joined:
-                w = np.zeros_like(loop.w)
+                w = np.zeros_like(self._given["w"][row])
             elif source >= oldest and self._usable[source][place]:
                 w = self._given["w"][source]
             try:
@@ -174,7 +175,9 @@ class Retracer:
             loop.plant.restore(given["x"][row].tobytes())
         else:
             plant.y = given["y"][row]
-        loop.w = np.zeros_like(loop.w) if w is None else w
+        controller = loop.controller
+        assert isinstance(controller, H2Controller)
+        controller.assume(np.zeros_like(given["w"][row]) if w is None else w)
         found["d"][row] = loop.schedule.at(loop.acted)
         missed = self._missed.get((loop.acted, self._agent), ())
         own = loop.act()
@@ -183,7 +186,7 @@ class Retracer:
         usable, places = self._usable[row], self._recording._places
         samples: list[bytes | None] = []
         known = {}
-        for name in loop.law.neighbours:
+        for name in loop.stage.senders:
             if name in missed:
                 samples.append(None)
                 known[name] = held.get(name, continuous)
@@ -191,14 +194,14 @@ class Retracer:
                 there = usable[places[name]]
                 samples.append(self._samples[row, places[name]].tobytes() if there else self._blank)
                 known[name] = there and w is not None
-        loop.w = given["w"][row]
+        controller.assume(given["w"][row])
         loop.absorb(samples)
         for name in known.keys() & missed:
-            known[name] = known[name] or loop.is_down(name)
+            known[name] = known[name] or loop.reception.is_down(name)
         if w is not None:
-            found["u"][row] = np.frombuffer(own, offset=loop.y.nbytes)
+            found["u"][row] = np.frombuffer(own, offset=given["y"][row].nbytes)
             if plant is None:
                 found["x"][row + 1] = loop.plant.state()
             if all(known.values()):
-                found["w"][row + 1] = loop.w
+                found["w"][row + 1] = controller.state()
         return known

@@ -249,7 +249,7 @@ def test_a_flood_of_samples_is_counted_and_does_not_crowd_out_a_plan(manifest):
     world.publish(TOPICS.of("steer"), b"[0.7]")
     world.wait(1)
     world.resume("3")
-    assert all(len(link.inbox) <= 43 for link in world["3"]._exchange.links.values())
+    assert all(len(inbox.samples) <= 43 for inbox in world["3"]._exchange.senders.values())
     result = world.result()
     assert Status.decode(world.sent("status", "3")[-1]).dropped == 5000
     steering = [{"at": world.answers("reply")[0].step * 0.01, "value": [0.7]}]

@@ -281,7 +281,7 @@ def test_the_misses_of_an_agent_that_left_and_came_back_still_count():
     world.wait(0.5)
     cut(world)
     world.wait(2)
-    missed = sum(world[name].part.loop.missed.total() for name in "56")
+    missed = sum(world[name].part.loop.reception.missed.total() for name in "56")
     assert missed >= 16
     assert apply(world, ring | {"graph": {"family": "cycle", "size": 5}, "agents": {}}).accepted
     world.until(lambda: world["6"].finished)

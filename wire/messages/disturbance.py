@@ -12,6 +12,7 @@ from h2sync.common.wording import brief, suggest
 
 KINDS = ("impulse", "step", "sine", "noise", "clear")
 LARGEST_VALUE = 1e9
+_ROUNDED_TOO_FAR = 0.1
 _KEYS = ("kind", "value", "at", "duration", "frequency", "id", "v")
 
 
@@ -56,6 +57,27 @@ class Disturbance:
             None if lasts else check_time(data, "duration"),
             check_time(data, "frequency"),
         )
+
+    def distortion(self, step: float) -> str | None:
+        """A warning, if a run with this step cannot apply the disturbance as it is written."""
+        if self.frequency is not None and self.frequency * step >= 0.5:
+            seen = abs(self.frequency - round(self.frequency * step) / step)
+            outcome = (
+                "vanishes" if self.frequency * step % 0.5 == 0 else f"acts as one of {seen:.4g} Hz"
+            )
+            return (
+                f"a sine of {self.frequency:g} Hz {outcome} at a step of {step:g} s, which shows "
+                f"only frequencies below {0.5 / step:g} Hz: shorten run.step"
+            )
+        if self.duration is not None:
+            applied = max(1, to_steps(self.duration, step)) * step
+            if abs(applied - self.duration) > _ROUNDED_TOO_FAR * self.duration:
+                return (
+                    f"a duration of {self.duration:g} s becomes {applied:g} s at a step of "
+                    f"{step:g} s, so the {self.kind} lasts {applied / self.duration:.3g} times as "
+                    "long: give a whole number of steps, an impulse, or a shorter run.step"
+                )
+        return None
 
     def to_dict(self) -> dict[str, Any]:
         """The table that `from_dict` reads."""

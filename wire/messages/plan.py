@@ -150,7 +150,8 @@ class Plan(Message, frozen=True):
     """All that one agent needs. A plan holds numbers, never code or a path to code.
 
     `proposal` and `proposed_listeners` are the agents that a coming change adds to those it hears,
-    and to those that hear it. With `durable`, the coordinator keeps checkpoints on disk.
+    and to those that hear it, with None for the same. With `durable`, the coordinator keeps
+    checkpoints on disk.
     """
 
     binary = True
@@ -163,12 +164,12 @@ class Plan(Message, frozen=True):
     proposal: list[Token] | None = None
     checkpoint: Checkpoint | None = None
     needs: list[Token] = []
-    proposed_listeners: list[Token] = []
+    proposed_listeners: list[Token] | None = None
     durable: bool = False
 
     def __post_init__(self) -> None:
         check_shapes(self.run, [self.member], self.revisions)
-        for name in (*(self.proposal or ()), *self.proposed_listeners):
+        for name in (*(self.proposal or ()), *(self.proposed_listeners or ())):
             check_name(name)
 
 

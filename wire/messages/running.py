@@ -15,13 +15,17 @@ SILENCE = 3.0
 
 
 class Sample(msgspec.Struct, frozen=True, gc=False):
-    """The y and u of consecutive steps, or a call for the neighbours' samples."""
+    """The samples of consecutive steps, or a call for the neighbours' samples.
+
+    `size` is the number of entries in one sample, or 0 for that of y and u.
+    """
 
     v: Literal[1]
     run: str
     step: Count = 0
     data: bytes = b""
     need: dict[str, Count] | None = None
+    size: Count = 0
 
 
 class Claim(Record, frozen=True):

@@ -1,0 +1,67 @@
+"""Stopping an agent before it sends a sample that would harm its neighbours."""
+
+import math
+from collections.abc import Iterable
+
+from h2sync.common.errors import RunError
+from h2sync.wire.messages.plan import Run
+
+_WILD_JUMP = 1e12
+# At the run's limit, a sample is the agent's own fault if it is this much larger than all before
+# it, or that much larger than all that it has heard. A whole network grows step by step, together.
+_SUDDEN = 1e4
+_ALONE = 1e7
+
+
+class DivergedError(RunError):
+    """The signals have grown too large. They are `wild` if the neighbours' have not."""
+
+    def __init__(self, text: str, wild: bool = False) -> None:
+        super().__init__(text)
+        self.wild = wild
+
+
+def size_of(sample: bytes) -> float:
+    """The Euclidean norm of packed numbers."""
+    return math.hypot(*memoryview(sample).cast("d"))
+
+
+class DivergenceCheck:
+    """In lockstep there is only the run's limit, so that a run stops where `simulate` does."""
+
+    def __init__(self, run: Run) -> None:
+        self._limit = run.limit
+        self._realtime = not run.lockstep
+        self._sent: float | None = None
+        self._heard: float | None = None
+
+    def check(self, sample: bytes, step: int) -> None:
+        """Raise `DivergedError` unless our sample may be sent."""
+        size = math.hypot(*memoryview(sample).cast("d"))
+        if self._realtime:
+            self._check_wild(size, step)
+        elif not size < self._limit:
+            raise DivergedError(self._passed(step))
+
+    def hear(self, samples: Iterable[bytes | None]) -> None:
+        """Note the samples that the controller gets."""
+        for sample in samples:
+            if sample is not None:
+                self._heard = max(self._heard or 1.0, size_of(sample))
+
+    def _check_wild(self, size: float, step: int) -> None:
+        before = max(self._sent or 1.0, self._heard or 1.0)
+        if not size < self._limit:
+            together = size < _SUDDEN * before and size < _ALONE * (self._heard or before)
+            raise DivergedError(self._passed(step), wild=not together)
+        # The first sample has nothing to be compared with, and x0 may be of any size.
+        if self._sent is not None and size > _WILD_JUMP * before:
+            raise DivergedError(
+                f"y or u jumped to {size:.3g} at step {step}, though nothing that it had sent or "
+                f"heard was above {before:.3g}",
+                wild=True,
+            )
+        self._sent = max(self._sent or 1.0, size)
+
+    def _passed(self, step: int) -> str:
+        return f"y or u passed {self._limit:.3g} at step {step}"

@@ -1,0 +1,74 @@
+"""Which of the neighbours' samples count, and the tally of those that do not."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from h2sync.common.errors import RunError
+from h2sync.wire.messages.plan import Run
+
+from .losses import Losses
+
+
+class Reception:
+    """Of the `missed` samples, `discarded` are those that the run's link model took.
+
+    Those are part of the experiment. Only samples that fail to come make a link `down`, or the
+    coordinator would redesign the gains for an outage that the user asked for.
+    """
+
+    def __init__(self, run: Run, agent: str, missed: dict[str, int], discarded: dict[str, int]):
+        self.missed = Counter(missed)
+        self.discarded = Counter(discarded)
+        self.all_well = run.links is None
+        """Whether whole samples of the right size may be used without `screen`."""
+        self._timeout = run.hold_steps
+        self._losses = run.links and Losses(run.links, run.seed, agent)
+        self._most = run.links and run.links.max_difference
+        self._silent: dict[str, int] = {}
+        self._shut: dict[str, int] = {}
+
+    def screen(
+        self,
+        step: int,
+        senders: Sequence[str],
+        samples: Sequence[bytes | None],
+        own: bytes,
+        *,
+        begins_with_y: bool,
+    ) -> list[bytes | None]:
+        """The samples of `step` that the controller gets, with None for each that is missing."""
+        kept: list[bytes | None] = []
+        silent, self._silent = self._silent, {}
+        for name, sample in zip(senders, samples, strict=True):
+            discard = self._losses is not None and self._losses.takes(name, step)
+            if sample is None:
+                self._silent[name] = silent.get(name, 0) + 1
+            elif len(sample) != len(own):
+                raise RunError(
+                    f"at step {step}, its sample has {len(own) // 8} entries, but that of agent "
+                    f"{name} has {len(sample) // 8}: give neighbours controllers whose samples fit"
+                )
+            elif self._most and begins_with_y and not discard:
+                discard = _differ(own, sample, self._most)
+                self._shut[name] = self._shut.get(name, 0) + 1 if discard else 0
+            kept.append(None if discard else sample)
+            self.missed[name] += kept[-1] is None
+            self.discarded[name] += discard
+        self.all_well = self._losses is None and not self._silent
+        return kept
+
+    def is_down(self, sender: str) -> bool:
+        """Whether no sample has come in time for longer than the link timeout."""
+        return self._silent.get(sender, 0) > self._timeout
+
+    def is_shut(self, sender: str) -> bool:
+        """Whether `max_difference` has kept its samples out for longer than the link timeout."""
+        return self._shut.get(sender, 0) > self._timeout
+
+
+def _differ(own: bytes, other: bytes, most: list[float]) -> bool:
+    count = len(most)
+    difference = np.frombuffer(own, count=count) - np.frombuffer(other, count=count)
+    return bool((np.abs(difference) > most).any())
