@@ -83,6 +83,11 @@ class Agent(Machine):
         self._inboxes: dict[str, Inbox] = {}
 
     @property
+    def has_had_a_plan(self) -> bool:
+        """Whether the coordinator that it follows has given it one."""
+        return self._coordinator.serial > 0
+
+    @property
     def healthy(self) -> bool:
         return self.phase in ("running", "done")
 
@@ -302,6 +307,7 @@ class Agent(Machine):
         status = Status(
             *(self._instance, self.phase, self._count),
             run=self._run_id,
+            step=self.part.loop.acted if self.part else 0,
             limited=self.part is not None and self.part.loop.limited,
             diverged=isinstance(error, DivergedError),
             wild=isinstance(error, DivergedError) and error.wild,
@@ -322,7 +328,7 @@ class Agent(Machine):
                 part.lateness.close_period()
         self._count += 1
         self.outbox.append((self._status_topic, self._status(now).encode(), False))
-        self._status_at = now + (plan.run.heartbeat if plan else HEARTBEAT)
+        self._status_at = now + self._coordinator.heartbeat
         if plan is None or exchange is None:
             return
         # Whatever still waits for an answer is repeated at the run's pulse.

@@ -114,6 +114,9 @@ def write(
         discarded=reception.discarded.total(),
         offset=None if offset is None else offset.tolist(),
         urgent=urgent,
+        origin=loop.member.offset,
+        disturbed=loop.schedule.count > len(loop.member.disturbances),
+        turns=None if loop.turns is None else loop.turns.tolist(),
     )
 
 

@@ -2,7 +2,7 @@
 
 from h2sync.common.errors import MessageError
 from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import SILENCE, Beacon
+from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Beacon
 
 _REMEMBERED = 8
 
@@ -25,6 +25,11 @@ class CoordinatorContact:
         """The serial of its last plan."""
         return self._serials.get(self.instance or "", 0)
 
+    @property
+    def heartbeat(self) -> float:
+        """The time between beacons, and between our statuses. A large network has fewer."""
+        return self.beacon.heartbeat if self.beacon else HEARTBEAT
+
     def silence(self, now: float) -> float:
         """For how long it has said nothing."""
         return now - self._heard_at
@@ -36,8 +41,8 @@ class CoordinatorContact:
     def take_beacon(self, beacon: Beacon, now: float) -> bool:
         """Note a beacon, and return whether its sender is, or now becomes, the one we follow."""
         if beacon.instance != self.instance:
-            last = self.beacon
-            alive = last is not None and last.phase != "offline" and self.silence(now) < SILENCE
+            last, recent = self.beacon, self.silence(now) < SILENCE * self.heartbeat / HEARTBEAT
+            alive = last is not None and last.phase != "offline" and recent
             if alive or beacon.phase == "offline":
                 return False
         self.beacon, self._heard_at = beacon, now

@@ -1,6 +1,7 @@
 """The plant and the controller that an agent was started with."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from .controllers.base import ControllerFactory
 from .plants.base import PlantFactory
@@ -19,19 +20,19 @@ class Equipment:
     plant: PlantFactory | None = None
     controller: ControllerFactory | None = None
 
-    @property
+    @cached_property
     def plant_identity(self) -> str:
         """Names the plant with its settings, alike on every machine."""
         return identity(self.plant)
 
-    @property
+    @cached_property
     def controller_identity(self) -> str:
         """Names the controller likewise."""
         if self.controller is None:
             return H2
         return getattr(self.controller, "identity", "a controller from Python")
 
-    @property
+    @cached_property
     def code(self) -> tuple[str | None, str | None]:
         """Digests of the plant's code and of the controller's, where those are known."""
         plant, controller = (

@@ -11,7 +11,7 @@ from h2sync.wire.messages.codec import DECODING_ERRORS, FORMAT_VERSION
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import Sample, hello
 from h2sync.wire.messages.topics import Topics
-from h2sync.wire.transport.connection import Outgoing
+from h2sync.wire.transport.base import Outgoing
 
 from .timing import Timing
 

@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 from h2sync.common.errors import SettingsError
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
-from h2sync.wire.transport.runner import run_main
+from h2sync.wire.transport.runner import run_main, wait_for_end
 
 from .serving import serve
 
@@ -100,7 +100,7 @@ def _reap(children: dict[int, int], reports: int) -> None:
 
 def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
     def end_with_parent() -> None:
-        os.read(lifeline, 1)
+        wait_for_end(lifeline)
         signal.raise_signal(signal.SIGTERM)
         time.sleep(GRACE)
         os._exit(1)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from h2sync.common.angles import nearest_turn
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError
 from h2sync.wire.messages.disturbance import Disturbance, to_steps
@@ -17,6 +18,7 @@ from .controllers.h2 import H2Controller
 from .controllers.packed import PackedController, Unpacking
 from .divergence import DivergenceCheck
 from .loop_state import LoopState
+from .plants.angles import turns_of
 from .plants.base import LinearPlant, LocalPlant, PlantFactory, PlantSetup
 from .reception import Reception
 from .schedule import Schedule
@@ -45,7 +47,7 @@ class ControlLoop:
         saved: LoopState | None = None,
     ) -> None:
         self.run = run
-        self._agent, self._member = agent, member
+        self._agent, self.member = agent, member
         first = revisions[0]
         saved = saved or LoopState()
         self.revisions: list[Revision] = list(saved.revisions)
@@ -75,6 +77,7 @@ class ControlLoop:
             opened.callback(self.plant.close)
             self._open_controller(make_controller)
             opened.callback(self.controller.close)
+            self.turns = turns_of(self.plant) if self.packed.begins_with_y else None
             self._resume(saved)
             self.close = opened.pop_all().close
 
@@ -139,6 +142,8 @@ class ControlLoop:
         Return the step's row of telemetry, and the samples that counted.
         """
         stage, own, x, rest = self.pending[0]
+        if self.turns is not None:
+            samples = [sample and _at_our_turn(sample, own, self.turns) for sample in samples]
         regular = self.reception.all_well
         for sample in samples:
             regular = regular and sample is not None and len(sample) == len(own)
@@ -183,7 +188,11 @@ class ControlLoop:
     def _digest(self, samples: Sequence[bytes | None]) -> bytes:
         step, (stage, own, _, _) = self.absorbed, self.pending[0]
         if stage.pinned:
-            samples = [*samples, stage.reference_sample(step)]
+            sample = stage.reference_sample(step)
+            samples = [
+                *samples,
+                sample if self.turns is None else _at_our_turn(sample, own, self.turns),
+            ]
         if self._realtime:
             self._divergence.hear(samples)
         try:
@@ -202,7 +211,7 @@ class ControlLoop:
 
     def _stage(self, number: int) -> Stage:
         revision = next(each for each in self.revisions if each.number == number)
-        return Stage(self.run, self._agent, self._member, revision)
+        return Stage(self.run, self._agent, self.member, revision)
 
     def _review(self, step: int) -> None:
         index = self._in_force(step)
@@ -223,7 +232,7 @@ class ControlLoop:
 
     def _open_plant(self, make_plant: PlantFactory | None) -> LocalPlant:
         run = self.run
-        matrices = map(np.array, (self._member.x0, run.A, run.B, run.C1, *self._channels))
+        matrices = map(np.array, (self.member.x0, run.A, run.B, run.C1, *self._channels))
         setup = PlantSetup(self._agent, run.step, run.lockstep, *matrices)
         if make_plant is not None:
             return make_plant(setup)
@@ -234,7 +243,7 @@ class ControlLoop:
         self.packed: PackedController
         if make_controller is None:
             lossless = self.run.lockstep and self.run.links is None
-            own = H2Controller(self.stage.setup, self._member.integrators, lossless=lossless)
+            own = H2Controller(self.stage.setup, self.member.integrators, lossless=lossless)
             self.controller = self.packed = own
         else:
             self.controller = make_controller(self.stage.setup)
@@ -253,6 +262,14 @@ class ControlLoop:
         stages = {number: self._stage(number) for number in {row[0] for row in position.pending}}
         stages[self.stage.number] = self.stage
         self.pending.extend((stages[row[0]], *row[1:]) for row in position.pending)
+
+
+def _at_our_turn(sample: bytes, own: bytes, turns: Array) -> bytes:
+    """A neighbour's sample, with each angle moved by whole turns to lie nearest to ours."""
+    if len(sample) < turns.nbytes:
+        return sample
+    theirs, ours = (np.frombuffer(each, count=len(turns)) for each in (sample, own))
+    return nearest_turn(theirs, ours, turns).tobytes() + sample[turns.nbytes :]
 
 
 def _limits(member: Member) -> tuple[Array, Array] | None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from h2sync.wire.messages.running import Telemetry
-from h2sync.wire.transport.connection import Outgoing
+from h2sync.wire.transport.base import Outgoing
 
 from .controllers.h2 import H2Controller
 from .loop import ControlLoop
@@ -72,6 +72,7 @@ class Reporter:
             rule=loop.run.missing,
             memory=self._memory,
             controller=self._controller,
+            turns=None if loop.turns is None else loop.turns.tolist(),
         )
         self._outbox.append((self._topic, message.encode(), False))
         loop.schedule.forget_before(end)

@@ -4,14 +4,15 @@ import asyncio
 import os
 import secrets
 import socket
-import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from h2sync.common.errors import RunError
 from h2sync.wire import Broker
-from h2sync.wire.machine import Driver
+from h2sync.wire.clock import monotonic
+from h2sync.wire.driver import Driver
 from h2sync.wire.messages.topics import Topics, check_name
+from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files
 
 from .agent import Agent
@@ -41,7 +42,7 @@ async def serve(
     async def be(name: str, wait: float) -> None:
         # A broker's queue of new connections is short, and one that overflows it loses a second.
         await asyncio.sleep(wait)
-        instance, now = secrets.token_hex(8), time.monotonic()
+        instance, now = secrets.token_hex(8), monotonic()
         agent = Agent(
             name,
             topics,
@@ -53,7 +54,7 @@ async def serve(
             process=process,
         )
         try:
-            await Driver(agent, broker, health_file).serve()
+            await Driver(agent, Connection(broker), health_file).serve()
         except RunError as error:
             errors.append(error)
             if on_error is not None:

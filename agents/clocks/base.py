@@ -11,7 +11,7 @@ from h2sync.wire.messages.disturbance import Disturbance, to_steps
 from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import Ack, Answer, Beacon
 from h2sync.wire.messages.topics import Topics
-from h2sync.wire.transport.connection import Outgoing
+from h2sync.wire.transport.base import Outgoing
 
 from .. import checkpoint
 from ..equipment import Equipment

@@ -62,9 +62,8 @@ class Disturbance:
         """A warning, if a run with this step cannot apply the disturbance as it is written."""
         if self.frequency is not None and self.frequency * step >= 0.5:
             seen = abs(self.frequency - round(self.frequency * step) / step)
-            outcome = (
-                "vanishes" if self.frequency * step % 0.5 == 0 else f"acts as one of {seen:.4g} Hz"
-            )
+            vanishes = self.frequency * step % 0.5 == 0
+            outcome = "vanishes" if vanishes else f"acts as one of {seen:.4g} Hz"
             return (
                 f"a sine of {self.frequency:g} Hz {outcome} at a step of {step:g} s, which shows "
                 f"only frequencies below {0.5 / step:g} Hz: shorten run.step"

@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from .codec import Message, Positive, Record, Text, Token
+from .codec import Count, Message, Positive, Record, Text, Token
 from .links import REFERENCE, Link
 from .motion import Leg
 from .plan import Member, Revision, Run, check_shapes
@@ -67,13 +67,18 @@ class Change(Record, frozen=True, dict=True, omit_defaults=True):
 
 
 class Manifest(Message, frozen=True):
-    """The scenario in force, and all that the agents' plans are made from."""
+    """The scenario in force, and all that the agents' plans are made from.
+
+    `misses` holds the missed and the discarded samples of agents that have left, by id. The key ""
+    has the sum over earlier memberships.
+    """
 
     binary = True
     run: Run
     scenario: dict[str, Any]
     members: dict[Token, Member]
     changes: list[Change]
+    misses: dict[Token, tuple[Count, Count]] = {}
 
     def __post_init__(self) -> None:
         if not self.changes:

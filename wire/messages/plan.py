@@ -58,7 +58,7 @@ class Run(Record, frozen=True, omit_defaults=True):
     @property
     def pulse(self) -> float:
         """Seconds between repeats of a message that is still waiting for its answer."""
-        return min(1.0, 2 * self.resend_after)
+        return min(self.heartbeat, 2 * self.resend_after)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -122,7 +122,8 @@ class Checkpoint(Message, frozen=True):
 
     Of the `missed` samples, `discarded` are those that the run's link model took. `offset` is the
     agent's place at step `at`, if that has moved. `urgent` marks a state that holds something which
-    no restart could work out again.
+    no restart could work out again. `origin` is the member's offset before any move, `disturbed`
+    says that a live disturbance was accepted, and `turns` is as in telemetry.
     """
 
     binary = True
@@ -144,6 +145,9 @@ class Checkpoint(Message, frozen=True):
     discarded: Count = 0
     offset: Vector | None = None
     urgent: bool = False
+    origin: Vector | None = None
+    disturbed: bool = False
+    turns: Vector | None = None
 
 
 class Plan(Message, frozen=True):

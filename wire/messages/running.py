@@ -37,7 +37,7 @@ class Claim(Record, frozen=True):
 
 
 class Beacon(Message, frozen=True):
-    """The coordinator's heartbeat."""
+    """The coordinator's heartbeat. `heartbeat` is the time until the next, and the agents'."""
 
     instance: Token
     phase: Literal["gathering", "adopting", "ready", "running", "done", "failed", "offline"]
@@ -46,6 +46,7 @@ class Beacon(Message, frozen=True):
     stable: Count = 0
     reason: Text = ""
     rival: Claim | None = None
+    heartbeat: Positive = HEARTBEAT
 
 
 class LinkStatus(Record, frozen=True):
@@ -133,7 +134,8 @@ class Telemetry(Message, frozen=True):
 
     `sent` holds its samples by row, unless they are just y − C1·offset and u. `rule` is what it
     does for a missing sample, and `memory` what that rule knew of each link before the first row.
-    `controller` names the agent's own controller, if it has one.
+    `controller` names the agent's own controller, if it has one. `turns` has a whole turn for each
+    output that is an angle, and 0 for the others.
     """
 
     binary = True
@@ -148,6 +150,7 @@ class Telemetry(Message, frozen=True):
     sent: bytes = b""
     rule: MissingRule = "hold"
     memory: bytes = b""
+    turns: Vector | None = None
     controller: Text | None = None
 
     def __post_init__(self) -> None:
