@@ -43,7 +43,7 @@ class _State(msgspec.Struct, frozen=True, omit_defaults=True):
     stage: int | None = None
     controller: bytes | None = None
     law: str = H2
-    code: tuple[str | None, str | None] = (None, None)
+    code: tuple[str, str] = ("", "")
     discarded: dict[str, int] = {}
     sample_bytes: int = 0
 
@@ -85,12 +85,12 @@ def write(
         answered=answered,
         revisions=loop.revisions,
         missed=reception.missed,
-        identity=equipment.plant_identity,
+        identity=equipment.plant_identity[0],
         channels=loop.channels,
         stage=loop.stage.number,
         controller=controller,
-        law=equipment.controller_identity,
-        code=equipment.code,
+        law=equipment.controller_identity[0],
+        code=(equipment.plant_identity[1], equipment.controller_identity[1]),
         discarded=+reception.discarded,
         sample_bytes=len(exchange.sent[0]) if exchange.sent else 0,
     )
@@ -132,8 +132,8 @@ def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
         state = msgspec.msgpack.decode(checkpoint.state, type=_State)
     except DECODING_ERRORS as error:
         raise RunError(f"its checkpoint cannot be read ({error})") from None
-    other_plant = equipment.other_plant(state.identity, state.code[0])
-    other_controller = equipment.other_controller(state.law, state.code[1])
+    other_plant = equipment.other_plant((state.identity, state.code[0]))
+    other_controller = equipment.other_controller((state.law, state.code[1]))
     if checkpoint.resumable and plan.run.lockstep and started and (other_plant or other_controller):
         raise OtherEquipmentError(other_plant or other_controller)
     position = None

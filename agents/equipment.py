@@ -21,45 +21,42 @@ class Equipment:
     controller: ControllerFactory | None = None
 
     @cached_property
-    def plant_identity(self) -> str:
-        """Names the plant with its settings, alike on every machine."""
-        return identity(self.plant)
+    def plant_identity(self) -> tuple[str, str]:
+        """The plant's name with its settings, and the digest of its code if that is known."""
+        return _split(identity(self.plant))
 
     @cached_property
-    def controller_identity(self) -> str:
-        """Names the controller likewise."""
+    def controller_identity(self) -> tuple[str, str]:
+        """The same for the controller."""
         if self.controller is None:
-            return H2
-        return getattr(self.controller, "identity", "a controller from Python")
+            return H2, ""
+        return _split(getattr(self.controller, "identity", "a controller from Python"))
 
-    @cached_property
-    def code(self) -> tuple[str | None, str | None]:
-        """Digests of the plant's code and of the controller's, where those are known."""
-        plant, controller = (
-            getattr(each, "code_digest", None) for each in (self.plant, self.controller)
-        )
-        return plant, controller
-
-    def other_plant(self, saved: str, code: str | None) -> str | None:
+    def other_plant(self, saved: tuple[str, str]) -> str | None:
         """Why the state of that plant is not ours to go on from, if it is not."""
-        return _difference("plant", saved, code, self.plant_identity, self.code[0])
+        return _difference("plant", saved, self.plant_identity)
 
-    def other_controller(self, saved: str, code: str | None) -> str | None:
+    def other_controller(self, saved: tuple[str, str]) -> str | None:
         """The same for a controller."""
-        return _difference("controller", saved, code, self.controller_identity, self.code[1])
+        return _difference("controller", saved, self.controller_identity)
 
 
-def _difference(
-    what: str, saved: str, saved_code: str | None, ours: str, our_code: str | None
-) -> str | None:
-    if saved != ours:
+def _difference(what: str, saved: tuple[str, str], ours: tuple[str, str]) -> str | None:
+    if saved[0] != ours[0]:
         return (
-            f"has run {saved} so far, and cannot give the same numbers with {ours}: "
+            f"has run {saved[0]} so far, and cannot give the same numbers with {ours[0]}: "
             f"start it again with the {what} that it had"
         )
-    if saved_code and our_code and saved_code != our_code:
+    # Version 0.1.0 saved no digest of the code.
+    if saved[1] and ours[1] and saved[1] != ours[1]:
         return (
-            f"has run {saved} so far, but its code has changed since, so it cannot give the same "
-            "numbers: start it again with the code that it had"
+            f"has run {saved[0]} so far, but its code has changed since, so it cannot give the "
+            f"same numbers: start it again with the {what} that it had"
         )
     return None
+
+
+def _split(identity: str) -> tuple[str, str]:
+    """A checkpoint keeps the two apart, so that an agent that knows no digests can read it."""
+    words, found, code = identity.rpartition(", code ")
+    return (words + ")", code.removesuffix(")")) if found else (identity, "")
