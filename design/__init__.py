@@ -9,14 +9,15 @@ from h2sync.common.errors import DesignError, SpecificationError
 
 from .analysis.floor import optimal_cost
 from .analysis.modes import cost, modal_bound, mode, synchronises
+from .analysis.one_loop import h2_cost, lyapunov_test
 from .analysis.sampled import discretise, sampled_cost, sampled_stable
 from .analysis.single import SingleDesign, single_bound, single_design
 from .certificate import Design
 from .designer import design
+from .model.fleet import TruePlant
 from .model.graph import Graph
 from .model.options import Options
 from .model.plant import Plant
-from .solvers.lyapunov import h2_cost, lyapunov_test
 from .synthesis.riccati_gains import RiccatiDesign, riccati_design
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "RiccatiDesign",
     "SingleDesign",
     "SpecificationError",
+    "TruePlant",
     "cost",
     "design",
     "discretise",

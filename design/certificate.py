@@ -1,7 +1,7 @@
 """A design's gains, and what can be said of them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import ROUND_FLOOR, Context
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from h2sync.common.wording import counted
 from .analysis import margins as _margins
 from .analysis import modes as _modes
 from .analysis.sampled import SampledLoop
+from .model.graph import Graph
 from .model.plant import Plant
 from .solvers import stability as _stability
 
@@ -59,6 +60,48 @@ class Design:
     stable: bool
     _eigenvalues: Array = field(repr=False)
     _notes: tuple[str, ...] = field(repr=False)
+    graph: Graph | None = field(default=None, repr=False)
+    drift: float = 0.0
+    uncovered: tuple[str, ...] = ()
+    actual: Any = None
+    _missing: str | None = field(default=None, repr=False)
+
+    @property
+    def directed(self) -> bool:
+        """Whether the graph is directed."""
+        return self.graph is not None and self.graph.directed
+
+    @property
+    def leader(self) -> str | None:
+        """The agent that hears nobody."""
+        return None if self.graph is None else self.graph.leader
+
+    @property
+    def reference(self) -> bool:
+        """Whether the agents follow a reference."""
+        return self.graph is not None and bool(self.graph.pinned)
+
+    @property
+    def integral(self) -> bool:
+        """Whether the gains are those of the larger plant, with integral action."""
+        return self.drift > 0
+
+    @property
+    def missing(self) -> str:
+        """The rule for a missing sample: the one named, or else the default for this plant."""
+        return self._missing or ("hold" if self.growth > 0 else "predict")
+
+    def with_notes(self, *warnings: str) -> "Design":
+        """The same design, with further warnings."""
+        return replace(self, _notes=tuple(dict.fromkeys((*self._notes, *warnings))))
+
+    def fits(self, plant: Plant, graph: Graph) -> bool:
+        """Whether this is the certificate of that plant on that graph."""
+        return (
+            self.plant == plant
+            and self.graph is not None
+            and set(self.graph.node_links) == set(graph.node_links)
+        )
 
     @cached_property
     def _loop(self) -> SampledLoop:
@@ -131,13 +174,15 @@ class Design:
         figures = (
             *("method", "agents", "lambda2", "lambdaN", "c", "bound", "cost", "floor", "gamma"),
             *("verdict", "synchronises", "step", "delay", "stable", "sampled_cost", "max_step"),
-            *("max_delay", "growth"),
+            *("max_delay", "growth", "directed", "leader", "reference", "integral", "missing"),
         )
         return {
             "F": self.F.tolist(),
             "G": self.G.tolist(),
             **{name: getattr(self, name) for name in figures},
             "lambda_range": None if self.lambda_range is None else list(self.lambda_range),
+            "actual": self.actual,
+            "channels": list(self.plant.channels),
             "warnings": list(self.warnings),
         }
 

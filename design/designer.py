@@ -1,6 +1,6 @@
 """From a plant, a graph and options to gains with a certificate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +16,7 @@ from .analysis.sampled import SampledLoop, refuse_long_loop
 from .certificate import Design, finite
 from .limits import MAX_LOOP, QUICK_SPECTRUM, QUICK_WORK
 from .model.checks import as_delay, as_number
+from .model.fleet import TruePlant
 from .model.graph import Graph
 from .model.options import Options, as_gains
 from .model.plant import Plant
@@ -37,6 +38,11 @@ def design(
     delay: int = 0,
     exact: bool | None = None,
     progress: Progress | None = None,
+    loss: float = 0.0,
+    missing: str | None = None,
+    fleet: Mapping[str, TruePlant] | None = None,
+    omitted: Iterable[str] = (),
+    uncovered: Iterable[str] = (),
 ) -> Design:
     """Choose F and G, or take the given ones, and certify them.
 
@@ -54,7 +60,9 @@ def design(
         DesignError: The input is wrong, or the plant is not stabilisable or detectable.
     """
     options, delay = options or Options(), as_delay(delay)
-    step = None if step is None else as_number("run.step", step)
+    step = plant.dt if step is None else as_number("run.step", step)
+    if options.integral or (graph is not None and not graph.modal):
+        raise DesignError("one-way links and integral action have no certificate yet")
     report = progress or (lambda what, fraction: None)
     refining = options.method == "refine"
     if refining:
@@ -121,14 +129,18 @@ def design(
         step=loop.step,
         delay=delay,
         gamma=options.gamma,
-        bound=(agents - 1) * riccati.bound_per_mode if riccati and agents else None,
+        bound=(len(graph.nodes) - 1) * riccati.bound_per_mode if riccati and graph else None,
         cost=figure("Exact cost", 2 * len(plant.A), exact_cost) if together else None,
         floor=floor,
         sampled_cost=figure("Sampled cost", loop.size, loop.cost) if stable else None,
         synchronises=together,
         stable=stable,
         _eigenvalues=values,
-        _notes=tuple(notes),
+        _notes=(*notes, *(graph.notes if graph else ())),
+        graph=graph,
+        drift=options.drift,
+        uncovered=tuple(uncovered),
+        _missing=missing,
     )
 
 

@@ -11,3 +11,9 @@ QUICK_SPECTRUM = 2_000
 
 QUICK_WORK = 3e8
 """Distinct modes times the cube of one mode's states, up to which a cost is computed unasked."""
+
+MAX_ONE_WAY_PART = 5_000
+"""Agents in one strongly connected part of a directed graph, for its eigenvalues."""
+
+QUICK_ONE_WAY_PART = 1_000
+"""The same, unasked. A larger part is judged on a region that holds its eigenvalues."""

@@ -7,8 +7,9 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
 from ..model.plant import Plant
-from ..solvers.riccati import Side, stabilising_solution
+from ..solvers.riccati import stabilising_solution
 from ..solvers.stability import real_parts
+from .sides import Side
 from .single import trace_bound
 
 

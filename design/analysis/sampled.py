@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
 from ..limits import MAX_LOOP
 from ..model.checks import as_delay, as_matrix, as_number, size_of
+from ..model.integral import hold
 from ..model.options import as_gains
 from ..model.plant import Plant
+from ..solvers.exponentials import exponentials
 from ..solvers.lyapunov import solve_discrete
 from ..solvers.stability import Flags, batches, unstable_poles
 from .crossings import Crossings
@@ -30,17 +31,8 @@ def discretise(A: ArrayLike, step: float) -> tuple[Array, Array]:
     A = as_matrix("plant.A", A)
     if A.shape[0] != A.shape[1]:
         raise DesignError(f"plant.A is {size_of(A)}: A must be square, one row per state")
-    Phi, S = _exponentials(A, as_number("run.step", step))
+    Phi, S = exponentials(A, as_number("run.step", step))
     return frozen(Phi), frozen(S)
-
-
-def _exponentials(A: Array, step: float) -> tuple[Array, Array]:
-    states = len(A)
-    block = np.zeros((2 * states, 2 * states))
-    block[:states] = np.hstack([A * step, np.eye(states)])
-    with np.errstate(all="ignore"):
-        top = np.asarray(linalg.expm(block), dtype=np.float64)[:states]
-        return top[:, :states], top[:, states:] * step
 
 
 def loop_size(plant: Plant, delay: int) -> int:
@@ -70,7 +62,7 @@ class SampledLoop:
 
     @cached_property
     def S(self) -> Array:
-        return _exponentials(self.plant.A, self.step)[1]
+        return hold(self.plant, self.step)
 
     @property
     def size(self) -> int:

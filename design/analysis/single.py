@@ -12,8 +12,8 @@ from ..model.checks import as_number
 from ..model.options import as_feedback
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_continuous
-from ..solvers.riccati import Side
 from ..solvers.stability import hurwitz
+from .sides import Side
 
 
 @dataclass(frozen=True, eq=False)

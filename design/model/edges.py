@@ -1,4 +1,4 @@
-"""Edge lists: checking one, and making one from a family or a matrix."""
+"""Edge lists: checking one, and making one from a family."""
 
 import itertools
 import math
@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from h2sync.common.errors import DesignError
 from h2sync.common.limits import AGENTS, EDGES, MAGNITUDE
@@ -26,11 +25,11 @@ def refuse_oversize(agents: int, edges: int) -> None:
 
 
 def clean(
-    edges: Iterable[Any], agents: Iterable[object] | None
-) -> tuple[tuple[str, ...], tuple[Edge, ...]]:
-    """The agents, and each edge once. Loops and zero weights go: they add nothing to L."""
+    edges: Iterable[Any], agents: Iterable[object] | None, directed: bool
+) -> tuple[tuple[str, ...], tuple[Edge, ...], list[str]]:
+    """The agents, each edge once, and who had a loop. Loops and zero weights add nothing to L."""
     known: dict[str, None] = {}
-    for agent in map(_as_id, () if agents is None else agents):
+    for agent in map(as_id, () if agents is None else agents):
         if agent in known:
             raise DesignError(f"graph lists the agent {agent!r} twice: give each its own id")
         known[agent] = None
@@ -38,8 +37,9 @@ def clean(
     if isinstance(edges, str) or not isinstance(edges, Iterable):
         raise DesignError("graph.edges must be a list of [from, to] or [from, to, weight]")
     weights: dict[tuple[str, str], float] = {}
+    looped: dict[str, None] = {}
     for position, edge in enumerate(edges, 1):
-        first, second, weight = _as_edge(position, edge)
+        first, second, weight = as_edge(position, edge)
         for agent in (first, second):
             if agent not in known:
                 if agents is not None:
@@ -49,32 +49,40 @@ def clean(
                 known[agent] = None
                 refuse_oversize(len(known), 0)
         if first == second:
+            if weight:
+                looped[first] = None
             continue
-        pair = (second, first) if (second, first) in weights else (first, second)
+        pair = (second, first) if not directed and (second, first) in weights else (first, second)
         earlier = weights.setdefault(pair, weight)
         if not math.isclose(earlier, weight, rel_tol=1e-12):
+            cure = (
+                "list it once"
+                if directed
+                else "give both directions one weight, or set graph.directed = true"
+            )
             raise DesignError(
                 f"graph gives the edge {first!r}–{second!r} different weights, {earlier:.12g} and "
-                f"{weight:.12g}: the graph is undirected, so give both directions one weight"
+                f"{weight:.12g}: {cure}"
             )
         if len(weights) > EDGES:
             refuse_oversize(0, len(weights))
-    return tuple(known), tuple((*pair, weight) for pair, weight in weights.items() if weight)
+    kept = tuple((*pair, weight) for pair, weight in weights.items() if weight)
+    return tuple(known), kept, list(looped)
 
 
-def _as_id(value: object) -> str:
+def as_id(value: object) -> str:
     # An array that holds weights turns its whole-number ids into floats.
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
 
 
-def _as_edge(position: int, edge: Any) -> Edge:
+def as_edge(position: int, edge: Any) -> Edge:
     if not isinstance(edge, tuple | list | np.ndarray) or len(edge) not in (2, 3):
         raise DesignError(
             f"graph.edges entry {position} is {edge!r:.60}: give [from, to] or [from, to, weight]"
         )
-    first, second = _as_id(edge[0]), _as_id(edge[1])
+    first, second = as_id(edge[0]), as_id(edge[1])
     weight = edge[2] if len(edge) == 3 else 1.0
     weight = weight.item() if isinstance(weight, np.generic) else weight
     if not isinstance(weight, float | numbers.Real):
@@ -92,7 +100,7 @@ def _as_edge(position: int, edge: Any) -> Edge:
 
 
 def family_edges(name: str, size: Any) -> tuple[int, list[tuple[int, int]]]:
-    """The number of agents and the edges between agents 1 … N."""
+    """The number of agents and the edges between agents 1 … N, each from sender to receiver."""
     if name not in _FAMILIES:
         raise DesignError(f"graph.family is {name!r:.40}: use one of {', '.join(_FAMILIES)}")
     paired = name == "grid" and isinstance(size, list | tuple) and len(size) == 2
@@ -118,52 +126,3 @@ def family_edges(name: str, size: Any) -> tuple[int, list[tuple[int, int]]]:
         across = [(agent, agent + 1) for agent in ids if agent % columns]
         return count, sorted(across + [(agent, agent + columns) for agent in ids[:-columns]])
     return count, [*itertools.pairwise(ids), *([(count, 1)] if name == "cycle" else [])]
-
-
-def matrix_edges(matrix: Any) -> tuple[int, list[tuple[int, int, float]]]:
-    """The number of agents and the edges between rows 0 … N − 1 of an adjacency or Laplacian."""
-    try:
-        matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
-    except ValueError:
-        raise DesignError("graph matrix has rows of different lengths: it must be square") from None
-    if matrix.dtype.kind not in "biuf":
-        raise DesignError("graph matrix holds something that is not a real number: give numbers")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise DesignError(
-            f"graph matrix has the shape {matrix.shape}: an adjacency or Laplacian matrix is "
-            "square, with one row per agent"
-        )
-    count = matrix.shape[0]
-    refuse_oversize(count, 0)
-    whole: Any = sparse.csr_array(matrix, dtype=np.float64)
-    refuse_oversize(0, (whole.nnz - count) // 2)
-    if not np.isfinite(whole.data).all():
-        raise DesignError(
-            "graph matrix has a NaN or infinite entry: write 0 where there is no edge"
-        )
-    above: Any = sparse.triu(whole, 1, format="csr")
-    below: Any = sparse.triu(whole.T, 1, format="csr")
-    # One triangle alone is a common way to store a symmetric matrix.
-    if not above.count_nonzero():
-        above = below
-    elif below.count_nonzero():
-        excess = (abs(above - below) > 1e-12 * abs(above)).tocoo()
-        for row, column in zip(excess.row[:1], excess.col[:1], strict=True):
-            raise DesignError(
-                f"graph matrix gives the two directions of an edge different weights: "
-                f"{above[row, column]:.12g} in row {row + 1}, column {column + 1}, but "
-                f"{below[row, column]:.12g} the other way. Make the matrix symmetric"
-            )
-    diagonal = whole.diagonal()
-    if count and diagonal.max() > 0 and above.max() <= 0:
-        above = -above
-        degrees = above.sum(axis=0) + above.sum(axis=1)
-        for row in np.flatnonzero(np.abs(diagonal - degrees) > 1e-6 * degrees)[:1]:
-            raise DesignError(
-                f"graph matrix is no Laplacian, as row {row + 1} sums to "
-                f"{diagonal[row] - degrees[row]:.6g} and not to 0, and as an adjacency matrix it "
-                "has no positive weight: mend the diagonal, or give positive weights"
-            )
-    entries = above.tocoo()
-    rows, columns, weights = entries.row.tolist(), entries.col.tolist(), entries.data.tolist()
-    return count, sorted(zip(rows, columns, weights, strict=True))

@@ -16,13 +16,35 @@ from .plant import Plant
 class Options:
     """How to choose the gains, and what they must achieve.
 
-    Attributes:
-        method: "riccati" for Theorem 7, or "refine" to minimise the sampled cost from there.
-        gamma: The cost J must be below this.
-        sigma, epsilon: The margins σI and εI in the Riccati equations for P and Q.
-        c: The coupling gain, between 0 and 2/λN². By default 2/(λ2² + λ2 λN + λN²).
-        F, G: Given gains, to analyse or to start "refine" from. They become read-only arrays.
-        lambda2, lambdaN: Design for every graph whose non-zero eigenvalues lie between these.
+    Parameters
+    ----------
+    method : {"riccati", "refine"}
+        Gains from Riccati equations, or those that minimise the sampled cost from there.
+    gamma : float, optional
+        The cost J must be below this.
+    sigma, epsilon : float
+        The margins σI and εI in the Riccati equations for P and Q.
+    c : float, optional
+        The coupling gain, between 0 and 2/λN². By default 2/(λ2² + λ2 λN + λN²).
+    F, G : array_like, shapes (m, n) and (n, p), optional
+        Given gains, to analyse or to start "refine" from. With integral action their shapes are
+        (2m, n + m) and (n + m, p). They become read-only arrays.
+    lambda2, lambdaN : float, optional
+        Design for every graph whose non-zero eigenvalues lie between these.
+    integral : bool or float, optional
+        True for integral action. A number is the drift of the constant disturbance, 1 for True:
+        the larger, the faster the integrators.
+
+    Raises
+    ------
+    DesignError
+        If a value is out of range, or two contradict each other.
+
+    Examples
+    --------
+    >>> from h2sync.design import Options
+    >>> Options(method="refine", gamma=30, integral=True).drift
+    1.0
     """
 
     method: str = "riccati"
@@ -34,6 +56,7 @@ class Options:
     G: ArrayLike | None = None
     lambda2: float | None = None
     lambdaN: float | None = None
+    integral: bool | float | None = None
 
     def __post_init__(self) -> None:
         if self.method not in ("riccati", "refine"):
@@ -47,6 +70,13 @@ class Options:
                 f"design.lambda2 = {self.lambda2:g} is above design.lambdaN = {self.lambdaN:g}: "
                 "lambda2 bounds the eigenvalues from below, and lambdaN from above"
             )
+        if isinstance(self.integral, bool | np.bool_):
+            object.__setattr__(self, "integral", bool(self.integral) or None)
+        elif self.integral is not None:
+            try:
+                object.__setattr__(self, "integral", as_number("design.integral", self.integral))
+            except DesignError as error:
+                raise DesignError(f"{error}; or else true or false") from None
         if (self.F is None) != (self.G is None):
             given, missing = ("G", "F") if self.F is None else ("F", "G")
             raise DesignError(f"design.{given} is given without design.{missing}: give both")
@@ -55,6 +85,11 @@ class Options:
                 raise DesignError("design.c has no effect on given gains: remove it, or F and G")
             object.__setattr__(self, "F", as_matrix("design.F", self.F))
             object.__setattr__(self, "G", as_matrix("design.G", self.G, column=True))
+
+    @property
+    def drift(self) -> float:
+        """The intensity of the noise on each integrator; 0 without integral action."""
+        return float(self.integral or 0)
 
     def _key(self) -> tuple[object, ...]:
         values = (getattr(self, field.name) for field in fields(self))

@@ -1,4 +1,7 @@
-"""Eigenvalues of a connected graph's Laplacian: all of them, or the two ends of a large one."""
+"""Eigenvalues of a symmetric Laplacian: all of them, or the two ends of a large one.
+
+A grounded Laplacian is that of the followers of a leader or a reference. It has no eigenvalue 0.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,65 +16,67 @@ from h2sync.common.errors import DesignError
 from ..limits import MAX_SPECTRUM
 
 
-def full_spectrum(laplacian: Any) -> Array:
-    """The N − 1 non-zero eigenvalues, ascending."""
+def full_spectrum(laplacian: Any, *, grounded: bool = False) -> Array:
+    """The non-zero eigenvalues, ascending."""
     if laplacian.shape[0] > MAX_SPECTRUM:
         raise DesignError(
             f"graph has {laplacian.shape[0]:,} agents, but exact figures and refinement need the "
             f"full spectrum, whose limit is {MAX_SPECTRUM:,}: rely on the Riccati design's bound"
         )
     # Unlike scipy, numpy releases the GIL here, so a progress display keeps moving.
-    values = np.linalg.eigvalsh(laplacian.toarray())
-    _refuse_weak_link(values[1], values[-1])
-    return frozen(values[1:])
+    values = np.linalg.eigvalsh(laplacian.toarray())[0 if grounded else 1 :]
+    refuse_weak_link(values[0], values[-1])
+    return frozen(values)
 
 
-def smallest(laplacian: Any) -> float:
+def smallest(laplacian: Any, *, grounded: bool = False) -> float:
     """λ2, without forming a dense matrix."""
     size, upper = laplacian.shape[0], _upper_bound(laplacian)
-    if _shallow(laplacian):
-        top = _lanczos(lambda x: upper * (x - x.mean()) - laplacian @ x, size, steps=3000)
+
+    def centred(x: Array) -> Array:
+        return x if grounded else x - float(x.mean())
+
+    if shallow(laplacian):
+        top = _lanczos(lambda x: upper * centred(x) - laplacian @ x, size, steps=3000)
         # The subtraction loses the digits of a λ2 that is far below the upper bound.
-        if top is not None and upper - top > 1e-6 * upper:
+        if top is not None and upper - top > (1e-9 if grounded else 1e-6) * upper:
             return upper - top
     shift = 1e-12 * upper  # The Laplacian itself is singular.
-    solve = _factor(laplacian + shift * sparse.identity(size))
-
-    def inverse(x: Array) -> Array:
-        solution = solve(x - x.mean())
-        return solution - float(solution.mean())
-
-    value = 1 / _converged(_lanczos(inverse, size, steps=20_000)) - shift
-    _refuse_weak_link(value, upper)
+    solve = factor(laplacian + shift * sparse.identity(size))
+    top = _lanczos(lambda x: centred(solve(centred(x))), size, steps=20_000)
+    value = 1 / _converged(top) - shift
+    refuse_weak_link(value, upper)
     return value
 
 
 def largest(laplacian: Any) -> float:
     """λN, without forming a dense matrix."""
-    size, steps = laplacian.shape[0], 3000 if _shallow(laplacian) else 200
+    size, steps = laplacian.shape[0], 3000 if shallow(laplacian) else 200
     if (top := _lanczos(lambda x: laplacian @ x, size, steps=steps)) is not None:
         return top
     # Long chains crowd their eigenvalues just under the upper bound; inversion spreads them.
     shift = _upper_bound(laplacian) * (1 + 1e-10)
-    solve = _factor(shift * sparse.identity(size) - laplacian)
+    solve = factor(shift * sparse.identity(size) - laplacian)
     return shift - 1 / _converged(_lanczos(solve, size, steps=20_000))
 
 
-def _shallow(laplacian: Any) -> bool:
+def shallow(laplacian: Any) -> bool:
     """Whether the graph may be an expander, on which iteration is quick and factors fill in.
 
     On deeper graphs (power grids, roads, chains) it is the other way round.
     """
-    return bool(csgraph.shortest_path(abs(laplacian), unweighted=True, indices=0).max() <= 20)
+    hub = 0 if laplacian[[0]].nnz > 1 else np.diff(laplacian.indptr).argmax()
+    steps = csgraph.shortest_path(abs(laplacian), unweighted=True, indices=hub)
+    return bool(steps[np.isfinite(steps)].max() <= 20)
 
 
 def _upper_bound(laplacian: Any) -> float:
     """The largest sum of two neighbours' degrees, which is at least λN."""
     degrees, edges = laplacian.diagonal(), sparse.triu(laplacian, 1, format="coo")
-    return float((degrees[edges.row] + degrees[edges.col]).max())
+    return float((degrees[edges.row] + degrees[edges.col]).max(initial=degrees.max()))
 
 
-def _factor(matrix: Any) -> Callable[[Array], Array]:
+def factor(matrix: Any) -> Callable[[Array], Array]:
     from scipy.sparse.linalg import splu
 
     factors: Any = splu(matrix.tocsc())
@@ -114,7 +119,7 @@ def _converged(value: float | None) -> float:
     return value
 
 
-def _refuse_weak_link(lambda2: float, lambdaN: float) -> None:
+def refuse_weak_link(lambda2: float, lambdaN: float) -> None:
     if lambda2 <= 1e-14 * lambdaN:
         raise DesignError(
             f"graph is connected so weakly that λ2 is lost in rounding beside λN = {lambdaN:.3g}: "

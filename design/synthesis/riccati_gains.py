@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
+from ..analysis.sides import Side
 from ..analysis.single import observer, trace_bound
 from ..model.checks import as_number
 from ..model.plant import Plant
-from ..solvers.riccati import Side
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ def ring():
 def public():
     folder = Path(os.environ.get("PUBLIC_DATA", "absent"))
     if not folder.is_dir():
-        pytest.skip("../shared/data is absent")
+        pytest.skip("PUBLIC_DATA names no folder")
     return folder
 
 

@@ -35,7 +35,8 @@ def test_weights_beside_singular_matrices_are_appended():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_plant_rebuilt_from_its_matrices_is_the_same(problem):
     plant, _ = problem
-    again = Plant.from_matrices(**{name: value.tolist() for name, value in vars(plant).items()})
+    names = ("A", "B", "C1", "E", "D1", "C2", "D2")
+    again = Plant.from_matrices(**{name: getattr(plant, name).tolist() for name in names})
     assert {plant, again} == {plant}
     assert again != Plant.from_matrices(**MODEL)
 
@@ -56,14 +57,14 @@ def test_continuous_state_space_objects_are_read_and_others_refused(kind):
         **MODEL, input_weight=2
     )
     with pytest.raises(DesignError, match="discrete-time"):
-        Plant.from_statespace(kind(*MODEL.values(), 0, dt=0.1))
+        Plant.from_statespace(kind(*MODEL.values(), 0, dt=True))
     with pytest.raises(DesignError, match="direct term from u to y"):
         Plant.from_statespace(kind(*MODEL.values(), 1))
 
 
-def test_a_transfer_function_is_refused_with_the_way_to_convert_it():
+def test_a_transfer_matrix_is_refused_with_the_way_to_convert_it():
     with pytest.raises(DesignError, match=r"control\.ss"):
-        Plant.from_statespace(control.tf(1, [1, 1]))
+        Plant.from_statespace(control.tf([[[1], [2]]], [[[1, 1], [1, 2]]]))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,127 @@
+"""From discrete models and transfer functions to continuous state space."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import DesignError
+from h2sync.common.limits import DIMENSION
+from h2sync.common.values import is_real
+
+from ..solvers.exponentials import exponentials
+from ..solvers.stability import ROUNDING, balancing
+from .checks import as_array, as_number
+from .matrices import refuse_direct_terms
+
+
+def sample_time(dt: object) -> float | None:
+    """Seconds, or None for continuous time, which MATLAB and python-control write as 0."""
+    if _unknown(dt):
+        raise DesignError(
+            f"plant is a discrete-time model whose sample time is unknown (dt = {dt}): "
+            "set plant.dt to its step in seconds"
+        )
+    return None if dt is None else as_number("plant.dt", dt, zero=True) or None
+
+
+def _unknown(dt: object) -> bool:
+    return dt is True or (is_real(dt) and dt == -1)
+
+
+def to_continuous(A: Array, dt: float, *inputs: Array) -> tuple[Array, ...]:
+    """The continuous A, and each input matrix, whose zero-order hold at `dt` gives these."""
+    scale = balancing(A)
+    held = A * scale / scale[:, None]
+    noise = ROUNDING * np.linalg.norm(held, 2)
+    # Rounding moves a repeated eigenvalue off the axis, but A − sI stays singular on it.
+    for point in sorted({0.0, *(min(pole.real, 0.0) for pole in np.linalg.eigvals(held))}):
+        if linalg.svdvals(held - point * np.eye(len(A)))[-1] <= noise:
+            cure = "take pure delays out, and set run.delay" if point > -1e-4 else "sample faster"
+            raise DesignError(
+                f"plant.A is discrete and has the eigenvalue {round(point, 6) + 0.0:g}, on the "
+                "closed negative real axis, so it has no principal logarithm and no continuous "
+                f"model: {cure}, or give the continuous model"
+            )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        logarithm = np.real(linalg.logm(held))
+    logarithm[np.abs(logarithm) <= noise / 4] = 0
+    Phi, S = exponentials(logarithm / dt, dt)
+    if not np.abs(Phi - held).max() <= 1e-9 * np.abs(held).max():
+        raise DesignError(
+            "plant.A is discrete, and its eigenvalues are so near the negative real axis that its "
+            "logarithm is lost in rounding: sample faster, or give the continuous model"
+        )
+    converted = [frozen(logarithm / dt * scale[:, None] / scale)]
+    for matrix in inputs:
+        solved = np.linalg.solve(S, matrix / scale[:, None])
+        solved[np.abs(solved) <= ROUNDING * np.abs(solved).max(axis=0)] = 0
+        converted.append(frozen(solved * scale[:, None]))
+    return tuple(converted)
+
+
+def realise(num: ArrayLike, den: ArrayLike) -> tuple[Array, Array, Array]:
+    """A, B and C1 of num/den, in the observability form."""
+    top, bottom = _polynomial("num", num), _polynomial("den", den)
+    order = len(bottom) - 1
+    if len(top) > order:
+        raise DesignError(
+            f"plant.num has degree {len(top) - 1} and plant.den {order}, so there is a direct term "
+            "from u to y: the transfer function must be strictly proper. Add the sensor's lag"
+        )
+    if order > DIMENSION:
+        raise DesignError(f"plant.den has degree {order}, above {DIMENSION}: reduce the model")
+    with np.errstate(all="ignore"):
+        top, bottom = np.pad(top, (order - len(top), 0)) / bottom[0], bottom / bottom[0]
+        markov = np.zeros(order)
+        for k in range(order):
+            markov[k] = top[k] - bottom[1 : k + 1] @ markov[:k][::-1]
+    A = np.eye(order, k=1)
+    A[-1] -= bottom[:0:-1]
+    return A, markov[:, None], np.eye(1, order)
+
+
+def _polynomial(name: str, value: ArrayLike) -> Array:
+    array = as_array(f"plant.{name}", value)
+    if array.ndim == 2 and min(array.shape) > 1:
+        raise DesignError(
+            f"plant.{name} has several rows: give one list of coefficients, or A, B and C for a "
+            "model with several inputs or outputs"
+        )
+    if not array.any():
+        raise DesignError(f"plant.{name} is zero: give its coefficients, highest power first")
+    return np.asarray(np.trim_zeros(array.ravel(), "f"))
+
+
+def unpack(system: Any, dt: object) -> tuple[Any, Any, Any, float | None]:
+    """A, B, C1 and the sample time of a python-control or scipy model. `dt` is the user's."""
+    own = getattr(system, "dt", None)
+    step = sample_time(own if dt is None else dt)
+    # To scipy a sample time of None means continuous, and to python-control it leaves that open.
+    settled = not _unknown(own) and (own is not None or not hasattr(system, "ninputs"))
+    if settled and not math.isclose(own or 0, step or 0, rel_tol=1e-9):
+        kind = f"has the sample time {own:g}" if own else "is continuous"
+        raise DesignError(f"plant.dt is {dt}, but the model {kind}: leave plant.dt out")
+    if all(hasattr(system, name) for name in "ABCD"):
+        refuse_direct_terms(None, system.D if np.size(system.D) else None)
+        return system.A, system.B, system.C, step
+    if hasattr(system, "gain") and hasattr(system, "to_tf"):
+        system = system.to_tf()
+    if not (hasattr(system, "num") and hasattr(system, "den")):
+        raise DesignError(
+            f"plant is a {type(system).__name__}, not a state-space model or a transfer function: "
+            "convert it with control.ss(...) or its to_ss()"
+        )
+    if not hasattr(system, "ninputs"):
+        return *realise(system.num, system.den), step
+    if (system.ninputs, system.noutputs) != (1, 1):
+        raise DesignError(
+            "plant is a transfer function with several inputs or outputs: "
+            "convert it to a minimal state-space model with control.ss(...)"
+        )
+    return *realise(system.num[0][0], system.den[0][0]), step

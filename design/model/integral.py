@@ -1,0 +1,73 @@
+"""Integral action: the protocol is unchanged, and is designed for a larger plant."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+from h2sync.common.wording import counted
+
+from ..solvers.exponentials import exponentials
+from ..solvers.stability import balancing
+from .plant import Plant
+
+
+class LargerPlant(Plant):
+    """A plant with an integrator μ on each input: the state is (x, μ), and the input (v, r).
+
+    The plant gets u = v + μ, and μ̇ = r. The noise on μ stands for a load that may drift.
+    """
+
+
+def with_integrators(plant: Plant, drift: float) -> Plant:
+    """The plant that the gains are for: the larger one, or `plant` itself if `drift` is 0."""
+    if not drift:
+        return plant
+    (n, m), one = plant.B.shape, np.eye(plant.B.shape[1])
+    return LargerPlant(
+        A=np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]),
+        B=linalg.block_diag(plant.B, one),
+        C1=np.pad(plant.C1, ((0, 0), (0, m))),
+        E=linalg.block_diag(plant.E, math.sqrt(drift) * one),
+        D1=np.pad(plant.D1, ((0, 0), (0, m))),
+        C2=np.block([[plant.C2, plant.D2], [np.zeros((m, n + m))]]),
+        D2=linalg.block_diag(plant.D2, one),
+    )
+
+
+def hold(plant: Plant, step: float) -> Array:
+    """The S with which a step is x⁺ = x + S (A x + B u + E d).
+
+    An agent holds v + μ over the step, so r and the noise on μ reach x only in the next one.
+    """
+    if not isinstance(plant, LargerPlant):
+        return exponentials(plant.A, step)[1]
+    m = plant.B.shape[1] // 2
+    S = exponentials(plant.A[:-m, :-m], step)[1]
+    return np.asarray(linalg.block_diag(S, step * np.eye(m)), dtype=np.float64)
+
+
+def refuse_hidden_load(plant: Plant) -> None:
+    """The larger plant is detectable only if every constant input shows in y."""
+    inputs, outputs = plant.B.shape[1], len(plant.C1)
+    if outputs < inputs:
+        raise DesignError(
+            f"design.integral needs a measured output for each input, but the plant has "
+            f"{counted(inputs, 'input')} and {counted(outputs, 'output')}: measure more, "
+            "drop an input, or leave design.integral out"
+        )
+    scale = balancing(plant.A)
+    A, B, C1 = plant.A * scale / scale[:, None], plant.B / scale[:, None], plant.C1 * scale
+    steady = np.block([[A, B], [C1, np.zeros((outputs, inputs))]])
+    for axis in (0, 1):
+        lengths = np.linalg.norm(steady, axis=axis, keepdims=True)
+        steady = steady / np.where(lengths > 0, lengths, 1)
+    if linalg.svdvals(steady)[-1] <= 1e-12:
+        raise DesignError(
+            "design.integral needs a plant in which every constant input shows in y, but "
+            "[A B; C1 0] lacks full column rank: the plant has a zero at s = 0, inputs that cancel "
+            "each other, or an integrator that is not measured. Measure a state that a constant "
+            "input moves, or leave design.integral out"
+        )

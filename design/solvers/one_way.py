@@ -1,0 +1,116 @@
+"""Eigenvalues of a directed graph's Laplacian: all of them, or a region that holds them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import linalg
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
+from . import spectrum
+from .parts import root_parts, strong_parts
+
+Complex = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """The non-zero eigenvalues that were found, and points round the regions that hold the rest.
+
+    A mode's spectral radius is subharmonic in λ, so what is stable on a region's rim is stable
+    inside it.
+    """
+
+    found: Complex
+    rim: Complex
+
+    @classmethod
+    def of(cls, laplacian: Any, largest_part: int) -> Self:
+        """Parts of more than `largest_part` agents get a region. Rows must sum to zero."""
+        roots = {part[0] for part in root_parts(laplacian)}
+        degrees, found, rim = laplacian.diagonal(), [np.zeros(0)], [np.zeros(0)]
+        for part in strong_parts(laplacian):
+            root = part[0] in roots
+            if len(part) == 1:
+                found.append(degrees[part][root:])
+            elif len(part) <= largest_part:
+                block = laplacian[part][:, part].toarray()
+                values = (np.linalg.eigvalsh if (block == block.T).all() else np.linalg.eigvals)(
+                    block
+                )
+                found.append(values[np.argsort(np.abs(values))][root:])
+            else:
+                block = laplacian[part][:, part]
+                low = _root_bound(block) if root else _follower_bound(block)
+                rim.append(_rim(low, degrees[part].max()))
+        whole = cls(np.sort_complex(np.concatenate(found)), np.concatenate(rim).astype(complex))
+        if (points := whole.points).size:
+            spectrum.refuse_weak_link(points.real.min(), points.real.max())
+        whole.found.flags.writeable = False
+        return whole
+
+    @property
+    def points(self) -> Complex:
+        """Where to judge stability: one of each conjugate pair, by rising real part."""
+        points = np.concatenate([self.found, self.rim])
+        return np.unique(points.real + 1j * np.abs(points.imag))
+
+
+def _rim(low: float, degree: float) -> Complex:
+    """The upper rim of Gershgorin's disc |λ − degree| ≤ degree, cut off at Re λ = `low`."""
+    spectrum.refuse_weak_link(low, degree)
+    real = np.union1d(np.geomspace(low, 2 * degree, 40), np.linspace(low, 2 * degree, 24))
+    height = np.sqrt(np.maximum(real * (2 * degree - real), 0))
+    return np.concatenate([low + 1j * height[0] * np.linspace(0, 1, 8), real + 1j * height])
+
+
+def _follower_bound(block: Any) -> float:
+    """A lower bound on Re λ of a part that hears someone outside it.
+
+    Its block M is an M-matrix, so min (M x)_i / x_i is one for any positive x (Collatz and
+    Wielandt). Inverse iteration makes it tight.
+    """
+    solve, x, low = _solver(block), np.ones(block.shape[0]), 0.0
+    for _ in range(8):
+        x = solve(x / x.max())
+        if not x.min() > 0:
+            break
+        low = max(low, float(np.min(block @ x / x)))
+    return low
+
+
+def _root_bound(block: Any) -> float:
+    """A lower bound on the non-zero Re λ of a part that hears nobody else.
+
+    With pᵀL = 0, diag(p) L is balanced, so its symmetric part is an undirected Laplacian S. Each
+    Re λ is a Rayleigh quotient of S against diag(p), and hence at least λ2(S) / max p.
+    """
+    rest = _solver(block[1:, 1:].T.tocsr())(-block[[0], 1:].toarray().ravel())
+    p = np.concatenate([[1.0], rest])
+    if not p.min() > 1e-12 * p.max():
+        raise DesignError(
+            f"graph has a strongly connected part of {len(p):,} agents in which some count for "
+            "almost nothing, so its eigenvalues cannot be bounded: name a graph.leader, or make "
+            "the weights of the two directions more alike"
+        )
+    weights: Any = sparse.diags_array(p / p.max()) @ (sparse.diags_array(block.diagonal()) - block)
+    both = (weights + weights.T) / 2
+    return spectrum.smallest(sparse.csr_array(sparse.diags_array(both.sum(axis=1)) - both))
+
+
+def _solver(matrix: Any) -> Callable[[Array], Array]:
+    """Iteration where factors would fill in, and factors where iteration would be slow."""
+    if not spectrum.shallow(matrix):
+        return spectrum.factor(matrix)
+    jacobi: Any = sparse.diags_array(1 / matrix.diagonal())
+
+    def solve(side: Array) -> Array:
+        x, failed = linalg.gmres(matrix, side, rtol=1e-9, restart=100, maxiter=10, M=jacobi)
+        return spectrum.factor(matrix)(side) if failed else np.asarray(x, dtype=np.float64)
+
+    return solve

@@ -1,0 +1,41 @@
+"""The strongly connected parts of a matrix, in which it is block triangular.
+
+Eigenvalues must be taken part by part. A chain of like parts is one Jordan block, whose
+eigenvalues no solver finds accurately from the whole matrix.
+"""
+
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+Indices = NDArray[np.intp]
+
+
+def strong_parts(matrix: Any) -> list[Indices]:
+    """The rows of each part, in an order that makes the matrix block upper triangular."""
+    parts, arrows = _condensed(matrix)
+    sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(len(parts)), ()))
+    for row, column in arrows.tolist():
+        sorter.add(column, row)
+    return [parts[label] for label in sorter.static_order()]
+
+
+def root_parts(matrix: Any) -> list[Indices]:
+    """The parts whose rows have no entry outside the part, by their first row."""
+    parts, arrows = _condensed(matrix)
+    roots = np.setdiff1d(np.arange(len(parts)), arrows[:, 0])
+    return sorted((parts[label] for label in roots), key=lambda part: part[0])
+
+
+def _condensed(matrix: Any) -> tuple[list[Indices], Indices]:
+    """The parts, and each pair of them (row, column) that an entry joins."""
+    pattern: Any = sparse.coo_array(matrix != 0)
+    count, labels = csgraph.connected_components(pattern, connection="strong")
+    rows, columns = labels[pattern.row].astype(np.intp), labels[pattern.col]
+    arrows = np.unique((rows * count + columns)[rows != columns])
+    parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    return parts, np.column_stack(np.divmod(arrows, count))
