@@ -2,7 +2,8 @@
 
     python agent.py ID [HOST [PORT [NETWORK]]]
 
-It takes the plan's disturbances, limits, offsets and revisions. It refuses live disturbances, has
+It takes the plan's disturbances, limits, offsets and revisions. Of the optional features it has
+one-way links and steering of its own, so it can lead or follow. It refuses live disturbances, has
 no realtime clock, and cannot be restarted, all of which the protocol allows it to say.
 """
 
@@ -17,6 +18,8 @@ import time
 import msgpack
 import numpy as np
 import paho.mqtt.client as mqtt
+
+FEATURES = ["one-way", "own-steering"]
 
 
 def normal(seed, agent, number, channel, k):
@@ -73,8 +76,9 @@ class Control:
         k, revision = self.k, self.revision(self.k)
         Phi, S, B, C1 = (np.array(self.run[key]) for key in ("Phi", "S", "B", "C1"))
         F, E, D1 = (np.array(revision[key]) for key in ("F", "E", "D1"))
-        steering = [0, *(value for first, value in revision["steering"] if first <= k)][-1]
-        u = F @ self.w.get(k - self.run["delay"], 0 * self.x) + steering
+        u = F @ self.w.get(k - self.run["delay"], 0 * self.x)
+        for steering in (revision["steering"], revision.get("own_steering", {}).get(self.name, [])):
+            u = u + [0, *(value for first, value in steering if first <= k)][-1]
         for key, clip in (("u_min", np.fmax), ("u_max", np.fmin)):
             u = clip(u, np.array(self.member[key], dtype=float))
         d = self.disturbance(k, E.shape[1])
@@ -92,8 +96,8 @@ class Control:
     def observe(self):
         k, revision = self.used, self.revision(self.used)
         Phi, S, B, C1 = (np.array(self.run[key]) for key in ("Phi", "S", "B", "C1"))
-        total = sum(a * (self.own[k] - self.heard.pop((j, k))) for j, a in revision["neighbours"])
-        s, u = np.split(total, [len(C1)])
+        pulls = [a * (self.own[k] - self.heard.pop((j, k))) for j, a in revision["neighbours"]]
+        s, u = np.split(sum(pulls, 0 * self.own[k]), [len(C1)])
         self.w[k + 1] = Phi @ self.w[k] + S @ (B @ u + revision["G"] @ (s - C1 @ self.w[k]))
         self.w.pop(k - self.run["delay"] - 1, None)
         self.used = k + 1
@@ -106,7 +110,7 @@ class Agent:
         self.name, self.root = name, f"h2sync/{network}/"
         self.instance = secrets.token_hex(8)
         self.coordinator, self.beacon_at, self.serial = None, -math.inf, 0
-        self.control = self.proposal = self.start = self.exit = None
+        self.control = self.proposal = self.proposed_listeners = self.start = self.exit = None
         self.stable = self.statuses = self.checkpoints = self.saved = 0
         self.final, self.spoke = False, set()
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
@@ -127,7 +131,7 @@ class Agent:
 
     def on_message(self, client, _, message):
         kind, _, sender = message.topic.removeprefix(self.root).partition("/")
-        decode = msgpack.unpackb if kind in ("plan", "sample") else json.loads
+        decode = msgpack.unpackb if kind in ("plan", "sample", "call") else json.loads
         try:
             if not message.retain:
                 getattr(self, f"on_{kind}")(decode(message.payload), sender)
@@ -152,13 +156,17 @@ class Agent:
             return
         if plan["run"]["clock"] != "lockstep" or not plan["revisions"]:
             self.exit = "this agent only takes part in lockstep runs, from their start"
+        elif not set(plan.get("needs", [])) <= set(FEATURES):
+            self.exit = f"this agent lacks one of {plan['needs']}"
         elif plan["serial"] > self.serial:
+            self.proposed_listeners = plan.get("proposed_listeners")
             self.serial, self.proposal = plan["serial"], plan["proposal"]
             if self.control is None or self.control.run["id"] != plan["run"]["id"]:
                 self.control = Control(self.name, plan)
                 self.start, self.stable, self.final, self.spoke = None, 0, False, set()
             self.control.revisions |= {each["number"]: each for each in plan["revisions"]}
-            self.client.subscribe([(f"{self.root}sample/{name}", 0) for name in self.neighbours()])
+            for topic in self.peers():
+                self.client.subscribe(self.root + topic)
             self.checkpoint()
 
     def on_ack(self, ack, _):
@@ -169,23 +177,44 @@ class Agent:
         token = request.get("id") if isinstance(request, dict) else None
         self.send("event", json.dumps, accepted=False, reason="not supported", id=token)
 
+    def on_call(self, message, caller):
+        if message["run"] == self.control.run["id"]:
+            self.spoke.add(f"call/{caller}")
+            self.answer(message)
+
     def on_sample(self, message, sender):
         control = self.control
         width = len(control.run["C1"]) + len(control.run["B"][0])
         rows = np.frombuffer(message.get("data", b""), "<f8").reshape(-1, width)
-        if message["run"] != control.run["id"] or not np.isfinite(rows).all():
+        foreign = message["run"] != control.run["id"] or message.get("size", 0) not in (0, width)
+        if foreign or not np.isfinite(rows).all():
             return
-        self.spoke.add(sender)
+        self.spoke.add(f"sample/{sender}")
         for k, row in enumerate(rows, message.get("step", 0)):
             if control.used <= k <= control.used + control.run["window"]:
                 control.heard[sender, k] = row
+        self.answer(message)
+
+    def answer(self, message):
+        control = self.control
         if (first := (message.get("need") or {}).get(self.name)) in control.own:
-            steps = range(first, min(control.k, first + 8192 // width))
+            steps = range(first, min(control.k, first + 8192 // len(control.own[first])))
             self.sample(step=first, data=b"".join(control.own[k].tobytes() for k in steps))
 
-    def neighbours(self):
-        known = [name for each in self.control.revisions.values() for name, _ in each["neighbours"]]
-        return {*known, *(self.proposal or ())}
+    def links(self):
+        """Whom we hear and who hears us: in each revision, and then as proposed."""
+        for _, revision in sorted(self.control.revisions.items()):
+            senders = {name for name, _ in revision["neighbours"]}
+            given = revision.get("listeners")
+            listeners = senders if given is None else {name for name, _ in given}
+            yield senders, listeners
+        if self.proposal is not None:
+            added = self.proposal if self.proposed_listeners is None else self.proposed_listeners
+            yield senders | set(self.proposal), listeners | set(added)
+
+    def peers(self):
+        samples = {f"sample/{name}" for senders, _ in self.links() for name in senders}
+        return samples | {f"call/{name}" for ins, outs in self.links() for name in outs - ins}
 
     def advance(self):
         control = self.control
@@ -232,15 +261,19 @@ class Agent:
     def status(self, **fields):
         self.statuses += 1
         own = {"instance": self.instance, "coordinator": self.coordinator, "plan": self.serial}
-        self.send("status", json.dumps, count=self.statuses, **own, **fields)
+        self.send("status", json.dumps, count=self.statuses, features=FEATURES, **own, **fields)
 
     def heartbeat(self):
         if (control := self.control) is None:
             return self.status(phase="idle")
-        self.sample(need=dict.fromkeys(control.lacking(), control.used))
+        need = dict.fromkeys(control.lacking(), control.used)
+        self.sample(need=need)
+        if any(senders - listeners for senders, listeners in self.links()):
+            self.send("call", msgpack.packb, run=control.run["id"], need=need)
         if self.saved < self.checkpoints:
             self.checkpoint()
-        unheard, newest = sorted(self.neighbours() - self.spoke), control.revision()
+        unheard = sorted({topic.partition("/")[2] for topic in self.peers() - self.spoke})
+        newest = control.revision()
         before = "checking" if unheard else "ready"
         if self.final and newest["action"] == "leave" and self.stable >= control.k:
             self.exit = 0
