@@ -61,10 +61,10 @@ class Course:
 
     def _rows(self, leg: Leg, start: int) -> tuple[Array, Array]:
         if _at_rest(leg):
-            return np.array([leg.x]), np.array([leg.input])
+            return np.array([leg.x], float), np.array([leg.input], float)
         count = _BLOCK if leg.end is None else min(_BLOCK, leg.end - leg.first - start)
-        M, drift = self._Phi if leg.M is None else np.array(leg.M), np.array(leg.drift)
-        x, u = np.tile(leg.x, (count, 1)), np.tile(leg.input, (count, 1))
+        M, drift = self._Phi if leg.M is None else np.array(leg.M), np.array(leg.drift, float)
+        x, u = np.zeros((count, 1)) + leg.x, np.zeros((count, 1)) + leg.input
         moved = _series(M, drift, start, twice=False)
         for row in x:
             row += moved
