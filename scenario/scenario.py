@@ -12,15 +12,35 @@ from h2sync.design import Graph, Options, Plant
 
 from .formats.document import read_document
 from .location import located
-from .settings import AgentSettings, RunSettings, Steering
+from .notes import collecting
+from .settings import (
+    AgentSettings,
+    FormationSettings,
+    LinkSettings,
+    OutageSettings,
+    ReferenceSettings,
+    RunSettings,
+    Steering,
+    TargetSettings,
+)
 from .tables.agents import agent_table, build_agents, random_state
 from .tables.design import build_options, options_table
+from .tables.disturbances import build_disturbances, disturbance_tables
+from .tables.formations import build_formations, check_offsets, formation_tables
 from .tables.graph import build_graph
+from .tables.links import build_links, links_table
+from .tables.outages import build_outages, outage_tables
 from .tables.plant import MATRICES, build_plant
-from .tables.schedule import build_disturbances, build_steering, disturbance_tables
+from .tables.reference import build_pins, build_reference, reference_table
+from .tables.steering import build_steering, steering_tables
+from .tables.targets import build_targets, target_tables
 from .values import network_name, table
 
-_KEYS = ("name", "plant", "graph", "design", "run", "agents", "disturbances", "steering")
+_KEYS = (
+    *("name", "plant", "graph", "design", "run", "agents", "disturbances", "steering"),
+    *("reference", "targets", "formations", "links", "outages"),
+)
+_NAMES = ("states", "inputs", "outputs", "channels")
 _RUN_KEYS = tuple(setting.name for setting in fields(RunSettings))
 
 
@@ -28,7 +48,36 @@ _RUN_KEYS = tuple(setting.name for setting in fields(RunSettings))
 class Scenario:
     """A checked scenario, as `load` returns it. To compare two, compare their `to_dict()`.
 
-    `agents` holds every agent, in the graph's order. `folder` is that of the file, if any.
+    Attributes
+    ----------
+    name : str
+        The network's name in topics.
+    plant : Plant
+        The nominal model.
+    graph : Graph
+        Who hears whom, with the leader and the pinned agents.
+    design : Options
+        How to choose the gains.
+    run : RunSettings
+        The clock, the step and the length of a run.
+    agents : mapping of str to AgentSettings
+        Every agent, in the graph's order.
+    steering, targets, formations, outages : tuple
+        The entries of these tables. All but the outages are sorted by time.
+    folder : Path or None
+        That of the file, if there is one.
+    reference : ReferenceSettings or None
+        The reference's `x0` and `profile`.
+    links : LinkSettings
+        `loss`, `burst`, `missing` and `max_difference`.
+    warnings : tuple of str
+        Where the input could also have meant something else.
+
+    Examples
+    --------
+    >>> scenario = demo()
+    >>> list(scenario.agents), scenario.run.step
+    (['1', '2', '3', '4', '5', '6'], 0.01)
     """
 
     name: str
@@ -41,23 +90,65 @@ class Scenario:
     folder: Path | None = None
     # The agents whose x0 came from the seed, and so changes with it.
     _drawn: frozenset[str] = field(default=frozenset(), repr=False)
+    reference: ReferenceSettings | None = field(default=None, repr=False)
+    targets: tuple[TargetSettings, ...] = field(default=(), repr=False)
+    formations: tuple[FormationSettings, ...] = field(default=(), repr=False)
+    links: LinkSettings = field(default=LinkSettings(), repr=False)
+    outages: tuple[OutageSettings, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
     def from_dict(cls, data: object) -> "Scenario":
-        """Check what `to_dict` wrote. It opens no file and names no code, so any source will do."""
+        """Check what `to_dict` wrote. It opens no file and names no code, so any source will do.
+
+        Parameters
+        ----------
+        data : mapping
+            The tables of a scenario.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        ScenarioError
+            The data is no scenario, or names a file, a plant or a controller.
+
+        Examples
+        --------
+        >>> Scenario.from_dict(demo().to_dict()).to_dict() == demo().to_dict()
+        True
+        """
         return _build(data, None)
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON with the file's keys, complete in itself apart from agents' own plants."""
+        """Write the scenario with the file's keys, and with all that its files held inline.
+
+        Returns
+        -------
+        dict
+            Strict JSON. It leaves out agents' own plants and controllers.
+
+        Examples
+        --------
+        >>> demo().to_dict()["plant"]["B"]
+        [[0.0], [1.0]]
+        """
+        plant, graph = self.plant, self.graph
         run = {key: value for key, value in asdict(self.run).items() if value is not None}
         if math.isinf(self.run.duration):
             run["duration"] = "inf"
+        names = {key: list(getattr(plant, key)) for key in _NAMES if plant.named}
+        # This is also a run's fingerprint. Coordinators of every version must agree on it, so a
+        # key that the first release lacks appears only where it is used.
         return {
             "name": self.name,
-            "plant": {name: getattr(self.plant, name).tolist() for name in MATRICES},
+            "plant": {name: getattr(plant, name).tolist() for name in MATRICES} | names,
             "graph": {
-                "agents": list(self.graph.agents),
-                "edges": [list(edge) for edge in self.graph.edges],
+                "agents": list(graph.agents),
+                "edges": [list(edge) for edge in graph.edges],
+                **_used(directed=graph.directed, leader=graph.leader),
             },
             "design": options_table(self.design),
             "run": run,
@@ -65,13 +156,38 @@ class Scenario:
             "disturbances": disturbance_tables(
                 {agent: settings.disturbances for agent, settings in self.agents.items()}
             ),
-            "steering": [{"at": entry.at, "value": list(entry.value)} for entry in self.steering],
+            "steering": steering_tables(self.steering),
+            **_used(
+                reference=self.reference and reference_table(self.reference, plant, graph),
+                targets=target_tables(self.targets, plant),
+                formations=formation_tables(self.formations),
+                links=links_table(self.links),
+                outages=outage_tables(self.outages),
+            ),
         }
 
     def with_run(self, **changes: Any) -> "Scenario":
-        """A copy with these keys of `[run]` changed. None keeps a value.
+        """Copy the scenario with some keys of `[run]` changed.
 
-        A new seed draws new initial states for the agents that were given none.
+        Parameters
+        ----------
+        **changes
+            The keys of `RunSettings`. None keeps a value. A new seed draws new initial states
+            for the agents that were given none.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        ScenarioError
+            A key is unknown, or a value is out of its range.
+
+        Examples
+        --------
+        >>> demo().with_run(duration=5).run.duration
+        5.0
         """
         run = replace(self.run, **table(changes, "run", _RUN_KEYS))
         agents = dict(self.agents)
@@ -82,16 +198,60 @@ class Scenario:
         return replace(self, run=run, agents=agents)
 
     def with_name(self, name: str | None) -> "Scenario":
-        """A copy for the network `name`. None keeps the name."""
+        """Copy the scenario for another network.
+
+        Parameters
+        ----------
+        name : str or None
+            The network's name. None keeps it.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        ScenarioError
+            The name cannot stand in a topic.
+
+        Examples
+        --------
+        >>> demo().with_name("lab").name
+        'lab'
+        """
         with located("name"):
             return self if name is None else replace(self, name=network_name(name))
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Scenario:
-    """The scenario in a TOML or JSON file, or in a mapping with the same keys.
+    """Read and check a scenario.
 
-    Paths count from the file's folder, or for a mapping from the working folder. Any bad input
-    raises `ScenarioError`.
+    Parameters
+    ----------
+    source : path, mapping or Scenario
+        A TOML or JSON file, or a mapping with the same keys. Paths count from the file's folder,
+        or for a mapping from the working folder.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    ScenarioError
+        For any bad input. The message names the key, the cause and the cure.
+
+    Examples
+    --------
+    >>> scenario = load(
+    ...     {
+    ...         "plant": {"A": [[0]], "B": [[1]], "C": [[1]], "states": ["level"]},
+    ...         "graph": {"family": "path", "size": 3, "directed": True},
+    ...         "agents": {"1": {"x0": {"level": 2}}},
+    ...     }
+    ... )
+    >>> scenario.graph.leader, scenario.agents["1"].x0.tolist()
+    ('1', [2.0])
     """
     if isinstance(source, Scenario):
         return source
@@ -99,15 +259,38 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Scena
         return _build(source, Path())
     path = Path(source)
     with located(path):
-        return replace(_build(read_document(path), path.parent), folder=path.absolute().parent)
+        with collecting() as noted:
+            document = read_document(path)
+        scenario = _build(document, path.parent)
+    return replace(scenario, folder=path.absolute().parent, warnings=(*noted, *scenario.warnings))
 
 
 def demo() -> Scenario:
-    """The paper's example: six agents on a cycle, from the paper's initial states."""
+    """Load the paper's example: six agents on a cycle, from the paper's initial states.
+
+    Returns
+    -------
+    Scenario
+
+    Examples
+    --------
+    >>> len(demo().agents)
+    6
+    """
     return load(Path(__file__).with_name("demo.toml"))
 
 
+def _used(**entries: Any) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if value}
+
+
 def _build(data: object, folder: Path | None) -> Scenario:
+    with collecting() as noted:
+        scenario = _from_tables(data, folder)
+    return replace(scenario, warnings=tuple(dict.fromkeys(noted)))
+
+
+def _from_tables(data: object, folder: Path | None) -> Scenario:
     if isinstance(data, Mapping) and "A" in data and "plant" not in data:
         raise ScenarioError(
             'this is a plant alone: name its file in a scenario, as [plant] file = "…"'
@@ -124,11 +307,28 @@ def _build(data: object, folder: Path | None) -> Scenario:
     if not isinstance(run, RunSettings):
         run = RunSettings(**table(run, "run", _RUN_KEYS))
     plant = build_plant(entries["plant"], folder)
+    if run.step is None and plant.dt is not None:
+        run = replace(run, step=plant.dt)
     design = build_options(entries.get("design"), plant, folder)
-    steering = build_steering(entries.get("steering", ()), plant.B.shape[1])
-    graph = build_graph(entries["graph"], folder)
-    reaching = build_disturbances(entries.get("disturbances", ()), graph.agents, plant.E.shape[1])
+    graph = build_graph(entries["graph"], folder, pinned=build_pins(entries.get("reference")))
+    reference = build_reference(entries.get("reference"), plant, graph, folder)
+    reaching = build_disturbances(entries.get("disturbances", ()), graph.agents, plant.channels)
     agents, drawn = build_agents(
         entries.get("agents", {}), plant, reaching, run.seed, local=folder is not None
     )
-    return Scenario(name, plant, graph, design, run, agents, steering, None, drawn)
+    check_offsets(plant, graph, agents)
+    return Scenario(
+        name,
+        plant,
+        graph,
+        design,
+        run,
+        agents,
+        steering=build_steering(entries.get("steering", ()), plant, graph),
+        _drawn=drawn,
+        reference=reference,
+        targets=build_targets(entries.get("targets", ()), plant, reference),
+        formations=build_formations(entries.get("formations", ()), plant, agents),
+        links=build_links(entries.get("links"), plant),
+        outages=build_outages(entries.get("outages", ()), graph),
+    )

@@ -1,7 +1,13 @@
 """The common checks of values, as a scenario needs them."""
 
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
 from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import SCHEDULE_ENTRIES
 from h2sync.common.values import Checks
+from h2sync.common.wording import brief, suggest
 from h2sync.wire.messages.topics import check_name
 
 _CHECKS = Checks(ScenarioError)
@@ -18,3 +24,33 @@ whole = _CHECKS.whole
 def network_name(value: object) -> str:
     """The name of a network, fit to stand in a topic."""
     return check_name(name_of(value, "network name"), "network name")
+
+
+def known_agent(value: object, agents: Collection[str]) -> str:
+    """The id of one of `agents`."""
+    agent = name_of(value)
+    if agent not in agents:
+        raise ScenarioError(f"the graph has no agent {brief(agent)}: {suggest(agent, agents)}")
+    return agent
+
+
+def numbered_tables(
+    section: object, key: str, known: Collection[str], limit: int = SCHEDULE_ENTRIES
+) -> list[tuple[str, dict[str, Any]]]:
+    """Each table under `[[key]]`, with its place for messages, such as `targets[2]`."""
+    entries = listed(section, key, f"a list of tables, each under [[{key}]] in double brackets")
+    check_count(len(entries), limit, f"entries of {key}")
+    places = [f"{key}[{index}]" for index in range(1, len(entries) + 1)]
+    return [(place, table(each, place, known)) for place, each in zip(places, entries, strict=True)]
+
+
+def required(entries: Mapping[str, Any], place: str, key: str, cure: str) -> Any:
+    """The value of a key that has no default."""
+    if key not in entries:
+        raise ScenarioError(f"{place}.{key} is missing: {cure}")
+    return entries[key]
+
+
+def for_json(number: float) -> float | str:
+    """A number as strict JSON holds it, which has no infinity."""
+    return number if math.isfinite(number) else str(number)

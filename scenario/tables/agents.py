@@ -1,7 +1,6 @@
-"""The tables `[agents.ID]`: initial states, formations, input limits and own plants."""
+"""The tables `[agents.ID]`: initial states, offsets, input limits, own plants and controllers."""
 
 import hashlib
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,13 +12,15 @@ from h2sync.common.limits import STATES_IN_ALL
 from h2sync.common.wording import brief, suggest
 from h2sync.design import Plant
 from h2sync.wire import Disturbance
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.topics import ALL
 
-from ..formats.matrix import vector
 from ..settings import AgentSettings
-from ..values import check_count, name_of, table
+from ..values import check_count, for_json, name_of, table
+from ..vectors import named_vector
 
-_KEYS = ("x0", "offset", "u_min", "u_max", "plant")
+_KEYS = ("x0", "offset", "u_min", "u_max", "plant", "controller")
+_BUILT_IN = "h2"
 
 
 def build_agents(
@@ -42,6 +43,8 @@ def build_agents(
             hint = suggest(agent, disturbances)
             if agent in _KEYS:
                 hint = "a default for every agent goes under [agents.all]"
+            elif agent == REFERENCE:
+                hint = "the reference's x0 goes under [reference]"
             raise ScenarioError(f"agents: the graph has no agent {brief(agent)}: {hint}")
         if agent in given:
             raise ScenarioError(f"agents.{agent} is given twice, as a number and as text")
@@ -56,7 +59,6 @@ def build_agents(
             drawn.add(agent)
         agents[agent] = AgentSettings(**values, disturbances=its_disturbances)
         _check_limits(agent, agents[agent])
-    _check_formation(agents, plant.A)
     return agents, frozenset(drawn)
 
 
@@ -67,32 +69,33 @@ def random_state(seed: int, agent: str, offset: Array) -> Array:
 
 
 def agent_table(settings: AgentSettings) -> dict[str, Any]:
-    """The table that gives these settings, apart from the disturbances and the own plant."""
+    """The table that gives these settings, apart from disturbances, own plant and controller."""
     entries = {"x0": settings.x0.tolist()}
     if settings.offset.any():
         entries["offset"] = settings.offset.tolist()
     for key, limit in (("u_min", settings.u_min), ("u_max", settings.u_max)):
         if limit is not None:
-            entries[key] = [
-                entry if math.isfinite(entry) else str(entry) for entry in limit.tolist()
-            ]
+            entries[key] = [for_json(entry) for entry in limit.tolist()]
     return entries
 
 
 def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[str, Any]:
     entries = table(section, place, _KEYS)
-    states, inputs = plant.B.shape
     for key, value in entries.items():
         if key in ("x0", "offset"):
-            entries[key] = vector(value, f"{place}.{key}", states, "state")
-        elif key != "plant":
-            entries[key] = vector(value, f"{place}.{key}", inputs, "input", limit=True)
+            entries[key] = named_vector(value, plant.states, f"{place}.{key}", "state")
+        elif key in ("u_min", "u_max"):
+            free = np.inf if key == "u_max" else -np.inf
+            entries[key] = named_vector(value, plant.inputs, f"{place}.{key}", "input", rest=free)
         elif local:
             entries[key] = dict(value) if isinstance(value, Mapping) else {"use": value}
         else:
             raise ScenarioError(
-                f"{place}.plant may not come from the network: an agent picks its plant locally"
+                f"{place}.{key} may not come from the network: an agent picks its {key} locally"
             )
+    own = entries.get("controller", {})
+    if len(own) == 1 and isinstance(own.get("use"), str) and own["use"] == _BUILT_IN:
+        entries["controller"] = None
     return entries
 
 
@@ -107,22 +110,3 @@ def _check_limits(agent: str, settings: AgentSettings) -> None:
                 f"agents.{agent}: no value of input {index} lies between "
                 f"u_min = {least:g} and u_max = {most:g}"
             )
-
-
-def _check_formation(agents: Mapping[str, AgentSettings], A: Array) -> None:
-    offsets = np.array([settings.offset for settings in agents.values()])
-    if not offsets.any():
-        return
-    with np.errstate(all="ignore"):
-        drift = (offsets - offsets[0]) @ A.T
-        rounding = 1e-9 * np.abs(offsets - offsets[0]) + 1e-14 * np.abs(offsets[0])
-        broken = np.argwhere(~np.isfinite(drift) | (np.abs(drift) > rounding @ np.abs(A).T))
-    if len(broken):
-        row, state = broken[0]
-        ids = list(agents)
-        raise ScenarioError(
-            f"agents.{ids[row]}.offset: the plant cannot hold this formation. A times the "
-            f"difference to the offset of agent {ids[0]} must be zero, but entry {state + 1} is "
-            f"{drift[row, state]:.6g}, so the agents would drift from their places. Offsets may "
-            "differ only in directions that A maps to zero, such as a vehicle's position"
-        )

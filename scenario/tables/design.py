@@ -8,6 +8,7 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
+from h2sync.common.values import is_real
 from h2sync.common.wording import brief
 from h2sync.design import Options, Plant
 
@@ -25,7 +26,7 @@ def build_options(section: object, plant: Plant, folder: Path | None) -> Options
     """The options that a table describes, with any gains checked against the plant."""
     if isinstance(section, Options):
         section = options_table(section)
-    entries = table(section, "design", ("method", *_NUMBERS, *_GAINS, "file"))
+    entries = table(section, "design", ("method", "integral", *_NUMBERS, *_GAINS, "file"))
     if "file" in entries:
         path = resolve(entries.pop("file"), "design.file", folder)
         with located(path):
@@ -34,12 +35,16 @@ def build_options(section: object, plant: Plant, folder: Path | None) -> Options
                 raise ScenarioError(f"F and G are missing: the file holds {brief(names)}")
         entries = {**stored, **entries}
     states, inputs = plant.B.shape
+    if entries.get("integral") is not None and entries["integral"] is not False:
+        states, inputs = states + inputs, 2 * inputs
     shapes = {"F": (inputs, states), "G": (states, plant.C1.shape[0])}
     for key, value in entries.items():
         if key == "method":
             choice(value, "design.method", ("riccati", "refine"))
+        elif key == "integral":
+            entries[key] = _integral(value)
         elif key in _GAINS:
-            entries[key] = _gain(value, key, shapes[key])
+            entries[key] = _gain(value, key, shapes[key], larger=states > len(plant.A))
         else:
             entries[key] = number(value, f"design.{key}")
     with located("design"):
@@ -49,10 +54,21 @@ def build_options(section: object, plant: Plant, folder: Path | None) -> Options
 def options_table(options: Options) -> dict[str, Any]:
     """The table that gives these options."""
     values = {field.name: getattr(options, field.name) for field in fields(options)}
-    return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+    given = {key: each for key, each in values.items() if each is not None and each is not False}
+    return {key: np.asarray(value).tolist() for key, value in given.items()}
 
 
-def _gain(value: object, key: str, shape: tuple[int, int]) -> Array:
+def _integral(value: object) -> bool | float:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if not is_real(value):
+        raise ScenarioError(
+            f"design.integral is {brief(value)}, but must be true, false or the drift as a number"
+        )
+    return number(value, "design.integral")
+
+
+def _gain(value: object, key: str, shape: tuple[int, int], *, larger: bool) -> Array:
     gain = matrix(value, f"design.{key}")
     if gain.ndim < 2 and 1 in shape and gain.size == max(shape):
         return gain.reshape(shape)
@@ -64,5 +80,6 @@ def _gain(value: object, key: str, shape: tuple[int, int]) -> Array:
         raise ScenarioError(
             f"design.{key} is {rows}×{columns}, but must be {shape[0]}×{shape[1]}: "
             f"one row per {meaning}"
+            + (". Integral action adds a state and an input for each input" if larger else "")
         )
     return gain

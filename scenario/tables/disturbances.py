@@ -1,43 +1,44 @@
-"""What a scenario schedules: `[[disturbances]]` and `[[steering]]`."""
+"""The tables `[[disturbances]]`."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.limits import DISTURBANCES_IN_ALL, SCHEDULE_ENTRIES
-from h2sync.common.wording import brief, suggest
+from h2sync.common.limits import DISTURBANCES_IN_ALL
 from h2sync.wire import Disturbance
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.topics import ALL
 
-from ..formats.matrix import matrix, vector
+from ..formats.matrix import matrix
 from ..location import located
-from ..settings import Steering
-from ..values import check_count, listed, name_of, seconds, table
+from ..values import check_count, known_agent, name_of, numbered_tables, seconds
+from ..vectors import named_vector
 
 _KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
 
 
 def build_disturbances(
-    section: object, agents: Sequence[str], channels: int
+    section: object, agents: Sequence[str], channels: Sequence[str]
 ) -> dict[str, tuple[Disturbance, ...]]:
     """The disturbances that reach each agent, in the order of the file."""
     reaching: dict[str, list[Disturbance]] = {agent: [] for agent in agents}
     total = 0
-    for place, entry in _tables(section, "disturbances", DISTURBANCES_IN_ALL):
-        entries = table(entry, place, _KEYS)
+    for place, entries in numbered_tables(section, "disturbances", _KEYS, DISTURBANCES_IN_ALL):
         with located(place):
             if "agent" not in entries:
                 raise ScenarioError(f'agent is missing: give an id, or "{ALL}"')
             agent = name_of(entries.pop("agent"))
-            if agent != ALL and agent not in reaching:
-                hint = suggest(agent, agents)
-                raise ScenarioError(f"the graph has no agent {brief(agent)}: {hint}")
-            if isinstance(entries.get("value"), str):
+            if agent == REFERENCE and agent not in reaching:
+                raise ScenarioError("no disturbance reaches a reference: steer it instead")
+            if agent != ALL:
+                known_agent(agent, reaching)
+            if isinstance(entries.get("value"), Mapping):
+                entries["value"] = named_vector(entries["value"], channels, "value", "channel")
+            elif isinstance(entries.get("value"), str):
                 entries["value"] = matrix(entries["value"], "value").squeeze()
             if "duration" in entries:
                 entries["duration"] = seconds(entries["duration"], "duration", endless=True)
-            disturbance = Disturbance.from_dict(entries, channels)
+            disturbance = Disturbance.from_dict(entries, len(channels))
         targets = agents if agent == ALL else (agent,)
         total += len(targets)
         check_count(total, DISTURBANCES_IN_ALL, "disturbances of all agents together")
@@ -66,26 +67,3 @@ def disturbance_tables(reaching: dict[str, tuple[Disturbance, ...]]) -> list[dic
             # The shared ones come in different orders, so the rest is written agent by agent.
             shared = set()
     return tables
-
-
-def build_steering(section: object, inputs: int) -> tuple[Steering, ...]:
-    """The steering entries, sorted by time."""
-    steering = []
-    for place, entry in _tables(section, "steering", SCHEDULE_ENTRIES):
-        entries = table(entry, place, ("at", "value"))
-        if "value" not in entries:
-            raise ScenarioError(f"{place}.value is missing: give one number per input")
-        value = vector(entries["value"], f"{place}.value", inputs, "input")
-        at = seconds(entries.get("at", 0), f"{place}.at", zero=True)
-        steering.append(Steering(at, tuple(value.tolist())))
-    steering.sort(key=lambda entry: entry.at)
-    for first, second in pairwise(steering):
-        if first.at == second.at:
-            raise ScenarioError(f"steering has two entries at {first.at:g} s: keep one")
-    return tuple(steering)
-
-
-def _tables(section: object, key: str, limit: int) -> list[tuple[str, object]]:
-    entries = listed(section, key, f"a list of tables, each under [[{key}]] in double brackets")
-    check_count(len(entries), limit, f"entries of {key}")
-    return [(f"{key}[{index}]", entry) for index, entry in enumerate(entries, 1)]

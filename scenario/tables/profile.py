@@ -1,0 +1,98 @@
+"""A reference's profile: a column t, and one for each state to follow."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from h2sync.common.arrays import Array, frozen
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import MAGNITUDE, SECONDS
+from h2sync.common.wording import brief, suggest
+
+from ..formats.columns import read_columns
+from ..settings import Profile
+from ..values import check_count, listed, number
+
+ROWS = 100_000
+_TIME = "t"
+_FORM = "a profile has a column t, in seconds, and one for each state to follow"
+
+
+def read_profile(path: Path, states: Sequence[str]) -> Profile:
+    """The profile in a table as a spreadsheet saves it."""
+    columns = read_columns(path)
+    return _profile(columns.names, columns.values, states, "line", columns.lines)
+
+
+def inline_profile(section: object, states: Sequence[str]) -> Profile:
+    """The profile in a table of lists, by column."""
+    if not isinstance(section, Mapping) or not section:
+        raise ScenarioError(f"give a table of lists, as in {{ t = [0, 5], {states[0]} = [0, 1] }}")
+    names = [str(name) for name in section]
+    columns = [
+        [number(entry, f"an entry of {name}") for entry in listed(column, str(name), "a list")]
+        for name, column in section.items()
+    ]
+    for name, column in zip(names, columns, strict=True):
+        if len(column) != len(columns[0]):
+            raise ScenarioError(
+                f"{name} has {len(column)} entries, but {names[0]} has {len(columns[0])}"
+            )
+    return _profile(names, np.array(columns).T, states, "row", range(1, len(columns[0]) + 1))
+
+
+def profile_table(profile: Profile, states: Sequence[str]) -> dict[str, list[float]]:
+    """What `inline_profile` reads."""
+    names = [states[state] for state in profile.states]
+    return {_TIME: profile.times.tolist()} | dict(
+        zip(names, profile.values.T.tolist(), strict=True)
+    )
+
+
+def _profile(
+    names: Sequence[str], values: Array, states: Sequence[str], unit: str, places: Sequence[int]
+) -> Profile:
+    check_count(len(values), ROWS, "rows of a profile")
+    columns: dict[str, Array] = {}
+    for spelling, column in zip(names, values.T, strict=True):
+        name = _column(spelling, states)
+        if name in columns:
+            raise ScenarioError(f"there are two columns for {name}: keep one")
+        columns[name] = column
+    if _TIME not in columns or len(columns) < 2:
+        raise ScenarioError(f"the columns are {brief(list(names))}, but {_FORM}")
+    times = columns.pop(_TIME)
+    for row in np.flatnonzero(~(np.abs(values) <= MAGNITUDE).all(axis=1))[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row]} must hold finite numbers, at most {MAGNITUDE:g} in size"
+        )
+    for row in np.flatnonzero((times < 0) | (times > SECONDS))[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row]}: t is {times[row]:g}, but must be the seconds since the "
+            f"start of the run, from 0 to {SECONDS:g}"
+        )
+    for row in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row + 1]}: t = {times[row + 1]:g} follows t = {times[row]:g}, but "
+            "the times must rise: sort the rows, and keep one for each time"
+        )
+    if not times.any():
+        raise ScenarioError("there is no row after t = 0: add one, or give reference.x0 instead")
+    followed = sorted(columns, key=states.index)
+    rows = np.column_stack([columns[name] for name in followed])
+    return Profile(frozen(times), tuple(map(states.index, followed)), frozen(rows))
+
+
+def _column(spelling: str, states: Sequence[str]) -> str:
+    """The state, or the time, that a header means. Spreadsheets like to capitalise them."""
+    if spelling == _TIME or spelling in states:
+        return spelling
+    alike = [name for name in states if name.casefold() == spelling.casefold()]
+    if len(alike) == 1:
+        return alike[0]
+    if spelling.casefold() in (_TIME, "time"):
+        return _TIME
+    raise ScenarioError(
+        f"column {brief(spelling)} is unknown, as {_FORM}: {suggest(spelling, [_TIME, *states])}"
+    )
