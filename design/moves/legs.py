@@ -1,0 +1,133 @@
+"""Legs of a motion, and the state and input that they give at any step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from h2sync.common.arrays import Array
+
+from .model import Doublings, SampledModel
+
+Steps = NDArray[np.int64]
+_ROUNDING = 1e-13
+
+
+class Leg(NamedTuple):
+    """A stretch of motion from step `first`, with the fields of the message of the same name.
+
+    j steps into it, u = `input` + Γᵀ (Φᵀ)^(end−first−j−1) `costate`. x moves by `drift` in the
+    first step under `input` alone. A leg with no costate has no end.
+    """
+
+    first: int
+    x: list[float]
+    input: list[float]
+    drift: list[float]
+    end: int | None = None
+    costate: list[float] | None = None
+    M: list[list[float]] | None = None
+
+
+class AnyLeg(Protocol):
+    """A `Leg`, or the message."""
+
+    @property
+    def first(self) -> int: ...
+    @property
+    def x(self) -> list[float]: ...
+    @property
+    def input(self) -> list[float]: ...
+    @property
+    def drift(self) -> list[float]: ...
+    @property
+    def end(self) -> int | None: ...
+    @property
+    def costate(self) -> list[float] | None: ...
+    @property
+    def M(self) -> list[list[float]] | None: ...
+
+
+def endless_leg(
+    model: SampledModel, first: int, x: Array, u: Array, push: Array, rate: Array | None = None
+) -> Leg:
+    """The motion from x under the constant input u + `push`. `rate` is its ẋ, if that is known.
+
+    What is zero but for rounding becomes exactly zero, or an unstable A would feed on it.
+    """
+    sizes = np.abs(model.A) @ np.abs(x) + np.abs(model.B) @ (np.abs(u) + np.abs(push))
+    if rate is None:
+        rate = model.A @ x + model.B @ (u + push)
+    rate = np.where(np.abs(rate) <= _ROUNDING * sizes, 0.0, rate)
+    M = None
+    if model.rates and rate.any():
+        excited = np.abs(model.growing @ (rate / model.units)).max()
+        if excited <= 10 * _ROUNDING * (sizes / model.units).max():
+            M = model.calm.tolist()
+    return Leg(first, x.tolist(), u.tolist(), (model.S @ rate).tolist(), M=M)
+
+
+class LegTable:
+    """Many legs, of one course or of several, to evaluate at many steps at once."""
+
+    def __init__(self, model: SampledModel, legs: Sequence[AnyLeg]) -> None:
+        self._model = model
+        self.firsts: Steps = np.array([leg.first for leg in legs], dtype=np.int64)
+        self._ends = np.array([leg.end or 0 for leg in legs], dtype=np.int64)
+        self._x = np.array([leg.x for leg in legs])
+        self._input = np.array([leg.input for leg in legs])
+        self._drift = np.array([leg.drift for leg in legs])
+        self._costate = np.array([leg.costate or [0.0] * len(leg.x) for leg in legs])
+        self._calm = np.array([leg.M is not None for leg in legs])
+        self._moving = self._drift.any(axis=1) | self._costate.any(axis=1)
+
+    def along(self, steps: Steps) -> tuple[Array, Array]:
+        """x and u by step, where the legs are one course."""
+        return self.at(np.searchsorted(self.firsts, steps, side="right") - 1, steps)
+
+    def at(self, legs: Steps, steps: Steps) -> tuple[Array, Array]:
+        """x and u, with one row for each pair of a leg's index and a step within that leg."""
+        model = self._model
+        x, u = self._x[legs], self._input[legs]
+        moving, calm = self._moving[legs], self._calm[legs]
+        with np.errstate(all="ignore"):
+            for rows in map(np.flatnonzero, (moving & calm, moving & ~calm)):
+                if not len(rows):
+                    continue
+                own = legs[rows]
+                doublings = model.calm_doublings if calm[rows[0]] else model.doublings
+                costate = self._costate[own]
+                if steered := bool(costate.any()):
+                    left = np.maximum(self._ends[own] - steps[rows] - 1, 0)
+                    costate = _carried_back(doublings, costate, left)
+                    u[rows] += costate @ model.Gamma
+                done = steps[rows] - self.firsts[own]
+                behind = costate @ model.Phi if steered else None
+                x[rows] += _travelled(doublings, self._drift[own], behind, done)
+        return x, u
+
+
+def _digit(steps: Steps, place: int) -> NDArray[np.bool_]:
+    return (steps[:, None] >> place & 1).astype(bool)
+
+
+def _carried_back(doublings: Doublings, costate: Array, steps: Steps) -> Array:
+    for place, span in enumerate(doublings.up_to(int(steps.max()))):
+        costate = np.where(_digit(steps, place), costate @ span.power, costate)
+    return costate
+
+
+def _travelled(doublings: Doublings, drift: Array, costate: Array | None, steps: Steps) -> Array:
+    """How far x has come in `steps`, which end with this costate. Each binary digit is one span."""
+    parts = []
+    for place, span in enumerate(doublings.up_to(int(steps.max()))):
+        taken, gained = _digit(steps, place), drift @ span.total.T
+        if costate is not None:
+            gained += costate @ span.gramian
+            costate = np.where(taken, costate @ span.power, costate)
+        parts.append((taken, span.power, gained))
+    way = np.zeros_like(drift)
+    for taken, power, gained in reversed(parts):
+        way = np.where(taken, way @ power.T + gained, way)
+    return way

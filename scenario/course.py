@@ -1,0 +1,178 @@
+"""Legs for the reference and for changes of formation, from what is scheduled by step."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from msgspec.structs import replace
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError, ScenarioError
+from h2sync.common.limits import SIGNAL
+from h2sync.common.wording import counted, listing
+from h2sync.design.moves.holding import UnholdableError
+from h2sync.design.moves.least_effort import UnreachableError, least_effort
+from h2sync.design.moves.legs import LegTable, endless_leg
+from h2sync.design.moves.model import SampledModel
+from h2sync.wire.messages.motion import Leg, Target
+
+Schedule = Sequence[tuple[int, list[float]]]
+"""Steering, sorted by step. Each value holds until the next, even if that has the same step."""
+
+
+class Planner:
+    """Plans the moves of one model at one step. `states` names the entries of x in messages."""
+
+    def __init__(self, A: Array, B: Array, step: float, states: Sequence[str] = ()) -> None:
+        self.model = SampledModel(A, B, step)
+        self._states = states or [f"x{number}" for number in range(1, len(A) + 1)]
+        self._no_input = np.zeros(B.shape[1])
+        self._unit_moves: dict[tuple[bytes, int], list[Leg]] = {}
+
+    def coast(self, first: int, x: Array, shared: Array, own: Schedule) -> Leg:
+        """The reference's motion from x, under a shared input and its own steering."""
+        return Leg(*endless_leg(self.model, first, x, shared, self.value_at(own, first)))
+
+    def follow(
+        self, x0: Array, own: Schedule, named: Sequence[int], steps: list[int], values: Array
+    ) -> list[Leg]:
+        """The legs of a profile, from step 0."""
+        push = self.value_at(own, 0)
+        with self._explained("the reference's profile", named, values[-1], None):
+            try:
+                legs = least_effort(self.model, 0, x0, push, named, steps, values)
+            except UnreachableError:
+                # Rows at every step leave no freedom to come to rest by the last of them.
+                steps, values = [*steps, steps[-1] + 4 * len(x0)], np.vstack([values, values[-1]])
+                legs = least_effort(self.model, 0, x0, push, named, steps, values)
+        return [Leg(*leg) for leg in legs]
+
+    def extend(
+        self,
+        legs: Sequence[Leg],
+        first: int,
+        steering: Schedule,
+        own: Schedule,
+        targets: Sequence[Target],
+    ) -> list[Leg]:
+        """The reference's course with all that is scheduled from step `first` on.
+
+        `legs` end with an endless one. `own` is the reference's own steering, which they have
+        taken in up to step `first`.
+        """
+        course = list(legs)
+        shared = {step: value for step, value in steering if step >= first}
+        moves: dict[int, Target] = {}
+        for target in targets:
+            if target.first >= first and moves.setdefault(target.first, target) is not target:
+                raise self.overlap("a target", target.first, moves[target.first].end)
+        for step in sorted({*shared, *moves, *(step for step, _ in own if step > first)}):
+            if step < course[-1].first:
+                raise self.overlap(
+                    "a target" if step in moves else "steering", step, course[-1].first
+                )
+            if step in moves and step in shared:
+                raise self.overlap("steering", step, moves[step].end)
+            x = self.state_at(course[-1], step)
+            u = np.array(shared.get(step, course[-1].input))
+            if course[-1].first == step:
+                course.pop()
+            if step in moves:
+                course += self._reach(moves[step], x, self.value_at(own, step))
+            else:
+                course.append(self.coast(step, x, u, own))
+        return course
+
+    def shift(self, legs: Sequence[Leg], change: Array, first: int, end: int) -> list[Leg]:
+        """An agent's `legs`, followed by those that add `change` to its offset."""
+        if legs and first < legs[-1].first:
+            raise self.overlap("a change of formation", first, legs[-1].first)
+        if not change.any():
+            return list(legs)
+        base = np.array(legs[-1].x) if legs else np.zeros(len(change))
+        # The model is linear, and most agents of a group move in the same direction.
+        size = change[np.abs(change).argmax()]
+        key = (change / size + 0.0).tobytes(), end - first
+        if key not in self._unit_moves:
+            named, what = range(len(change)), f"the change of formation at {self._time(first)}"
+            with self._explained(what, named, change, end - first):
+                start, goal = np.zeros(len(change)), change[None] / size
+                unit = least_effort(self.model, 0, start, self._no_input, named, [key[1]], goal)
+            self._unit_moves[key] = [Leg(*leg) for leg in unit]
+        moved = [
+            replace(
+                leg,
+                first=first + leg.first,
+                end=leg.end and first + leg.end,
+                x=(base + size * np.array(leg.x)).tolist(),
+                drift=[size.item() * entry for entry in leg.drift],
+                costate=[size.item() * entry for entry in leg.costate or ()],
+            )
+            for leg in self._unit_moves[key][:-1]
+        ]
+        rest = Leg(end, (base + change).tolist(), self._no_input.tolist(), [0.0] * len(change))
+        return [*(leg for leg in legs if leg.first < first), *moved, rest]
+
+    def state_at(self, leg: Leg, step: int) -> Array:
+        """x at a step of this leg."""
+        x: Array = LegTable(self.model, [leg]).along(np.array([step]))[0][0]
+        if not np.abs(x).max() < SIGNAL:
+            raise ScenarioError(
+                f"the reference grows beyond all bounds before {self._time(step)}, as A is "
+                "unstable: start it at rest, and move it by targets and not by steering"
+            )
+        return x
+
+    def value_at(self, schedule: Schedule, step: int) -> Array:
+        """The steering in force at a step."""
+        begun = bisect_right(schedule, step, key=lambda entry: entry[0])
+        return np.array(schedule[begun - 1][1]) if begun else self._no_input
+
+    def overlap(self, what: str, step: int, end: int) -> ScenarioError:
+        """The error for something that begins while a move is under way."""
+        return ScenarioError(
+            f"{what} at {self._time(step)} overlaps a move that lasts until {self._time(end)}: "
+            "let it begin then or later"
+        )
+
+    def _reach(self, target: Target, x: Array, push: Array) -> list[Leg]:
+        named = [state for state, value in enumerate(target.value) if value is not None]
+        wanted = np.array([target.value[state] for state in named], dtype=float)
+        what, steps = f"the target at {self._time(target.first)}", target.end - target.first
+        with self._explained(what, named, wanted, steps):
+            legs = least_effort(
+                self.model, target.first, x, push, named, [target.end], wanted[None]
+            )
+        return [Leg(*leg) for leg in legs]
+
+    def _time(self, step: int) -> str:
+        return f"{step * self.model.step:.10g} s"
+
+    @contextmanager
+    def _explained(
+        self, what: str, named: Sequence[int], wanted: Array, steps: int | None
+    ) -> Iterator[None]:
+        """Word a failure to plan `what`, which lasts `steps`, or is a profile."""
+        values = zip(named, wanted, strict=True)
+        goal = listing([f"{self._states[state]} = {value:g}" for state, value in values])
+        try:
+            yield
+        except UnholdableError:
+            where = "" if steps else ", where it ends"
+            raise ScenarioError(
+                f"the plant cannot hold {what}: no constant input keeps {goal}{where}. Name fewer "
+                "states, or give values that can last: a constant position needs zero speed"
+            ) from None
+        except UnreachableError:
+            if steps is None:
+                cause = "through its rows. Follow fewer states, thin the rows, or shorten run.step"
+            elif steps < len(self._states):
+                cause = f"to {goal} in {counted(steps, 'step')}. Allow more time with within"
+            else:
+                cause = f"to {goal}, ready to stay. Name only states that the input can move"
+            raise ScenarioError(
+                f"the plant cannot reach {what}: no input takes it {cause}"
+            ) from None
+        except DesignError as error:
+            raise ScenarioError(f"{what} is too long: {error}") from None

@@ -1,0 +1,93 @@
+"""Whether moves ask more of the agents than their input limits give."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.common.wording import listing
+from h2sync.design.moves.legs import LegTable, Steps
+from h2sync.design.moves.model import SampledModel
+from h2sync.wire.messages.motion import Leg
+
+from .course import Schedule
+from .scenario import Scenario
+
+_LOOKS = 1000
+"""A leg's input is smooth, so a longer leg is looked at in this many places."""
+
+
+def limit_warnings(
+    scenario: Scenario,
+    step: float,
+    course: Sequence[Leg],
+    moves: Mapping[str, Sequence[Leg]],
+    steering: Schedule = (),
+    own_steering: Mapping[str, Schedule] | None = None,
+    *,
+    first: int = 0,
+) -> list[str]:
+    """A sentence on the agents whose limits do not allow their moves from step `first` on.
+
+    What an agent needs is the shared input, its own steering and that of its change of formation.
+    """
+    limited = {
+        name: each
+        for name, each in scenario.agents.items()
+        if each.u_min is not None or each.u_max is not None
+    }
+    if not limited:
+        return []
+    model = SampledModel(scenario.plant.A, scenario.plant.B, step)
+    table = LegTable(model, course) if course else None
+    begin = max(first, course[0].first) if course else first
+
+    def shared(steps: Steps) -> Array:
+        return _steered(steering, steps, model) if table is None else table.along(steps)[1]
+
+    common = _moving_steps(course, begin)
+    common_input = shared(common)
+    names, worst = [], (0.0, "")
+    for name, settings in limited.items():
+        steps, needed = common, common_input
+        if legs := moves.get(name):
+            steps = np.union1d(common, _moving_steps(legs, begin))
+            needed, begun = shared(steps), steps >= legs[0].first
+            needed[begun] += LegTable(model, legs).along(steps[begun])[1]
+        needed = needed + _steered((own_steering or {}).get(name, ()), steps, model)
+        excess = needed - np.clip(needed, settings.u_min, settings.u_max)
+        if not excess.size or np.abs(excess).max() <= 1e-9 * np.abs(needed).max():
+            continue
+        names.append(name)
+        row, entry = np.unravel_index(np.abs(excess).argmax(), excess.shape)
+        over, value = excess[row, entry], needed[row, entry]
+        text = (
+            f"agent {name} needs {scenario.plant.inputs[entry]} = {value:.4g} at "
+            f"{steps[row] * step:.6g} s, but has {'u_max' if over > 0 else 'u_min'} = "
+            f"{value - over:.4g}"
+        )
+        worst = max(worst, (abs(over), text), key=lambda each: each[0])
+    text = (
+        f"a move needs more than the input limits of {listing(names, 'agent')} allow: {worst[1]}. "
+        "Give the move more time, or widen the limits"
+    )
+    return [text] if names else []
+
+
+def _moving_steps(legs: Sequence[Leg], first: int) -> Steps:
+    """Steps within the moves, and the one after each, which has the holding input."""
+    found = [np.zeros(0, dtype=np.int64)]
+    for leg in legs:
+        if leg.end is not None and leg.end >= first:
+            start = max(first, leg.first)
+            stride = 1 + (leg.end - start) // _LOOKS
+            found += [
+                np.arange(start, leg.end, stride),
+                np.array([max(start, leg.end - 1), leg.end]),
+            ]
+    return np.unique(np.concatenate(found))
+
+
+def _steered(schedule: Schedule, steps: Steps, model: SampledModel) -> Array:
+    values = np.array([[0.0] * model.B.shape[1], *(value for _, value in schedule)])
+    return values[np.searchsorted([first for first, _ in schedule], steps, side="right")]

@@ -1,0 +1,223 @@
+"""A scenario's steering, moves and lossy links as the records that agents run on.
+
+The coordinator and `simulate` both start from these. All functions raise `ScenarioError`.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import LAST_STEP
+from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
+from h2sync.wire.messages.motion import Leg, Target
+from h2sync.wire.messages.plan import Revision, Run
+from h2sync.wire.messages.sampling import rounding_warnings, sampling_warnings
+
+from .course import Planner, Schedule
+from .demand import limit_warnings
+from .scenario import Scenario
+from .settings import ReferenceSettings
+
+_MOST_WARNINGS = 5
+
+
+@dataclass(frozen=True)
+class Motion:
+    """All that a scenario schedules besides its disturbances, by step.
+
+    `course` is the reference's, and empty without one. `moves` holds the legs of each agent that
+    changes its offset. `warnings` say where the step or the input limits get in the way.
+    """
+
+    course: list[Leg]
+    moves: dict[str, list[Leg]]
+    steering: list[tuple[int, list[float]]]
+    own_steering: dict[str, list[tuple[int, list[float]]]]
+    targets: list[Target]
+    warnings: tuple[str, ...]
+
+
+def plan_motion(scenario: Scenario, step: float) -> Motion:
+    """Plan the scenario's moves for this step."""
+    warnings = _sampling_warnings(scenario, step)
+    steering: list[tuple[int, list[float]]] = []
+    own_steering: dict[str, list[tuple[int, list[float]]]] = {}
+    for entry in scenario.steering:
+        schedule = steering if entry.agent is None else own_steering.setdefault(entry.agent, [])
+        first = _steps(entry.at, step)
+        if schedule and schedule[-1][0] == first:
+            warnings.append(
+                f"the steering at {entry.at:g} s falls on the same step of {step:g} s as the one "
+                "before it, which so has no effect: shorten run.step"
+            )
+        schedule.append((first, list(entry.value)))
+    targets = [
+        Target(*move_steps(each.at, each.within, step), list(each.value))
+        for each in scenario.targets
+    ]
+    course: list[Leg] = []
+    moves: dict[str, list[Leg]] = {}
+    if scenario.reference is not None or scenario.formations:
+        plant = scenario.plant
+        planner = Planner(plant.A, plant.B, step, plant.states)
+        if scenario.reference is not None:
+            own = own_steering.get(REFERENCE, [])
+            start = _start(planner, scenario.reference, own, warnings)
+            course = planner.extend(start, 0, steering, own, targets)
+        moves = _formations(planner, scenario)
+        warnings += limit_warnings(scenario, step, course, moves, steering, own_steering)
+    return Motion(course, moves, steering, own_steering, targets, tuple(warnings))
+
+
+def link_model(scenario: Scenario, step: float) -> LinkModel | None:
+    """Which samples the receivers discard, or None if they keep all."""
+    links = scenario.links
+    largest = links.max_difference or ()
+    bounded = any(map(math.isfinite, largest))
+    if not (links.loss or scenario.outages or bounded):
+        return None
+    outages = [
+        Outage(
+            each.agent,
+            each.other,
+            _steps(each.at, step),
+            max(1, _steps(each.duration, step)),
+            None if each.every is None else max(1, _steps(each.every, step)),
+        )
+        for each in scenario.outages
+    ]
+    limits = [min(entry, 1e300) for entry in largest] if bounded else None
+    return LinkModel(links.loss, links.burst if links.loss else None, outages, limits)
+
+
+def move_steps(at: float, within: float, step: float) -> tuple[int, int]:
+    """A move's first step and its end. Moves that touch in seconds also touch in steps."""
+    first = min(_steps(at, step), LAST_STEP - 1)
+    return first, max(first + 1, _steps(at + within, step))
+
+
+def replan(
+    run: Run,
+    revision: Revision,
+    first: int,
+    *,
+    steering: Schedule,
+    own_steering: Mapping[str, Schedule],
+    targets: Sequence[Target],
+    states: Sequence[str] = (),
+) -> list[Leg]:
+    """The `course` of a revision that follows `revision` at step `first`, with these schedules.
+
+    They are the whole lists, but may lack entries that have had their effect. Up to the first
+    step at which they differ from the old ones, the reference keeps every bit of its course.
+    """
+    own, old_own = (each.get(REFERENCE, []) for each in (own_steering, revision.own_steering))
+    changes = [
+        *_differences(revision.steering, steering),
+        *_differences(old_own, own),
+        *_differences(*([(each.first, each) for each in s] for s in (revision.targets, targets))),
+    ]
+    cut = min((step for step in changes if step >= first), default=math.inf)
+    begun = sum(leg.first <= first for leg in revision.course)
+    kept = [leg for leg in revision.course[max(0, begun - 1) :] if leg.first < cut]
+    if math.isinf(cut):
+        return kept
+    cut, planner = int(cut), _planner(run, states)
+    override = revision.course[0].first if revision.course else math.inf
+    old = [*(leg for leg in run.course if leg.first < override), *revision.course]
+    leg = [leg for leg in old if leg.first <= cut][-1]
+    if leg.end is not None and all(target.first != cut for target in revision.targets):
+        ends = [target.end for target in revision.targets if target.first <= cut < target.end]
+        end = min(
+            ends or [leg.first for leg in old if leg.first > cut and leg.end is None] or [cut]
+        )
+        what = "a target" if any(target.first == cut for target in targets) else "steering"
+        raise planner.overlap(what, cut, end)
+    start = planner.coast(cut, planner.state_at(leg, cut), np.array(leg.input), own)
+    return [*kept, *planner.extend([start], cut, steering, own, targets)]
+
+
+def extend_moves(
+    run: Run,
+    legs: Sequence[Leg],
+    change_of_offset: ArrayLike,
+    first: int,
+    end: int,
+    *,
+    states: Sequence[str] = (),
+) -> list[Leg]:
+    """An agent's `legs`, followed by those that add to its offset between these steps."""
+    return _planner(run, states).shift(legs, np.array(change_of_offset, dtype=float), first, end)
+
+
+def _planner(run: Run, states: Sequence[str]) -> Planner:
+    return Planner(np.array(run.A), np.array(run.B), run.step, states)
+
+
+def _steps(seconds: float, step: float) -> int:
+    return LAST_STEP if seconds / step >= LAST_STEP else to_steps(seconds, step)
+
+
+def _differences(old: Iterable[tuple[int, object]], new: Iterable[tuple[int, object]]) -> list[int]:
+    """The steps at which two schedules have different entries."""
+    entries: dict[int, tuple[list[object], list[object]]] = {}
+    for side, schedule in enumerate((old, new)):
+        for step, value in schedule:
+            entries.setdefault(step, ([], []))[side].append(value)
+    return [step for step, (before, after) in entries.items() if before != after]
+
+
+def _start(
+    planner: Planner, reference: ReferenceSettings, own: Schedule, warnings: list[str]
+) -> list[Leg]:
+    """The reference's course before any target or steering but its own of step 0."""
+    profile, step = reference.profile, planner.model.step
+    if profile is None:
+        return [planner.coast(0, reference.x0, planner.value_at([], 0), own)]
+    later = profile.times > 0
+    times = profile.times[later].tolist()
+    steps = [_steps(time, step) for time in times]
+    for time, now, before in zip(times, steps, [0, *steps], strict=False):
+        if now == before:
+            raise ScenarioError(
+                f"the profile's row at t = {time:g} falls on the same step of {step:g} s as what "
+                "comes before it: shorten run.step, or thin the rows"
+            )
+    errors = np.abs(np.array(steps) * step - times)
+    if errors.max() > 0.01 * step:
+        warnings.append(
+            f"the profile's times are rounded to steps of {step:g} s, so its row at "
+            f"t = {times[errors.argmax()]:g} is passed at {steps[errors.argmax()] * step:g} s: "
+            "choose a run.step that divides the times"
+        )
+    return planner.follow(reference.x0, own, profile.states, steps, profile.values[later])
+
+
+def _formations(planner: Planner, scenario: Scenario) -> dict[str, list[Leg]]:
+    moves: dict[str, list[Leg]] = {}
+    offsets = {agent: settings.offset for agent, settings in scenario.agents.items()}
+    for formation in scenario.formations:
+        first, end = move_steps(formation.at, formation.within, planner.model.step)
+        for agent, offset in formation.offsets.items():
+            change, offsets[agent] = offset - offsets[agent], np.array(offset)
+            if change.any():
+                moves[agent] = planner.shift(moves.get(agent, []), change, first, end)
+    return moves
+
+
+def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
+    shared = {id(each.disturbances): each.disturbances for each in scenario.agents.values()}
+    distinct = dict.fromkeys(each for some in shared.values() for each in some)
+    found = [text for each in distinct for text in sampling_warnings(each, step)]
+    for outage in scenario.outages:
+        found += rounding_warnings("an outage", outage.duration, step)
+    found = list(dict.fromkeys(found))
+    if len(found) > _MOST_WARNINGS:
+        rest = f"the step distorts {len(found) - _MOST_WARNINGS + 1} more disturbances or outages"
+        found[_MOST_WARNINGS - 1 :] = [rest]
+    return found
