@@ -1,70 +1,196 @@
-"""What every kind of run does first: design the gains, and find the agents' own plants."""
+"""What every kind of run does first: design the gains, and find the agents' own code."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from h2sync.agents import PlantSetup
+from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant
 from h2sync.common.errors import ScenarioError, SettingsError
-from h2sync.design import Design
-from h2sync.design import design as design_gains
-from h2sync.scenario import Scenario, load
+from h2sync.common.wording import listing
+from h2sync.design import Design, TruePlant
+from h2sync.scenario import Scenario, load, notes
+from h2sync.scenario.designing import design_scenario
+from h2sync.scenario.motion import plan_motion
 from h2sync.scenario.tables.linear_plant import linear_table
+from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
+
+from .controllers import read_own_controller
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 """A scenario: its file, a mapping with the file's keys, or what `load` made of either."""
 
 
-def design(scenario: Source, *, progress: Callable[[str, float], None] | None = None) -> Design:
-    """The scenario's gains and certificate, at its step and delay.
+def design(
+    scenario: Source,
+    *,
+    exact: bool | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Design:
+    """Find a scenario's gains and their certificate, at its step and delay.
 
     It returns even if γ is missed or the step is unstable; `Design.require` raises then.
+
+    Parameters
+    ----------
+    scenario : path, mapping or Scenario
+        As for `load`.
+    exact : bool, optional
+        Whether to compute J and the sampled cost. By default, where that is quick.
+    progress : callable, optional
+        Called with the name of each stage and the fraction of it that is done.
+
+    Returns
+    -------
+    Design
+        Its `warnings` include those about the scenario's files, disturbances and moves.
+
+    Raises
+    ------
+    ScenarioError
+        The scenario is bad, or one of its moves cannot be made.
+    DesignError
+        The plant is not stabilisable or detectable, or does not allow integral action.
+
+    Examples
+    --------
+    >>> from h2sync.api import demo, design
+    >>> found = design(demo())
+    >>> round(found.cost, 4), found.verdict
+    (21.6184, 'met_by_bound')
     """
     loaded = load(scenario)
-    step, delay = loaded.run.step, loaded.run.delay
-    return design_gains(
-        loaded.plant, loaded.graph, loaded.design, step=step, delay=delay, progress=progress
-    )
+    with notes.collecting() as noted:
+        fleet, others = _fleet(loaded)
+    omitted = [f"the own plants of {listing(others, 'agent')}"] if others else []
+    found = design_scenario(loaded, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
+    return found.with_notes(*noted, *plan_motion(loaded, found.step).warnings)
 
 
 def certified(scenario: Scenario, found: Design | None = None) -> Design:
-    """The design, if it may run."""
-    found = found or design(scenario)
+    """The design, if it may run. One that is given may be another network's, with a warning."""
+    found = design(scenario) if found is None else _adopted(scenario, found)
     found.require()
     return found
 
 
 def own_plants(scenario: Scenario, broker: Broker | None) -> dict[str, PlantFactory]:
     """A factory for each agent that has a plant of its own. `broker` is None in a simulation."""
-    model, run = scenario.plant, scenario.run
     factories: dict[str, PlantFactory] = {}
-    # The agents under [agents.all] share one table, whose files are read once.
-    made: dict[int, OwnPlant] = {}
-    for name, settings in scenario.agents.items():
-        if (table := settings.plant) is None:
-            continue
-        if id(table) not in made:
-            matrices = settings.x0, model.A, model.B, model.C1, model.E, model.D1
-            setup = PlantSetup(name, run.step or 0.0, run.clock == "lockstep", *matrices)
-            try:
-                plant = read_own_plant(table, scenario.folder or Path(), broker, scenario.name)
-                plant.check(setup)
-            except (SettingsError, ScenarioError) as error:
-                raise ScenarioError(f"agents.{name}.plant: {error}") from error
-            made[id(table)] = plant
-        factories[name] = made[id(table)]
+    for table, names in _by_table(scenario, "plant"):
+        # `design` has given these warnings.
+        with notes.collecting():
+            factories |= dict.fromkeys(names, _checked_plant(scenario, names[0], table, broker))
+    return factories
+
+
+def own_controllers(scenario: Scenario) -> dict[str, ControllerFactory]:
+    """A factory for each agent that has a controller of its own."""
+    factories: dict[str, ControllerFactory] = {}
+    for table, names in _by_table(scenario, "controller"):
+        try:
+            controller = read_own_controller(table, scenario.folder or Path())
+            controller.check(len(scenario.plant.inputs), len(scenario.plant.outputs))
+        except (SettingsError, ScenarioError) as error:
+            raise ScenarioError(f"agents.{names[0]}.controller: {error}") from error
+        factories |= dict.fromkeys(names, controller)
     return factories
 
 
 def read_own_plant(
-    table: Mapping[str, Any], folder: Path, broker: Broker | None, network: str
+    table: Mapping[str, Any],
+    folder: Path,
+    broker: Broker | None,
+    network: str,
+    outputs: Sequence[str] = (),
 ) -> OwnPlant:
     """The plant that a table describes, whose matrices may be written as in `[plant]`."""
-    if isinstance(use := table.get("use"), str) and use == "linear":
+    if _is_linear(table):
         table = linear_table(table, folder)
-    return OwnPlant.from_table(table, folder, broker, Topics(network))
+    return OwnPlant.from_table(table, folder, broker, Topics(network), outputs=outputs)
+
+
+def _is_linear(table: Mapping[str, Any]) -> bool:
+    return isinstance(use := table.get("use"), str) and use == "linear"
+
+
+def _by_table(scenario: Scenario, key: str) -> list[tuple[Mapping[str, Any], list[str]]]:
+    """Each table with its agents. Those under [agents.all] share one, whose files are read once."""
+    found: dict[int, tuple[Mapping[str, Any], list[str]]] = {}
+    for name, settings in scenario.agents.items():
+        if (table := getattr(settings, key)) is not None:
+            found.setdefault(id(table), (table, []))[1].append(name)
+    return list(found.values())
+
+
+def _checked_plant(
+    scenario: Scenario, name: str, table: Mapping[str, Any], broker: Broker | None
+) -> OwnPlant:
+    model, run = scenario.plant, scenario.run
+    matrices = scenario.agents[name].x0, model.A, model.B, model.C1, model.E, model.D1
+    try:
+        by_name = {
+            key: named_vector(table[key], names, key, per)
+            for key, names, per in (("u0", model.inputs, "input"), ("y0", model.outputs, "output"))
+            if isinstance(table.get(key), Mapping)
+        }
+        folder = scenario.folder or Path()
+        plant = read_own_plant({**table, **by_name}, folder, broker, scenario.name, model.outputs)
+        plant.check(PlantSetup(name, run.step or 0.0, run.clock == "lockstep", *matrices))
+    except (SettingsError, ScenarioError) as error:
+        raise ScenarioError(f"agents.{name}.plant: {error}") from error
+    return plant
+
+
+def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
+    """The own plants that a certificate can cover, and the agents with others. It runs no code."""
+    fleet: dict[str, TruePlant] = {}
+    others = []
+    for table, names in _by_table(scenario, "plant"):
+        # With an x0 of its own, a linear plant has other states than those that the cost weighs.
+        if not _is_linear(table) or "x0" in table:
+            others += names
+            continue
+        try:
+            _checked_plant(scenario, names[0], table, None)
+        except ScenarioError as error:
+            # The file may be on the agent's machine alone. Whoever runs the plant gets the error.
+            notes.warn(f"the certificate leaves out a plant that cannot be read here: {error}")
+            others += names
+            continue
+        given = linear_table(table, scenario.folder or Path())
+        given.setdefault("C1", given.get("C"))
+        matrices = {
+            key: given[key].reshape(getattr(scenario.plant, key).shape)
+            for key in ("A", "B", "C1", "E", "D1")
+            if given.get(key) is not None
+        }
+        fleet |= dict.fromkeys(names, TruePlant(**matrices))
+    return fleet, others
+
+
+def _adopted(scenario: Scenario, found: Design) -> Design:
+    """A design from elsewhere, with a warning for each way in which it is not this scenario's."""
+    plant, run, noted = scenario.plant, scenario.run, list(scenario.warnings)
+    if (found.plant.B.shape, len(found.plant.C1)) != (plant.B.shape, len(plant.C1)):
+        raise ScenarioError(
+            "design= is for a plant with other numbers of states, inputs or outputs, so its "
+            "gains do not fit: leave it out, or pass this scenario's"
+        )
+    if not found.fits(plant, scenario.graph):
+        noted.append(
+            "design= was made for another plant or graph: its gains run, but its certificate is "
+            "not this network's. To certify them here, give them as design.F and design.G"
+        )
+    if run.step not in (None, found.step) or run.delay != found.delay:
+        noted.append(
+            f"design= has a step of {found.step:g} s and a delay of {found.delay}, which run in "
+            "place of the scenario's run.step and run.delay"
+        )
+    noted = [text for text in noted if text not in found.warnings] if noted else []
+    return found.with_notes(*noted) if noted else found

@@ -16,7 +16,6 @@ from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
 from h2sync.wire.messages.motion import Leg, Target
 from h2sync.wire.messages.plan import Revision, Run
-from h2sync.wire.messages.sampling import rounding_warnings, sampling_warnings
 
 from .course import Planner, Schedule
 from .demand import limit_warnings
@@ -213,9 +212,14 @@ def _formations(planner: Planner, scenario: Scenario) -> dict[str, list[Leg]]:
 def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
     shared = {id(each.disturbances): each.disturbances for each in scenario.agents.values()}
     distinct = dict.fromkeys(each for some in shared.values() for each in some)
-    found = [text for each in distinct for text in sampling_warnings(each, step)]
+    found = [text for each in distinct if (text := each.distortion(step))]
     for outage in scenario.outages:
-        found += rounding_warnings("an outage", outage.duration, step)
+        lasts = max(1, _steps(outage.duration, step)) * step
+        if abs(lasts - outage.duration) > 0.1 * outage.duration:
+            found.append(
+                f"an outage of {outage.duration:g} s lasts {lasts:g} s at a step of {step:g} s: "
+                "give a whole number of steps, or a shorter run.step"
+            )
     found = list(dict.fromkeys(found))
     if len(found) > _MOST_WARNINGS:
         rest = f"the step distorts {len(found) - _MOST_WARNINGS + 1} more disturbances or outages"

@@ -40,7 +40,7 @@ _KEYS = (
     *("name", "plant", "graph", "design", "run", "agents", "disturbances", "steering"),
     *("reference", "targets", "formations", "links", "outages"),
 )
-_NAMES = ("states", "inputs", "outputs", "channels")
+_NAMES = ("states", "inputs", "outputs")
 _RUN_KEYS = tuple(setting.name for setting in fields(RunSettings))
 
 
@@ -139,7 +139,7 @@ class Scenario:
         run = {key: value for key, value in asdict(self.run).items() if value is not None}
         if math.isinf(self.run.duration):
             run["duration"] = "inf"
-        names = {key: list(getattr(plant, key)) for key in _NAMES if plant.named}
+        names = _used(**{key: list(getattr(plant.names, key)) for key in _NAMES})
         # This is also a run's fingerprint. Coordinators of every version must agree on it, so a
         # key that the first release lacks appears only where it is used.
         return {
@@ -310,7 +310,11 @@ def _from_tables(data: object, folder: Path | None) -> Scenario:
     if run.step is None and plant.dt is not None:
         run = replace(run, step=plant.dt)
     design = build_options(entries.get("design"), plant, folder)
-    graph = build_graph(entries["graph"], folder, pinned=build_pins(entries.get("reference")))
+    graph = build_graph(
+        entries["graph"],
+        folder,
+        *([pins] if (pins := build_pins(entries.get("reference"))) else []),
+    )
     reference = build_reference(entries.get("reference"), plant, graph, folder)
     reaching = build_disturbances(entries.get("disturbances", ()), graph.agents, plant.channels)
     agents, drawn = build_agents(

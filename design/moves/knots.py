@@ -37,7 +37,7 @@ class Way(NamedTuple):
 def solve_knots(
     model: SampledModel, x0: Array, push: Array, lengths: Steps, rows: Any, values: Array
 ) -> Way:
-    """The way from x0, by legs of these lengths, on which the stacked states X have rows·X = values.
+    """The way from x0, by legs of these lengths, whose stacked states X have rows·X = values.
 
     `rows` is sparse and has full rank. The constant input `push` acts as well, and costs nothing.
     """

@@ -71,7 +71,7 @@ class SampledModel:
 
     @cached_property
     def growing(self) -> Array:
-        """Orthonormal rows, in balanced coordinates, that are zero on all modes that do not grow."""
+        """Orthonormal rows, in balanced coordinates, that are zero on all but the growing modes."""
         if not self.rates:
             return np.zeros((0, len(self.A)))
         bar = self.rates[-1] / 2

@@ -54,8 +54,7 @@ def build_options(section: object, plant: Plant, folder: Path | None) -> Options
 def options_table(options: Options) -> dict[str, Any]:
     """The table that gives these options."""
     values = {field.name: getattr(options, field.name) for field in fields(options)}
-    given = {key: each for key, each in values.items() if each is not None and each is not False}
-    return {key: np.asarray(value).tolist() for key, value in given.items()}
+    return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
 
 
 def _integral(value: object) -> bool | float:

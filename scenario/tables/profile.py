@@ -1,7 +1,6 @@
 """A reference's profile: a column t, and one for each state to follow."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -10,19 +9,52 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MAGNITUDE, SECONDS
 from h2sync.common.wording import brief, suggest
 
-from ..formats.columns import read_columns
+from ..formats.columns import Columns
+from ..notes import warn
 from ..settings import Profile
 from ..values import check_count, listed, number
 
 ROWS = 100_000
 _TIME = "t"
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
+    **{"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0, "h": 3600.0},
+}
+_EVERYDAY_UNITS = ("km/h", "kph", "mph")
 _FORM = "a profile has a column t, in seconds, and one for each state to follow"
 
 
-def read_profile(path: Path, states: Sequence[str]) -> Profile:
+def stored_profile(columns: Columns, states: Sequence[str]) -> Profile:
     """The profile in a table as a spreadsheet saves it."""
-    columns = read_columns(path)
-    return _profile(columns.names, columns.values, states, "line", columns.lines)
+    # A heading that is spelled exactly as one name belongs to no other.
+    meaning = {
+        heading: name for name in ("time", _TIME, *states) if (heading := columns.find(name))
+    }
+    meaning |= {name: name for name in (_TIME, *states) if name in columns.names}
+    names, values = [], []
+    for heading in columns.names:
+        if heading not in meaning and _is_remark(columns, heading):
+            warn(f"column {brief(heading)} is no state, and is left out")
+            continue
+        name = meaning.get(heading, heading)
+        names.append(_TIME if name == "time" and name not in states else name)
+        unit = columns.unit(heading)
+        if names[-1] == _TIME and unit.lower() not in _SECONDS:
+            raise ScenarioError(f"the times are in {brief(unit)}: give them in seconds")
+        if unit.lower() in _EVERYDAY_UNITS:
+            warn(f"column {brief(heading)} is in {unit}, and is taken as it is: check the model's")
+        values.append(
+            columns.values(heading) * (_SECONDS[unit.lower()] if names[-1] == _TIME else 1)
+        )
+    return _profile(names, np.array(values).T, states, "line", columns.lines)
+
+
+def _is_remark(columns: Columns, heading: str) -> bool:
+    """Whether a column has no heading, as pandas' index, or holds something other than numbers."""
+    try:
+        return not heading or not len(columns.values(heading))
+    except ScenarioError:
+        return True
 
 
 def inline_profile(section: object, states: Sequence[str]) -> Profile:
@@ -55,8 +87,10 @@ def _profile(
 ) -> Profile:
     check_count(len(values), ROWS, "rows of a profile")
     columns: dict[str, Array] = {}
-    for spelling, column in zip(names, values.T, strict=True):
-        name = _column(spelling, states)
+    for name, column in zip(names, values.T, strict=True):
+        if name != _TIME and name not in states:
+            hint = suggest(name, [_TIME, *states])
+            raise ScenarioError(f"column {brief(name)} is unknown, as {_FORM}: {hint}")
         if name in columns:
             raise ScenarioError(f"there are two columns for {name}: keep one")
         columns[name] = column
@@ -82,17 +116,3 @@ def _profile(
     followed = sorted(columns, key=states.index)
     rows = np.column_stack([columns[name] for name in followed])
     return Profile(frozen(times), tuple(map(states.index, followed)), frozen(rows))
-
-
-def _column(spelling: str, states: Sequence[str]) -> str:
-    """The state, or the time, that a header means. Spreadsheets like to capitalise them."""
-    if spelling == _TIME or spelling in states:
-        return spelling
-    alike = [name for name in states if name.casefold() == spelling.casefold()]
-    if len(alike) == 1:
-        return alike[0]
-    if spelling.casefold() in (_TIME, "time"):
-        return _TIME
-    raise ScenarioError(
-        f"column {brief(spelling)} is unknown, as {_FORM}: {suggest(spelling, [_TIME, *states])}"
-    )

@@ -12,14 +12,16 @@ from h2sync.common.limits import MAGNITUDE
 from h2sync.common.wording import brief
 from h2sync.design import Graph, Plant
 
+from ..formats.columns import read_columns
 from ..formats.text import resolve
 from ..location import located
+from ..notes import about
 from ..settings import Profile, ReferenceSettings
 from ..values import listed, name_of, number, required, table
 from ..vectors import named_vector
-from .profile import inline_profile, profile_table, read_profile
+from .profile import inline_profile, profile_table, stored_profile
 
-_KEYS = ("pinned", "x0", "file", "profile")
+_KEYS = ("pinned", "x0", "file", "encoding", "sheet", "profile")
 _PINS = 'the agents that hear the reference, as in ["1"], or with weights, { 1 = 2.0 }'
 
 
@@ -60,8 +62,13 @@ def build_reference(
         if "profile" in entries:
             raise ScenarioError("reference has both file and profile: keep one")
         path = resolve(entries["file"], "reference.file", folder)
-        with located(path):
-            profile = read_profile(path, plant.states)
+        if not isinstance(encoding := entries.get("encoding", ""), str):
+            raise ScenarioError(f"reference.encoding is {brief(encoding)}, but must be text")
+        with located(path), about(path):
+            columns = read_columns(path, encoding=encoding or None, sheet=entries.get("sheet"))
+            profile = stored_profile(columns, plant.states)
+    elif stray := sorted(entries.keys() & {"encoding", "sheet"}):
+        raise ScenarioError(f"reference.{stray[0]} applies to reference.file only: leave it out")
     elif "profile" in entries:
         with located("reference.profile"):
             profile = inline_profile(entries["profile"], plant.states)
