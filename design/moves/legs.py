@@ -63,7 +63,8 @@ def endless_leg(
     M = None
     if model.rates and rate.any():
         excited = np.abs(model.growing @ (rate / model.units)).max()
-        if excited <= 10 * _ROUNDING * (sizes / model.units).max():
+        blur = np.abs(model.balanced).max() * np.abs(x / model.units).max()
+        if excited <= _ROUNDING * (10 * (sizes / model.units).max() + blur / 100):
             M = model.calm.tolist()
     return Leg(first, x.tolist(), u.tolist(), (model.S @ rate).tolist(), M=M)
 
