@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from h2sync.common.errors import RunError
 from h2sync.wire.messages.plan import Run
 
+from .packing import UNPACK
+
 _WILD_JUMP = 1e12
 # At the run's limit, a sample is the agent's own fault if it is this much larger than all before
 # it, or that much larger than all that it has heard. A whole network grows step by step, together.
@@ -21,11 +23,6 @@ class DivergedError(RunError):
         self.wild = wild
 
 
-def size_of(sample: bytes) -> float:
-    """The Euclidean norm of packed numbers."""
-    return math.hypot(*memoryview(sample).cast("d"))
-
-
 class DivergenceCheck:
     """In lockstep there is only the run's limit, so that a run stops where `simulate` does."""
 
@@ -37,7 +34,7 @@ class DivergenceCheck:
 
     def check(self, sample: bytes, step: int) -> None:
         """Raise `DivergedError` unless our sample may be sent."""
-        size = math.hypot(*memoryview(sample).cast("d"))
+        size = math.hypot(*UNPACK[len(sample)](sample))
         if self._realtime:
             self._check_wild(size, step)
         elif not size < self._limit:
@@ -45,9 +42,9 @@ class DivergenceCheck:
 
     def hear(self, samples: Iterable[bytes | None]) -> None:
         """Note the samples that the controller gets."""
-        for sample in samples:
+        for sample in samples if self._realtime else ():
             if sample is not None:
-                self._heard = max(self._heard or 1.0, size_of(sample))
+                self._heard = max(self._heard or 1.0, math.hypot(*UNPACK[len(sample)](sample)))
 
     def _check_wild(self, size: float, step: int) -> None:
         before = max(self._sent or 1.0, self._heard or 1.0)

@@ -13,6 +13,7 @@ from h2sync.wire.messages.running import Sample, hello
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.base import Outgoing
 
+from .packing import UNPACK
 from .timing import Timing
 
 _BATCH_BYTES = 65_536
@@ -57,7 +58,7 @@ class Exchange:
         self._wanted_from: float = math.inf
         self._unsent = 0
         self._calling = False
-        self._run = run
+        self._id, self._window = run.id, run.window
         self._agent = agent
         self._topics = topics
         self._topic = topics.of("sample", agent)
@@ -102,29 +103,19 @@ class Exchange:
         except DECODING_ERRORS:
             self.ignored += 1
             return None
-        step, data, size = message.step, message.data, 8 * message.size or self._default_bytes
+        step, data = message.step, message.data
+        # This is nearly every message, and the time that it takes sets the rate of a network.
         if (
-            message.run != self._run.id
-            or (len(data) != size and (len(data) % size or len(data) > _BATCH_BYTES))
-            or not math.hypot(*memoryview(data).cast("d")) < SIGNAL
+            len(data) == (8 * message.size or self._default_bytes)
+            and self._wanted_from <= step <= self._wanted_from + self._window
+            and message.run == self._id
+            and math.hypot(*UNPACK[len(data)](data)) < SIGNAL
+            and inbox.has_samples
+            and message.need is None
         ):
-            self.ignored += 1
-            return None
-        inbox.heard = True
-        if message.need and self._agent in message.need:
-            self._resend(message.need[self._agent])
-        if not (data and inbox.has_samples):
-            return None
-        first, last = self._wanted_from, self._wanted_from + self._run.window
-        if len(data) == size and first <= step <= last:
-            inbox.samples[step] = data
+            inbox.heard, inbox.samples[step] = True, data
             return step
-        for each, start in enumerate(range(0, len(data), size), step):
-            if each > last:
-                self.dropped += 1
-            elif each >= first:
-                inbox.samples[each] = data[start : start + size]
-        return step if step <= last else None
+        return self._receive_other(inbox, message)
 
     def take_all(self, step: int, senders: Sequence[str]) -> list[bytes] | None:
         """The samples of `step`, or None while one of them has yet to come."""
@@ -154,16 +145,16 @@ class Exchange:
 
     def flush(self) -> None:
         """Send the samples kept since the last time, in as few messages as may be."""
-        if self._unsent == 1:
-            sample = self.sent[-1]
-            self._send(self.sent_from + len(self.sent) - 1, sample, len(sample))
+        if self._unsent == 1 and len(sample := self.sent[-1]) == self._default_bytes:
+            message = Sample(FORMAT_VERSION, self._id, self.sent_from + len(self.sent) - 1, sample)
+            self._outbox.append((self._topic, _encode(message), False))
             self._unsent = 0
         while self._unsent:
             self._unsent -= self._resend(self.sent_from + len(self.sent) - self._unsent)
 
     def call(self, need: dict[str, int] | None = None) -> None:
         """Give a sign of life, and ask each sender in `need` for its samples from a step."""
-        payload = hello(self._run.id, need)
+        payload = hello(self._id, need)
         self._outbox.append((self._topic, payload, False))
         if self._calling:
             self._outbox.append((self._topics.of("call", self._agent), payload, False))
@@ -174,6 +165,29 @@ class Exchange:
         if count > 0:
             del self.sent[:count]
             self.sent_from += count
+
+    def _receive_other(self, inbox: Inbox, message: Sample) -> int | None:
+        step, data, size = message.step, message.data, 8 * message.size or self._default_bytes
+        if (
+            message.run != self._id
+            or len(data) % size
+            or len(data) > max(size, _BATCH_BYTES)
+            or not math.hypot(*UNPACK[len(data)](data)) < SIGNAL
+        ):
+            self.ignored += 1
+            return None
+        inbox.heard = True
+        if message.need and self._agent in message.need:
+            self._resend(message.need[self._agent])
+        if not (data and inbox.has_samples):
+            return None
+        first, last = self._wanted_from, self._wanted_from + self._window
+        for each, start in enumerate(range(0, len(data), size), step):
+            if each > last:
+                self.dropped += 1
+            elif each >= first:
+                inbox.samples[each] = data[start : start + size]
+        return step if step <= last else None
 
     def _resend(self, step: int) -> int:
         start = step - self.sent_from
@@ -186,5 +200,5 @@ class Exchange:
 
     def _send(self, step: int, data: bytes, size: int) -> None:
         entries = 0 if size == self._default_bytes else size // 8
-        message = Sample(FORMAT_VERSION, self._run.id, step, data, None, entries)
+        message = Sample(FORMAT_VERSION, self._id, step, data, None, entries)
         self._outbox.append((self._topic, _encode(message), False))

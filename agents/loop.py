@@ -58,7 +58,8 @@ class ControlLoop:
         self.y: Array | None = None
         self.reception = Reception(run, agent, saved.missed, saved.discarded)
         self._divergence = DivergenceCheck(run)
-        self._realtime = not run.lockstep
+        self._steering = self._steering_then
+        self._careful = not run.lockstep or run.links is not None
         self._limits = _limits(member)
         self.schedule = Schedule(run, agent, len(first.E[0]))
         if saved.schedule is None:
@@ -77,6 +78,7 @@ class ControlLoop:
             opened.callback(self.plant.close)
             self._open_controller(make_controller)
             opened.callback(self.controller.close)
+            self._joins = self.packed.joins
             self.turns = turns_of(self.plant) if self.packed.begins_with_y else None
             self._resume(saved)
             self.close = opened.pop_all().close
@@ -126,36 +128,47 @@ class ControlLoop:
                 if clipped.tobytes() != applied.tobytes():
                     self.limited, excess, applied = True, applied - clipped, clipped
                     u = clipped if feedforward is None else clipped - feedforward
-            sample = self.packed.pack(error, u, excess)
+            measured, given = y.tobytes(), applied.tobytes()
+            if self._joins and error is y and u is applied:
+                sample = measured + given
+            else:
+                sample = self.packed.pack(error, u, excess)
             self._divergence.check(sample, step)
             plant.advance(applied, d)
         except (PlantError, ControllerError) as fault:
             raise type(fault)(f"at step {step}, {fault}") from fault
-        signals = applied.tobytes() + y.tobytes() + d.tobytes()
-        self.pending.append((self.stage, sample, state, signals))
+        self.pending.append((self.stage, sample, state, given + measured + d.tobytes()))
         self.acted = step + 1
         return sample
 
-    def absorb(self, samples: Sequence[bytes | None]) -> tuple[bytes, Sequence[bytes | None]]:
+    def absorb(
+        self, samples: Sequence[bytes | None], *, away: bool = False
+    ) -> tuple[bytes, Sequence[bytes | None]]:
         """Do the second half of step `absorbed`, with a sample or None for each of its senders.
 
-        Return the step's row of telemetry, and the samples that counted.
+        Return the step's row of telemetry, and the samples that counted. An agent that was `away`
+        has not missed the samples that it lacks.
         """
-        stage, own, x, rest = self.pending[0]
-        if self.turns is not None:
-            samples = [sample and _at_our_turn(sample, own, self.turns) for sample in samples]
-        regular = self.reception.all_well
+        step, (stage, own, x, rest) = self.absorbed, self.pending[0]
+        heard = samples
         for sample in samples:
-            regular = regular and sample is not None and len(sample) == len(own)
-        if not regular:
-            samples = self.reception.screen(
-                self.absorbed, stage.senders, samples, own, begins_with_y=self.packed.begins_with_y
-            )
-        return x + self._digest(samples) + rest, samples
+            if sample is None or len(sample) != len(own):
+                heard, samples = self._screen(samples, away)
+                break
+        else:
+            if stage.pinned or self._careful or self.turns is not None:
+                heard, samples = self._screen(samples, away)
+        try:
+            w = self.packed.digest(stage.setup, own, heard, self._steering)
+        except ControllerError as fault:
+            raise ControllerError(f"at step {step}, {fault}") from fault
+        self.pending.popleft()
+        self.absorbed = step + 1
+        return x + w + rest, samples
 
     def coast(self) -> None:
-        """Do the second half of a step that went by while the agent was away. It misses nothing."""
-        self._digest([None] * len(self.pending[0][0].senders))
+        """Do the second half of a step that went by while the agent was away."""
+        self.absorb([None] * len(self.pending[0][0].senders), away=True)
         if isinstance(self.controller, H2Controller) and self.run.missing == "hold":
             self.controller.recall(b"")
 
@@ -185,23 +198,21 @@ class ControlLoop:
         except (PlantError, ControllerError) as fault:
             raise type(fault)(f"at step {self.acted}, {fault}") from fault
 
-    def _digest(self, samples: Sequence[bytes | None]) -> bytes:
+    def _screen(
+        self, samples: Sequence[bytes | None], away: bool
+    ) -> tuple[Sequence[bytes | None], Sequence[bytes | None]]:
+        """What the controller hears, and that part of it which the senders' samples make up."""
         step, (stage, own, _, _) = self.absorbed, self.pending[0]
-        if stage.pinned:
-            sample = stage.reference_sample(step)
-            samples = [
-                *samples,
-                sample if self.turns is None else _at_our_turn(sample, own, self.turns),
-            ]
-        if self._realtime:
-            self._divergence.hear(samples)
-        try:
-            w = self.packed.digest(stage.setup, own, samples, self._steering_then)
-        except ControllerError as fault:
-            raise ControllerError(f"at step {step}, {fault}") from fault
-        self.pending.popleft()
-        self.absorbed = step + 1
-        return w
+        heard = [*samples, stage.reference_sample(step)] if stage.pinned else [*samples]
+        if self.turns is not None:
+            heard = [sample and _at_our_turn(sample, own, self.turns) for sample in heard]
+        count = len(samples)
+        if not away:
+            heard[:count] = self.reception.screen(
+                step, stage.senders, heard[:count], own, begins_with_y=self.packed.begins_with_y
+            )
+        self._divergence.hear(heard)
+        return heard, heard[:count]
 
     def _steering_then(self) -> Array | None:
         return self.pending[0][0].shared_steering(self.absorbed)

@@ -21,8 +21,6 @@ class Reception:
     def __init__(self, run: Run, agent: str, missed: dict[str, int], discarded: dict[str, int]):
         self.missed = Counter(missed)
         self.discarded = Counter(discarded)
-        self.all_well = run.links is None
-        """Whether whole samples of the right size may be used without `screen`."""
         self._timeout = run.hold_steps
         self._losses = run.links and Losses(run.links, run.seed, agent)
         self._most = run.links and run.links.max_difference
@@ -54,9 +52,9 @@ class Reception:
                 discard = _differ(own, sample, self._most)
                 self._shut[name] = self._shut.get(name, 0) + 1 if discard else 0
             kept.append(None if discard else sample)
-            self.missed[name] += kept[-1] is None
-            self.discarded[name] += discard
-        self.all_well = self._losses is None and not self._silent
+            if discard or sample is None:
+                self.missed[name] += 1
+                self.discarded[name] += discard
         return kept
 
     def is_down(self, sender: str) -> bool:

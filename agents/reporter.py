@@ -35,22 +35,22 @@ class Reporter:
 
     def absorb(self, samples: Sequence[bytes | None]) -> None:
         """Have the loop complete its oldest step with these samples, and note that step."""
-        loop = self._loop
-        step, (stage, own, x, _) = loop.absorbed, loop.pending[0]
-        if stage is not self._stage or not self._rows:
+        loop, rows = self._loop, self._rows
+        stage, own, x, _ = loop.pending[0]
+        if stage is not self._stage or not rows:
             self.flush()
-            self._open(step, len(x))
+            self._open(loop.absorbed, len(x))
         row, counted = loop.absorb(samples)
-        if self._rows and len(row) != len(self._rows[0]):
+        if rows and len(row) != len(rows[0]):
             # A user's plant or controller has begun to show its state.
             self.flush()
-            self._first, self._states = step, len(x) // 8
-        self._rows.append(row)
+            self._first, self._states = loop.absorbed - 1, len(x) // 8
+        rows.append(row)
         self._sent.append(own)
         if None in counted:
             for name, sample in zip(stage.senders, counted, strict=True):
                 if sample is None:
-                    self._missed.setdefault(name, []).append(step)
+                    self._missed.setdefault(name, []).append(loop.absorbed - 1)
 
     def flush(self) -> None:
         """Publish the rows so far."""
@@ -76,7 +76,8 @@ class Reporter:
         )
         self._outbox.append((self._topic, message.encode(), False))
         loop.schedule.forget_before(end)
-        self._rows, self._sent, self._missed = [], [], {}
+        self._rows.clear()
+        self._sent, self._missed = [], {}
 
     def _open(self, step: int, state_bytes: int) -> None:
         controller = self._loop.controller

@@ -21,6 +21,27 @@ COORDINATOR = "(coordinator)"
 TOPICS = Topics("demo")
 
 
+def cars(count, **run):
+    """Cars at 20 m/s and about 20 m apart, each hearing the one ahead, with these keys of [run]."""
+    return {
+        "plant": {
+            "A": [[0, 1, 0], [0, 0, 1], [0, 0, -4]],
+            "B": [[0], [0], [4]],
+            "C1": [[1, 0, 0], [0, 1, 0]],
+            "E": [[0], [1], [0]],
+            "sensor_noise": 0.01,
+            "state_weight": [4, 4, 0],
+            "states": ["position", "speed", "acceleration"],
+        },
+        "graph": {"family": "path", "size": count, "directed": True},
+        "run": {"step": 0.02, "duration": 2} | run,
+        "agents": {
+            str(i + 1): {"x0": [-20 * i + 0.3 * (-1) ** i, 20, 0], "offset": [-20 * i, 0, 0]}
+            for i in range(count)
+        },
+    }
+
+
 def manifest_of(scenario, **run):
     """A scenario's manifest, with these of its `Run` fields changed."""
     loaded = load(scenario)

@@ -42,38 +42,37 @@ class LockstepRun(AgentRun):
     def on_sample(self, inbox: Inbox | None, step: int, now: float) -> bool:
         if self.start is None or self.done:
             return False
+        loop, exchange, run = self.loop, self._exchange, self.run
+        pending, first = loop.pending, loop.acted
+        step = first
         try:
-            return self._advance()
+            while True:
+                if len(pending) > (run.delay if step < loop.end else 0):
+                    samples = exchange.take_all(loop.absorbed, pending[0][0].senders)
+                    if samples is None:
+                        return False
+                    self._reporter.absorb(samples)
+                    if step >= loop.end:
+                        continue
+                if self._holding or self._acknowledged < self._barrier:
+                    return False
+                if step >= loop.end:
+                    self._finish()
+                    return True
+                # Listeners keep a window of samples from their own step, which is not before
+                # `saved_through`. So not even a leader can outrun them.
+                if step >= self.saved_through + run.window:
+                    return False
+                if step - first >= self._burst:
+                    return True
+                exchange.keep(loop.act())
+                step += 1
+                if step % run.checkpoint_every == 0:
+                    self._save()
         finally:
             # With a delay several steps are done at once, and they travel as one message.
-            self._exchange.flush()
-
-    def _advance(self) -> bool:
-        """Take the steps that can be taken, and return whether more could be."""
-        loop, exchange, run = self.loop, self._exchange, self.run
-        pending, last = loop.pending, loop.acted + self._burst
-        while True:
-            step = loop.acted
-            if len(pending) > (run.delay if step < loop.end else 0):
-                samples = exchange.take_all(loop.absorbed, pending[0][0].senders)
-                if samples is None:
-                    return False
-                self._reporter.absorb(samples)
-                continue
-            if self._holding or self._acknowledged < self._barrier:
-                return False
-            if step >= loop.end:
-                self._finish()
-                return True
-            # Listeners keep a window of samples from their own step, which is not before
-            # `saved_through`. So not even a leader can outrun them.
-            if step >= self.saved_through + run.window:
-                return False
-            if step >= last:
-                return True
-            exchange.keep(loop.act())
-            if (step + 1) % run.checkpoint_every == 0:
-                self._save()
+            if step != first:
+                exchange.flush()
 
     def _pace(self, now: float) -> None:
         more, run = self.on_sample(None, 0, now), self.run

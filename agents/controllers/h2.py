@@ -31,6 +31,7 @@ class H2Controller(Controller):
         self._observer = Observer(setup)
         self._control = setup.F.dot
         self._integral = setup.integral
+        self.joins = not setup.integral
         self._h = setup.step
         self._inputs = inputs = setup.B.shape[1]
         self._w: Array = np.zeros(len(setup.G))

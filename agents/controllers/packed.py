@@ -16,6 +16,9 @@ class PackedController(Protocol):
     begins_with_y: bool
     """Whether `max_difference` can be applied to its samples."""
 
+    joins: bool
+    """Whether its sample is just y and u joined, so that `pack` need not be called."""
+
     def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
         """The sample. `excess` is what the limits have cut off the input, if they have."""
 
@@ -40,6 +43,7 @@ class Unpacking:
         self._controller = controller
         default = type(controller).sample is Controller.sample
         self.begins_with_y: bool = getattr(controller, "default_form", default)
+        self.joins = self.begins_with_y
 
     def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
         return self._controller.sample(y, u).tobytes()
