@@ -1,91 +1,194 @@
 """The one module that reaches into the internals of aiomqtt and paho-mqtt.
 
-The libraries connect (TLS, WebSockets, credentials), subscribe and keep the session alive. Their
-path for a message costs three reads, several objects and two turns of the event loop, so this
-client moves the socket's bytes itself, and hands them every frame except QoS 0 publications.
+The libraries connect (TLS, the WebSocket handshake, credentials) and subscribe. Their path for a
+message costs three reads, several objects and two turns of the event loop, and their keep-alive
+takes a task per connection and ignores a message that is still arriving. So this client moves the
+socket's bytes itself, and hands them only the answers to their own requests.
 tests/wire/transport/test_client.py fails when an internal that is used here changes.
 """
 
 import asyncio
 import contextlib
 import io
+import math
 import socket
 import ssl
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar, cast
 
 import aiomqtt
 
+from h2sync.wire.clock import monotonic
+
+from .base import Handlers, Will
+from .broker import Broker
 from .frames import Splitter
+from .liveness import Liveness, Patience
+from .websocket import Unwrapper, WebSocketError, wrapped
 
 _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _CHUNK = 65_536
+_LARGE = 16_384
+_CONNACK, _PUBLISH, _SUBACK, _UNSUBACK, _PINGRESP = 2, 3, 9, 11, 13
+_PINGREQ, _DISCONNECT = b"\xc0\x00", b"\xe0\x00"
+_T = TypeVar("_T")
+
+
+class RefusedError(OSError):
+    """The broker has answered our CONNECT with this return code."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"it refuses the connection with code {code}")
+        self.code = code
 
 
 class Client(aiomqtt.Client):
-    """A client for one connection attempt. `lost` gets the reason when the connection ends."""
+    """A client for one connection attempt. `lost` gets the reason when the connection ends.
+
+    `heard` is set whenever bytes move, and cleared by `beat`.
+    """
 
     def __init__(
         self,
-        on_message: Callable[[str, bytes, bool], None],
-        on_drained: Callable[[], None],
+        broker: Broker,
+        tls: ssl.SSLContext | None,
+        handlers: Handlers,
         on_error: Callable[[Exception], None],
-        **settings: Any,
+        *,
+        identifier: str,
+        will: Will | None,
+        keepalive: int,
     ) -> None:
-        super().__init__(**settings)
+        self._websocket = broker.scheme.startswith("ws")
+        super().__init__(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            identifier=identifier,
+            will=aiomqtt.Will(*will) if will else None,
+            keepalive=keepalive,
+            timeout=math.inf,
+            transport="websockets" if self._websocket else "tcp",
+            websocket_path=(broker.path or "/mqtt") if self._websocket else None,
+            tls_context=tls,
+        )
         self.lost: asyncio.Future[Exception] = self._loop.create_future()
+        self.accepted = self.heard = False
         self.backlog = bytearray()
-        self._on_drained = on_drained
+        self.liveness = Liveness(keepalive, monotonic())
+        self.splitter = Splitter(handlers.on_message, self._pass_on)
+        self._on_drained = handlers.on_drained
         self._on_error = on_error
-        self._feed = Splitter(on_message, self._pass_on).feed
+        self._feed = self.splitter.feed
+        if self._websocket:
+            self._feed = Unwrapper(self._feed, self._write_raw).feed
         self._stream: Any = None
-        self._tcp: Any = None
         self._pending: Callable[[], int] | None = None
         self._descriptor = -1
         self._wrote = False
         self._paho = cast(Any, self._client)
         self._paho._sock_send = self.write
 
+    async def unless_lost(self, work: Awaitable[_T]) -> _T:
+        """Await `work`, but raise the reason as soon as the connection ends."""
+        task = asyncio.ensure_future(work)
+        try:
+            either: list[asyncio.Future[Any]] = [task, self.lost]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if task.done() and not task.exception():
+                return task.result()
+            if self.lost.done():
+                raise self.lost.result()
+            return task.result()
+        except aiomqtt.MqttError as error:
+            cause = error.__context__
+            raise (cause if isinstance(cause, OSError) else OSError(str(error))) from None
+        finally:
+            task.cancel()
+
+    async def read_topics(self, filters: list[str]) -> list[str]:
+        """Subscribe, and return those of `filters` that the broker forbids."""
+        codes = await self.unless_lost(self.subscribe([(name, 0) for name in filters]))
+        pairs = zip(filters, codes, strict=False)
+        return [name for name, code in pairs if getattr(code, "is_failure", False)]
+
+    async def round_trip(self) -> None:
+        """Return once the broker has dealt with all that was written before."""
+        await self.unless_lost(self.unsubscribe("h2sync/goodbye"))
+
     def write(self, data: bytes | bytearray) -> int:
         """Send `data` at once, and keep what the socket does not take."""
         size = len(data)
-        if self.backlog:
-            self.backlog += data
-        elif self._stream is not None and (sent := self._send(data)) < size:
-            self.backlog += data[sent:]
-            self._loop.add_writer(self._descriptor, self._send_backlog)
+        if size > _LARGE:
+            self.liveness.sent(size)
+        self._write_raw(wrapped(data) if self._websocket else data)
         return size
+
+    def beat(self, patience: Patience, now: float, crowded: bool) -> None:
+        """Ping a silent broker, or give it up."""
+        heard, self.heard = self.heard, False
+        due = self.liveness.beat(
+            patience, now, heard=heard, accepted=self.accepted, crowded=crowded
+        )
+        if due == "ping":
+            self.write(_PINGREQ)
+        elif due == "drop":
+            self.abort(TimeoutError("it does not answer"))
+
+    def leave(self) -> None:
+        """End the connection such that the broker forgets the will."""
+        if self.accepted:
+            self.write(_DISCONNECT)
+        self.abort(ConnectionAbortedError())
 
     def abort(self, reason: Exception) -> None:
         """Drop the connection without a goodbye."""
-        stream = self._stream
-        self._detach(reason)
+        stream, self._stream = self._stream, None
         if stream is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
             stream.close()
+        if not self.lost.done():
+            self.lost.set_result(reason)
+        # paho closes its socket again when it is collected, perhaps after the loop has ended.
+        self._paho._on_socket_close = None
         # Nobody awaits these futures once the connection is gone.
         for future in (self._connected, self._disconnected):
             if future.done() and not future.cancelled():
                 future.exception()
 
-    def _send(self, data: bytes | bytearray) -> int:
-        self._wrote = True
-        try:
-            sent: int = self._stream.send(data)
-        except _WOULD_BLOCK:
-            return 0
-        except OSError as error:
-            self.abort(error)
-            return len(data)
-        return sent
+    def _write_raw(self, data: bytes | bytearray) -> None:
+        if self.backlog:
+            self.backlog += data
+        elif self._stream is not None:
+            self._wrote = True
+            try:
+                sent = self._stream.send(data)
+            except _WOULD_BLOCK:
+                sent = 0
+            except OSError as error:
+                return self.abort(error)
+            if sent < len(data):
+                self.backlog += data[sent:]
+                self._loop.add_writer(self._descriptor, self._write_backlog)
+        return None
 
-    def _send_backlog(self) -> None:
-        del self.backlog[: self._send(self.backlog)]
-        if not self.backlog and self._stream is not None:
+    def _write_backlog(self) -> None:
+        try:
+            del self.backlog[: self._stream.send(self.backlog)]
+        except _WOULD_BLOCK:
+            return None
+        except OSError as error:
+            return self.abort(error)
+        self.heard = True
+        if not self.backlog:
             self._loop.remove_writer(self._descriptor)
+        return None
 
     def _read(self) -> None:
-        self._wrote = False
+        self._wrote, self.heard = False, True
         while self._stream is not None:
             try:
                 data = self._stream.recv(_CHUNK)
@@ -97,6 +200,8 @@ class Client(aiomqtt.Client):
                 return self.abort(ConnectionResetError("the broker closed the connection"))
             try:
                 self._feed(data)
+            except WebSocketError as error:
+                self.abort(error)
             except Exception as error:  # noqa: BLE001
                 return self._on_error(error)
             if self._pending is None or not self._pending():
@@ -105,35 +210,32 @@ class Client(aiomqtt.Client):
         # A broker with Nagle's algorithm on holds its next message until we acknowledge this
         # one. A write has carried that acknowledgement already.
         if not self._wrote and _QUICKACK is not None and self._stream is not None:
-            self._tcp.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            self._stream.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
         return None
 
     def _pass_on(self, frame: bytes) -> None:
-        self._paho._sock_recv = io.BytesIO(frame).read
-        self._paho.loop_read()
+        kind = frame[0] >> 4
+        if kind == _CONNACK and len(frame) >= 4 and frame[3]:
+            self.abort(RefusedError(frame[3]))
+        elif kind in (_CONNACK, _SUBACK, _UNSUBACK):
+            self.accepted = True
+            self._paho._sock_recv = io.BytesIO(frame).read
+            try:
+                self._paho.loop_read()
+            except Exception:  # noqa: BLE001
+                self.abort(OSError("its answer is not MQTT 3.1.1"))
+        elif kind not in (_PUBLISH, _PINGRESP):
+            self.abort(OSError("its answer is not MQTT 3.1.1"))
 
-    def _attach(self, stream: Any) -> None:
+    def _attach(self, opened: Any) -> None:
+        stream = opened._socket if self._websocket else opened
         if self.lost.done():
             stream.close()
             return
         self._stream, self._descriptor = stream, stream.fileno()
-        self._tcp = getattr(stream, "_socket", stream)
-        self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._pending = getattr(self._tcp, "pending", None)
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._pending = getattr(stream, "pending", None)
         self._loop.add_reader(self._descriptor, self._read)
-        self._misc_task = self._loop.create_task(self._misc_loop())
-
-    def _detach(self, reason: Exception) -> None:
-        if self._stream is not None:
-            self._stream = None
-            self._loop.remove_reader(self._descriptor)
-            self._loop.remove_writer(self._descriptor)
-        if self._misc_task is not None:
-            self._misc_task.cancel()
-        if not self.lost.done():
-            self.lost.set_result(reason)
-        # paho closes its socket again when it is collected, perhaps after the loop has ended.
-        self._paho.on_socket_close = None
 
     def _soon(self, callback: Callable[..., object], *arguments: object) -> None:
         # paho calls back from the thread that connects, which may outlive the event loop.
@@ -144,7 +246,7 @@ class Client(aiomqtt.Client):
         self._soon(self._attach, sock)
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
-        self._detach(TimeoutError("the broker does not answer"))
+        self.abort(OSError("its answer is not MQTT 3.1.1"))
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         self._soon(client.loop_write)

@@ -33,7 +33,7 @@ class Splitter:
     def __init__(
         self, on_message: Callable[[str, bytes, bool], None], on_other: Callable[[bytes], None]
     ) -> None:
-        self._on_message = on_message
+        self.on_message = on_message
         self._on_other = on_other
         self._partial = bytearray()
         self._wanted = 0
@@ -66,7 +66,7 @@ class Splitter:
             if data[start] & 0xF6 == 0x30 and size >= 2:
                 split = body + 2 + (data[body] << 8 | data[body + 1])
                 topic = data[body + 2 : split].decode("utf-8", "replace")
-                self._on_message(
+                self.on_message(
                     topic, OVERSIZED if oversized else data[split:end], data[start] & 1 == 1
                 )
             elif not oversized:

@@ -1,5 +1,7 @@
 """The MQTT connection, and the internals of the client libraries that it counts on."""
 
+import asyncio
+import contextlib
 import inspect
 import random
 import signal
@@ -10,16 +12,18 @@ import paho.mqtt.client as paho
 import pytest
 
 from h2sync.wire import Broker
+from h2sync.wire.transport import dialer, liveness
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.frames import LARGEST_FRAME, OVERSIZED, Splitter, publication
+from h2sync.wire.transport.liveness import Patience
 from support import Mosquitto, eventually, listener
 
-CHANGED = "the client library has changed: review wire/_client.py"
+CHANGED = "the client library has changed: review wire/transport/client.py"
 
 
 async def test_the_libraries_still_have_the_internals_that_we_replace():
     client = aiomqtt.Client("127.0.0.1")
-    for name in ("_client", "_loop", "_connected", "_disconnected", "_misc_task", "_misc_loop"):
+    for name in ("_client", "_loop", "_connected", "_disconnected"):
         assert hasattr(client, name), CHANGED
     for event in ("open", "close", "register_write", "unregister_write"):
         hook = getattr(client._client, f"on_socket_{event}")
@@ -79,7 +83,7 @@ async def test_nagle_is_defeated_on_every_connection(tmp_path, monkeypatch):
         ) as own:
             for _ in range(2):
                 await own.ready(60)
-                assert own._client._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+                assert own._line._client._stream.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
                 options.clear()
                 heard.clear()
                 own.publish("t", b"")
@@ -90,13 +94,37 @@ async def test_nagle_is_defeated_on_every_connection(tmp_path, monkeypatch):
                 broker.start()
 
 
-async def test_a_frozen_broker_is_noticed_and_costs_bounded_memory(mosquitto):
+async def test_a_frozen_broker_is_noticed_and_costs_bounded_memory(mosquitto, monkeypatch):
+    monkeypatch.setattr(dialer, "PATIENCE", Patience(beat=0.1, ping=0.4, drop=1.0))
+    monkeypatch.setattr(liveness, "_LONGEST_TRANSFER", 1.0)
     async with Connection(Broker.from_url(mosquitto.url), ["t"], print) as connection:
         await connection.ready()
         mosquitto.process.send_signal(signal.SIGSTOP)
         for _ in range(100):
             connection.publish("other", bytes(1 << 20))
-        assert len(connection._client.backlog) < 18 << 20
+        assert len(connection._line._client.backlog) < 18 << 20
         await eventually(lambda: not connection.online)
         mosquitto.process.send_signal(signal.SIGCONT)
         await connection.ready(60)
+
+
+async def test_hundreds_of_connections_share_one_timer_one_retry_and_two_warnings(
+    mosquitto, monkeypatch, caplog
+):
+    monkeypatch.setattr(dialer, "_TALLY_EVERY", 1.0)
+    attempts, real = [], dialer.Client
+    monkeypatch.setattr(dialer, "Client", lambda *a, **k: attempts.append(1) or real(*a, **k))
+    broker, loop = Broker.from_url(mosquitto.url), asyncio.get_running_loop()
+    crowd = [Connection(broker, [f"t/{number}"]) for number in range(300)]
+    async with contextlib.AsyncExitStack() as stack:
+        for each in crowd:
+            await stack.enter_async_context(each)
+        await eventually(lambda: all(each.online for each in crowd))
+        assert len([timer for timer in loop._scheduled if not timer.cancelled()]) == 1
+        attempts.clear()
+        mosquitto.kill()
+        await eventually(lambda: "lost 299 more connections" in caplog.text)
+        assert len(attempts) < 100
+        mosquitto.start()
+        await eventually(lambda: all(each.online for each in crowd))
+    assert len([record for record in caplog.records if record.levelname == "WARNING"]) == 2
