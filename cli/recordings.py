@@ -10,7 +10,7 @@ from .options import broker_options, json_option
 from .out import out_options
 
 if TYPE_CHECKING:
-    from h2sync.monitor import Recording, Replay
+    from h2sync.monitor.recording.survey import Survey
     from h2sync.wire import Broker
 
 _recording_argument = click.argument("path", metavar="RECORDING", type=click.Path(path_type=Path))
@@ -42,17 +42,29 @@ def record(out: Path, force: bool, broker: "Broker", network: str | None) -> Non
 
 @click.command()
 @_recording_argument
-@out_options("The figure: .png, .svg or .pdf.", required=True)
-@click.option("--entries", metavar="1,2,…", help="Which states to show; by default the first four.")
-def plot(path: Path, out: Path, force: bool, entries: str | None) -> None:
-    """Draw a recording's states, protocol states and disagreement."""
+@out_options("The figure: .png, .svg or .pdf, or .gif to animate the plane.", required=True)
+@click.option(
+    "--view",
+    metavar="VIEW",
+    help="states (the default), errors, gaps, plane or inputs.",
+)
+@click.option("--entries", metavar="NAME,…", help="Which states to show, by name or number.")
+def plot(path: Path, out: Path, force: bool, view: str | None, entries: str | None) -> None:
+    """Draw a recording: its states, errors, gaps, paths in the plane, or inputs."""
+    from h2sync.monitor.files import FIGURES, check_target
+    from h2sync.monitor.recording.loader import whole
+
     from .. import monitor
 
-    try:
-        chosen = None if entries is None else [int(w) for w in entries.replace(",", " ").split()]
-    except ValueError:
-        raise click.UsageError(f"--entries is {entries!r}, but needs numbers such as 1,3") from None
-    monitor.plot(_load(path), out, entries=chosen, force=force)
+    check_target(out, force, FIGURES)
+    recording = whole(_open(path))
+    chosen = None
+    if entries is not None:
+        names = {name for each in vars(recording.trace.names).values() for name in each}
+        chosen = [
+            word for each in _split(entries, ",", names) for word in _split(each, None, names)
+        ]
+    monitor.plot(recording, out, view=view, entries=chosen, force=force)
     click.echo(f"The figure is in {out}")
 
 
@@ -61,9 +73,16 @@ def plot(path: Path, out: Path, force: bool, entries: str | None) -> None:
 @out_options("The data: .csv, .npz or .mat.", required=True)
 def export(path: Path, out: Path, force: bool) -> None:
     """Write a recording's signals for a spreadsheet, numpy or MATLAB."""
-    from .. import monitor
+    from h2sync.monitor.files import check_target
+    from h2sync.monitor.recording.exporter import FORMATS
 
-    monitor.export(_load(path), out, force=force)
+    from .. import monitor
+    from .fraction import show_fraction
+
+    check_target(out, force, FORMATS)
+    survey = _open(path)
+    with show_fraction("exporting") as progress:
+        monitor.export(survey, out, force=force, progress=progress)
     click.echo(f"The data is in {out}")
 
 
@@ -79,37 +98,35 @@ def replay(path: Path, as_json: bool) -> None:
     from .display import print_json
     from .fraction import show_fraction
 
-    recording = _load(path)
+    survey = _open(path)
     with show_fraction("replaying") as progress:
-        found = monitor.replay(recording, progress=progress)
+        found = monitor.replay(survey, progress=progress)
     if as_json:
         print_json(found.to_dict())
-    click.echo(_verdict(found), err=as_json)
+    click.echo(found.verdict, err=as_json)
+    figures = {"Run cost": found.run_cost, "Tracking error": found.tracking_error}
+    for name, value in figures.items():
+        if value is not None and found.confirmed:
+            click.echo(f"{name}: {value:.6g}", err=as_json)
     for sentence in found.unchecked:
         click.echo(f"Not checked: {sentence}.", err=as_json)
     sys.exit(0 if found.confirmed else 1)
 
 
-def _load(path: Path) -> "Recording":
-    from h2sync.monitor import load_recording
+def _open(path: Path) -> "Survey":
+    from h2sync.monitor.recording.survey import Survey
+    from h2sync.monitor.recording.tally import gaps_of
 
-    recording = load_recording(path)
-    if recording.cut:
+    survey = Survey(path)
+    if survey.cut:
         click.echo(f"warning: {path} was cut short; using what came before the cut", err=True)
-    if gaps := recording.gaps:
-        where = f"the first at step {gaps[0].first:,} of agent {gaps[0].agent}"
-        click.echo(f"warning: {path} has gaps: {len(gaps):,} in all, {where}", err=True)
-    return recording
+    if (gaps := gaps_of(survey)).count:
+        step, _, agent = gaps.first[0]
+        where = f"the first at step {step:,} of agent {agent}"
+        click.echo(f"warning: {path} has gaps: {gaps.count:,} in all, {where}", err=True)
+    return survey
 
 
-def _verdict(found: "Replay") -> str:
-    if found.difference is not None:
-        return f"The recording differs from its replay, first {found.difference}."
-    if not found.checked:
-        return "Nothing is confirmed: no step has all that it follows from in the recording."
-    share = "all" if found.checked == found.recorded else f"{found.checked:,} of"
-    how = f"to {found.deviation:.1e} relative" if found.deviation else "bit for bit"
-    return (
-        f"Confirmed {how}: {share} {found.recorded:,} recorded agent steps up to step "
-        f"{found.steps:,}, with {found.missed:,} missed samples."
-    )
+def _split(text: str, separator: str | None, names: set[str]) -> list[str]:
+    """A name stays whole, also one with a comma or a space in it."""
+    return [text] if text in names else [each.strip() for each in text.split(separator)]

@@ -10,12 +10,16 @@ from pathlib import Path
 from h2sync.common.errors import RecordingError
 
 PathLike = str | os.PathLike[str]
-_MADE_BY = dict.fromkeys((".png", ".svg", ".pdf"), "plot")
+FIGURES = ".png", ".svg", ".pdf", ".gif"
+_MADE_BY = dict.fromkeys(FIGURES, "plot")
 _MADE_BY |= dict.fromkeys((".csv", ".npz", ".mat"), "export")
 
 
 def check_target(out: PathLike, force: bool, suffixes: Collection[str] = ()) -> Path:
-    """Refuse a file that exists or cannot be made, before any work is spent on it."""
+    """Refuse a file that exists or cannot be made, before any work is spent on it.
+
+    The path comes back absolute, since a user's plant may change the working folder.
+    """
     path = Path(out)
     if suffixes and path.suffix.lower() not in suffixes:
         raise RecordingError(f"{path} must end in one of {', '.join(suffixes)}")
@@ -31,7 +35,7 @@ def check_target(out: PathLike, force: bool, suffixes: Collection[str] = ()) -> 
             )
     except OSError as error:
         raise RecordingError(f"cannot write {path}: {error.strerror}") from None
-    return path
+    return path.absolute()
 
 
 def check_recording(out: PathLike, force: bool) -> Path:

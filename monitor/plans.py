@@ -1,11 +1,12 @@
 """What the manifests of one run add up to."""
 
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from h2sync.common.limits import LAST_STEP
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Plan
 from h2sync.wire.messages.topics import check_name
@@ -27,7 +28,7 @@ class Plans:
     """A run's revisions. A manifest drops old ones, so they are collected here.
 
     `changes`, `members` and `scenarios` go by revision number, ascending. `places` numbers every
-    agent that was ever a member. Spans of steps run from `first` to just before `end`.
+    agent that was ever a member.
     """
 
     def __init__(self, manifest: Manifest) -> None:
@@ -66,25 +67,33 @@ class Plans:
         """The newest revision."""
         return next(reversed(self.changes.values()))
 
-    def reigns(self, first: int, end: int) -> list[tuple[int, slice]]:
+    def reigns(self, steps: range) -> list[tuple[int, slice]]:
         """The revisions that are planned for these steps, each with its rows among them."""
-        found, stop = [], end
+        found, stop, oldest = [], len(steps), next(iter(self.changes))
         for number, change in reversed(self.changes.items()):
-            oldest = number == next(iter(self.changes))
-            start = first if oldest else max(first, min(change.revision.step, LAST_STEP))
+            start = 0 if number == oldest else bisect_left(steps, change.revision.step)
             if start < stop:
-                found.append((number, slice(start - first, stop - first)))
+                found.append((number, slice(start, stop)))
                 stop = start
-            if stop == first:
+            if not stop:
                 break
         return found[::-1]
 
-    def membership(self, first: int, end: int) -> Flags:
+    def membership(self, steps: range) -> Flags:
         """Who is a member, by step and agent."""
-        member = np.zeros((end - first, len(self.places)), dtype=bool)
-        for number, rows in self.reigns(first, end):
+        member = np.zeros((len(steps), len(self.places)), dtype=bool)
+        for number, rows in self.reigns(steps):
             member[rows, [self.places[name] for name in self.members[number]]] = True
         return member
+
+
+def pairs(change: Change) -> dict[tuple[str, str], float]:
+    """Each linked pair once, with its larger weight. The sender or the reference comes first."""
+    found = {(REFERENCE, agent): weight for agent, weight in change.pinned}
+    for sender, receiver, weight in change.links:
+        pair = (receiver, sender) if (receiver, sender) in found else (sender, receiver)
+        found[pair] = max(weight, found.get(pair, 0.0))
+    return found
 
 
 def stretches(flags: Flags) -> list[tuple[int, int]]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from h2sync.agents.schedule import Schedule
 from h2sync.common import html
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError, ScenarioError
@@ -18,9 +19,12 @@ from h2sync.common.wording import counted
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.plan import Run
 
+from .motion import Motion
 from .names import Names
 from .plans import SIGNALS, Flags, Integers, Plans, signal_sizes
+from .views import Views
 
 if TYPE_CHECKING:
     import pandas
@@ -83,6 +87,25 @@ class Trace:
         """Whether there is data, by step and agent."""
         return ~np.isnan(self.y[:, :, 0])
 
+    @cached_property
+    def offset(self) -> Array:
+        """Each agent's place in the formation, shaped like x."""
+        return Motion(self._plans).offsets(self._steps)
+
+    @cached_property
+    def reference(self) -> Array | None:
+        """The reference's state, of shape (steps, n), or None if the run has none."""
+        course = Motion(self._plans).reference(self._steps)
+        return None if course is None else course[0]
+
+    @cached_property
+    def errors(self) -> Array:
+        """x − offset less the leader's or the reference's, or else less the mean, shaped like x.
+
+        Where a plant shows no state, it is taken on y.
+        """
+        return self._views.errors
+
     def to_frame(self) -> "pandas.DataFrame":
         """The trace as a pandas table, with one row for each step and agent.
 
@@ -104,9 +127,8 @@ class Trace:
         rows, places = np.nonzero(self.recorded | self._member)
         table: dict[str, Any] = {"step": self.step[rows], "t": self.t[rows]}
         table["agent"] = np.array(self.agents, dtype=object)[places]
-        for name in SIGNALS:
-            values = getattr(self, name)[rows, places]
-            table |= zip(self.names.columns(name, values.shape[1]), values.T, strict=True)
+        for headings, values in self._columns() + self._planned_columns():
+            table |= zip(headings, values[rows, places].T, strict=True)
         return pandas.DataFrame(table)
 
     def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
@@ -125,14 +147,34 @@ class Trace:
         title = f"Trace of {counted(len(self.agents), 'agent')}{span}"
         return html.table(rows, title=title, header=("Signal", "Step × agent × entry", "Entries"))
 
+    def _columns(self) -> list[tuple[Sequence[str], Array]]:
+        """For a table, the headings and the values of each signal."""
+        signals = {name: getattr(self, name) for name in SIGNALS}
+        return [(self.names.columns(name, each.shape[2]), each) for name, each in signals.items()]
+
+    def _planned_columns(self) -> list[tuple[Sequence[str], Array]]:
+        """The same of the reference and of offsets that move, which a table could not tell."""
+        planned = {}
+        if self.reference is not None:
+            planned["reference"] = np.broadcast_to(self.reference[:, None], self.x.shape)
+        if any(change.moves for change in self._plans.changes.values()):
+            planned["offset"] = self.offset
+        states = self.names.states
+        return [([f"{key}_{name}" for name in states], each) for key, each in planned.items()]
+
     @property
-    def _span(self) -> tuple[int, int]:
+    def _steps(self) -> range:
         first = int(self.step[0]) if len(self.step) else 0
-        return first, first + len(self.step)
+        return range(first, first + len(self.step))
+
+    @property
+    def _views(self) -> Views:
+        """Made anew each time, as it keeps several arrays of the size of x."""
+        return Views(self._plans, self._steps, self.x, self.y)
 
     @cached_property
     def _member(self) -> Flags:
-        return self._plans.membership(*self._span)
+        return self._plans.membership(self._steps)
 
 
 class TraceBuilder:
@@ -164,17 +206,26 @@ class TraceBuilder:
 
     def finish(self) -> Trace:
         """The trace of the steps so far."""
-        manifest, h = self._manifest, self._manifest.run.step
-        tables = {repr(t): t for each in manifest.members.values() for t in each.disturbances}
+        manifest, run = self._manifest, self._manifest.run
         disturbed = set()
-        for each in map(Disturbance.from_dict, tables.values()):
-            first = to_steps(each.at or 0.0, h)
-            length = 1 if each.kind == "impulse" else each.duration and to_steps(each.duration, h)
-            if each.kind != "clear":
-                disturbed.add((first, None if length is None else first + max(1, int(length))))
+        for tables in {
+            repr(m.disturbances): m.disturbances for m in manifest.members.values()
+        }.values():
+            schedule = scenario_schedule(run, "", tables, self._signals["d"].shape[2])
+            disturbed |= {(e.first, e.end) for e in schedule.entries if e.kind != "clear"}
         x, w, u, y, d = (values[: self._count] for values in self._signals.values())
         agents, steps = tuple(manifest.members), np.arange(self._count)
         return Trace(agents, steps, x, w, u, y, d, Plans(manifest), tuple(disturbed))
+
+
+def scenario_schedule(
+    run: Run, agent: str, tables: Sequence[Mapping[str, Any]], channels: int
+) -> Schedule:
+    """An agent's schedule with the disturbances that the scenario gives it."""
+    schedule = Schedule(run, agent, channels)
+    for each in map(Disturbance.from_dict, tables):
+        schedule.add(each, to_steps(each.at or 0.0, run.step))
+    return schedule
 
 
 def check_trace_fits(steps: int | None, agents: int, sizes: Sequence[int]) -> None:

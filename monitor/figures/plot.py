@@ -1,193 +1,125 @@
-"""A recording as a figure for print: the states, the protocol states and the disagreement."""
+"""A run as a figure. This module loads no matplotlib, so that importing it costs nothing."""
 
-import logging
-import math
-import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError
+from h2sync.common.values import Checks
+from h2sync.wire import Result
 
-from ..files import PathLike, check_target, replacing
+from ..files import FIGURES, PathLike, check_target
 from ..recording.loader import load_recording
-from ..recording.recording import Recording, stretches
+from ..recording.recording import Recording
+from ..trace import Trace
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_log = logging.getLogger("h2sync")
+VIEWS = ("states", "errors", "gaps", "plane", "inputs")
+_Run = PathLike | Recording | Result | Trace
+_Entries = Sequence[int | str] | int | str | None
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes do that in grey.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F"]
-_DASHES = [
-    *("solid", (0, (5, 1.2)), (0, (1.2, 1)), (0, (5, 1, 1, 1))),
-    *((0, (2.5, 1)), (0, (8, 1.2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2, 2))),
-]
-_SHOWN_ENTRIES = 4
-_MOST_POINTS = 200_000
-_SHADE: dict[str, Any] = {"color": "0.88", "linewidth": 0.6, "zorder": 0}
-_STYLE: dict[Any, Any] = {
-    "font.family": ["STIXGeneral", "DejaVu Sans"],
-    "font.size": 9,
-    "mathtext.fontset": "stix",
-    "axes.titlesize": 9.5,
-    "axes.labelsize": 10,
-    "axes.linewidth": 0.6,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
-    "axes.formatter.limits": (-3, 5),
-    "grid.color": "0.92",
-    "grid.linewidth": 0.5,
-    "xtick.major.width": 0.6,
-    "ytick.major.width": 0.6,
-    "ytick.minor.width": 0.4,
-    "legend.frameon": False,
-    "savefig.dpi": 300,
-    # Publishers refuse Type 3 fonts.
-    "pdf.fonttype": 42,
-    "svg.hashsalt": "h2sync",
-}
+
+@overload
+def plot(
+    recording: _Run,
+    out: PathLike | None = None,
+    *,
+    view: str | None = None,
+    entries: _Entries = None,
+    force: bool = False,
+    ax: None = None,
+    label: str | None = None,
+) -> "Figure": ...
+
+
+@overload
+def plot(
+    recording: _Run,
+    *,
+    view: str | None = None,
+    entries: _Entries = None,
+    ax: Any,
+    label: str | None = None,
+) -> Any: ...
 
 
 def plot(
-    recording: PathLike | Recording,
+    recording: _Run,
     out: PathLike | None = None,
     *,
-    entries: list[int] | None = None,
+    view: str | None = None,
+    entries: _Entries = None,
     force: bool = False,
-) -> "Figure":
-    """Draw a recording, and save it if `out` is given, which ends in .png, .svg or .pdf.
+    ax: Any = None,
+    label: str | None = None,
+) -> Any:
+    """Draw a run in print quality. A notebook shows the figure inline.
 
-    `entries` chooses which entries of x and w to show, counting from 1; by default the first four.
+    Parameters
+    ----------
+    recording : Result, Trace, Recording or path
+        The run. A result needs its trace, which ``trace=True`` gives it.
+    out : path, optional
+        A file to save the figure to: .png, .svg or .pdf, or .gif to animate the plane.
+    view : {"states", "errors", "gaps", "plane", "inputs"}, optional
+        "states" is x − offset, w and the disagreement, and is the default but for a .gif. "errors"
+        is x − offset less the leader's or the reference's, or else less the mean. "gaps" is the
+        difference along each link. "plane" is one state against another, and "inputs" is u.
+    entries : list of str or int, optional
+        The states to show, by name or by number from 1. By default the first four, the first for
+        "gaps", and the first two for "plane". Where a plant shows no state, they are outputs.
+    force : bool
+        Overwrite `out` if it exists.
+    ax : matplotlib axes or list of them, optional
+        Draw into these, one for each entry, in place of a new figure.
+    label : str, optional
+        Give the whole run one colour, and this name in the legend, to compare runs in one `ax`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The new figure, or else `ax`.
+
+    Raises
+    ------
+    RecordingError
+        If the run has no trace, the file cannot be used, or the view or an entry is unknown.
+
+    Examples
+    --------
+    >>> import h2sync
+    >>> result = h2sync.simulate(h2sync.demo().with_run(duration=5), trace=True)
+    >>> figure = h2sync.plot(result, "errors.png", view="errors")
+    >>> len(figure.axes)
+    2
     """
-    from matplotlib import style
-
-    path = None if out is None else check_target(out, force, (".png", ".svg", ".pdf"))
-    loaded = load_recording(recording)
-    if not len(loaded.step):
+    path = None if out is None else check_target(out, force, FIGURES)
+    animated = path is not None and path.suffix.lower() == ".gif"
+    view = ("plane" if animated else "states") if view is None else view
+    Checks(RecordingError).choice(view, "view", VIEWS)
+    if animated and view != "plane":
+        raise RecordingError(f"only the plane can be animated: save {view} as .png, .svg or .pdf")
+    if path is not None and ax is not None:
+        raise RecordingError("out and ax do not go together: save your figure with its savefig")
+    if isinstance(recording, Result) and recording.trace is None:
+        recording.plot()  # It says how to get a trace.
+    source = recording.trace if isinstance(recording, Result) else recording
+    trace = source if isinstance(source, Trace) else load_recording(source or "").trace
+    if not trace.recorded.any():
         raise RecordingError("the recording holds no step, so there is nothing to plot")
-    states = loaded.w.shape[2]
-    if entries is None:
-        entries = list(range(1, min(states, _SHOWN_ENTRIES) + 1))
-        if states > len(entries):
-            _log.info("showing %d of %d states: choose others with --entries", len(entries), states)
-    if not entries or not all(1 <= entry <= states for entry in entries):
-        raise RecordingError(f"entries is {entries}, but the states count from 1 to {states}")
-    if max(np.nanmax(np.abs(each), initial=0) for each in (loaded.x, loaded.y, loaded.w)) > 1e200:
+    signals = trace.x, trace.w, trace.u, trace.y
+    if max(np.fmax.reduce(np.abs(each), axis=None, initial=0) for each in signals) > 1e200:
         raise RecordingError("the recording holds numbers above 1e200, which no axis can show")
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = _draw(loaded, entries)
-        if path is not None:
-            # With no date in it, the same recording gives the same file.
-            undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
-            with replacing(path) as draft:
-                figure.savefig(draft, metadata=undated.get(draft.suffix))
-    return figure
+    if entries is not None:
+        single = isinstance(entries, str) or not isinstance(entries, Iterable)
+        entries = [entries] if single else list(entries)  # type: ignore[list-item, arg-type]
+    from .drawing import draw_figure, draw_into
 
-
-def _draw(recording: Recording, entries: list[int]) -> "Figure":
-    from matplotlib.figure import Figure
-
-    shown = [entry - 1 for entry in entries]
-    measured = shown if recording._states_visible else range(recording.y.shape[2])[: len(shown)]
-    symbol = "x" if recording._states_visible else "y"
-    shifted = not np.array_equal(recording._aligned, getattr(recording, symbol), equal_nan=True)
-    title = ("States" if symbol == "x" else "Outputs") + ", less the formation's offset" * shifted
-    columns = [
-        (symbol, f"(a) {title}", recording._aligned, measured),
-        ("w", "(b) Protocol states", recording.w, shown),
-    ]
-    figure = Figure(figsize=(7.0, 2.3 + 1.35 * len(shown)), layout="constrained")
-    grid = figure.add_gridspec(len(shown) + 1, 2)
-    for column, (letter, heading, values, indices) in enumerate(columns):
-        edges = [row * len(shown) // len(indices) for row in range(len(indices) + 1)]
-        for row, index in enumerate(indices):
-            axes = figure.add_subplot(grid[edges[row] : edges[row + 1], column])
-            _curves(axes, recording, values[:, :, index])
-            axes.locator_params(axis="y", nbins=6, steps=[1, 2, 5, 10], min_n_ticks=3)
-            axes.set_ylabel(f"${letter}_{{i,{index + 1}}}$")
-            axes.set_title(heading if row == 0 else "", loc="left")
-            axes.tick_params(labelbottom=row == len(indices) - 1)
-        axes.set_xlabel("Time (s)", fontsize=9)
-    _disagreement(figure.add_subplot(grid[-1, :]), recording, symbol)
-    figure.align_ylabels()
-    _mark_gaps(figure, recording)
-    _legend(figure, recording)
-    return figure
-
-
-def _curves(axes: "Axes", recording: Recording, values: Array) -> None:
-    count = len(recording.agents)
-    time, values = _thin(recording.time, values, min(4000, max(400, _MOST_POINTS // count // 4)))
-    for place, line in enumerate(values.T):
-        if count <= len(_COLOURS):
-            axes.plot(time, line, color=_COLOURS[place], linestyle=_DASHES[place], linewidth=1.1)
-        else:
-            alpha = max(0.08, min(0.8, 4 / math.sqrt(count)))
-            axes.plot(time, line, color=_COLOURS[0], linewidth=0.5, alpha=alpha)
-
-
-def _disagreement(axes: "Axes", recording: Recording, symbol: str) -> None:
-    time, values = _thin(recording.time, recording.disagreement[:, None], 4000)
-    if (values > 0).any():
-        values = np.where(values > 0, values, np.nan)
-        axes.set_yscale("log")
-    axes.plot(time, values, color="black", linewidth=1.1)
-    axes.set_title("(c) Disagreement", loc="left")
-    axes.set_xlabel("Time (s)", fontsize=9)
-    axes.set_ylabel(rf"$\mathrm{{max}}_i\,\Vert {symbol}_i - \bar{{{symbol}}}\Vert_\infty$")
-
-
-def _mark_gaps(figure: "Figure", recording: Recording) -> None:
-    time, h = recording.time, recording._plans.run.step
-    lacking = np.asarray((recording._member & ~recording.recorded).any(axis=1))
-    spans = [(time[first], (end - first) * h) for first, end in stretches(lacking)]
-    for axes in figure.axes:
-        axes.set_xlim(time[0], time[-1] + h)
-        axes.locator_params(axis="x", steps=[1, 2, 5, 10])
-        if spans:
-            axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **_SHADE)
-
-
-def _legend(figure: "Figure", recording: Recording) -> None:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    handles: list[Any] = list(figure.axes[0].lines)
-    labels = [f"Agent {name}" if name.isdigit() else name for name in recording.agents]
-    if len(labels) > len(_COLOURS):
-        handles = [Line2D([], [], color=_COLOURS[0], linewidth=0.8)]
-        labels = [f"One line for each of {len(labels):,} agents"]
-    if recording.gaps:
-        handles.append(Patch(**_SHADE))
-        labels.append("Gap in the data")
-    labels = [label if len(label) <= 32 else f"{label[:20]}…{label[-11:]}" for label in labels]
-    fitting = max(1, 120 // (max(map(len, labels)) + 9))
-    columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))
-    legend = figure.legend(
-        handles, labels, loc="outside upper center", ncols=columns, columnspacing=1.3
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-
-
-def _thin(time: Array, values: Array, points: int) -> tuple[Array, Array]:
-    """Keep the lowest and highest value of each of `points`/2 stretches, so that no peak is lost.
-
-    A stretch with a gap in it becomes a gap.
-    """
-    if len(time) <= points:
-        return time, values
-    starts = np.linspace(0, len(time), points // 2, endpoint=False).astype(int)
-    ends = np.append(starts[1:], len(time)) - 1
-    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    rising = values[ends] >= values[starts]
-    pairs = np.stack([np.where(rising, low, high), np.where(rising, high, low)], axis=1)
-    return np.column_stack([time[starts], time[ends]]).ravel(), pairs.reshape(-1, values.shape[1])
+    name = None if label is None else str(label)
+    if ax is None:
+        return draw_figure(trace, view, entries, name, path)
+    draw_into(trace, view, entries, name, ax)
+    return ax

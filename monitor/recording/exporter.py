@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,68 +11,113 @@ import numpy as np
 from h2sync.common.errors import RecordingError
 
 from ..files import PathLike, check_target, replacing
-from .format import SIGNALS
-from .loader import load_recording
-from .recording import Integers, Recording
+from ..plans import SIGNALS, Integers
+from .loader import parts, survey_of, whole
+from .recording import Recording
+from .survey import Survey
+
+FORMATS = ".csv", ".npz", ".mat"
 
 
-def export(recording: PathLike | Recording, out: PathLike, *, force: bool = False) -> None:
-    """Write a recording's signals to `out`, which ends in .csv, .npz or .mat."""
-    writers = {".csv": _write_csv, ".npz": _write_npz, ".mat": _write_mat}
-    path = check_target(out, force, writers)
-    loaded = load_recording(recording)
+def export(
+    recording: PathLike | Recording | Survey,
+    out: PathLike,
+    *,
+    force: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> None:
+    """Write a recording's signals for a spreadsheet, numpy or MATLAB.
+
+    Parameters
+    ----------
+    recording : path or Recording
+        The run.
+    out : path
+        It ends in .csv, .npz or .mat. CSV is written part by part, so its length takes no memory.
+    force : bool
+        Overwrite `out` if it exists.
+    progress : callable, optional
+        Is called with the fraction of a CSV file that is written.
+
+    Raises
+    ------
+    RecordingError
+        If the recording cannot be read, or `out` cannot be written.
+
+    Examples
+    --------
+    >>> import h2sync, pathlib
+    >>> result = h2sync.simulate(h2sync.demo().with_run(duration=1), out="run.mcap")
+    >>> h2sync.export("run.mcap", "run.csv")
+    >>> pathlib.Path("run.csv").read_text().splitlines()[0]
+    'step,time,agent,x1,x2,w1,w2,u1,y1,d1,d2,missed'
+    """
+    path = check_target(out, force, FORMATS)
+    source = recording if isinstance(recording, Recording) else survey_of(recording)
     with replacing(path) as draft:
-        writers[path.suffix.lower()](loaded, draft)
+        if draft.suffix == ".csv":
+            _write_csv(source, draft, progress or (lambda fraction: None))
+        else:
+            write = _write_npz if draft.suffix == ".npz" else _write_mat
+            write(source if isinstance(source, Recording) else whole(source), draft)
 
 
 def _missed(recording: Recording) -> Integers:
     counts = np.zeros(recording.recorded.shape, dtype=np.int64)
     for step, agent, _ in recording.missed:
-        counts[step - recording.step[0], recording._places[agent]] += 1
+        counts[step - recording.step[0], recording._survey.plans.places[agent]] += 1
     return counts
 
 
-def _arrays(recording: Recording) -> dict[str, Any]:
-    names = ("step", "time", *SIGNALS, "disagreement", "recorded")
-    return {name: getattr(recording, name) for name in names} | {
+def _arrays(recording: Recording, text: Any) -> dict[str, Any]:
+    """`text` is the type in which arrays of names are stored."""
+    keys, trace = ("step", "time", *SIGNALS, "disagreement", "recorded"), recording.trace
+    names = {"agents": recording.agents} | vars(trace.names)
+    return {
+        **{key: np.array(each, dtype=text) for key, each in names.items()},
+        **{key: getattr(recording, key) for key in keys},
+        **({} if trace.reference is None else {"reference": trace.reference}),
+        "offset": trace.offset,
         "missed": _missed(recording),
         "scenario": json.dumps(recording.scenario),
     }
 
 
 def _write_npz(recording: Recording, path: Path) -> None:
-    np.savez_compressed(path, agents=np.array(recording.agents), **_arrays(recording))
+    np.savez_compressed(path, **_arrays(recording, str))
 
 
 def _write_mat(recording: Recording, path: Path) -> None:
     from scipy.io import savemat
 
-    if recording.x.nbytes >= 2**31 or recording.d.nbytes >= 2**31:
+    if any(getattr(recording, name).nbytes >= 2**31 for name in SIGNALS):
         raise RecordingError("a .mat file holds no array of 2 GB or more: export to .npz")
     # Objects become a cell array, in which names are not padded to one length.
-    arrays = {"agents": np.array(recording.agents, dtype=object), **_arrays(recording)}
-    savemat(path, arrays, do_compression=True, oned_as="column")
+    savemat(path, _arrays(recording, object), do_compression=True, oned_as="column")
 
 
-def _write_csv(recording: Recording, path: Path) -> None:
-    signals = [getattr(recording, name) for name in SIGNALS]
-    columns = [
-        f"{name}{entry + 1}"
-        for name, values in zip(SIGNALS, signals, strict=True)
-        for entry in range(values.shape[2])
-    ]
+def _write_csv(source: Recording | Survey, path: Path, progress: Callable[[float], None]) -> None:
+    survey = survey_of(source)
     # A spreadsheet would run a name that begins like a formula.
-    names = ["'" * (name[0] in "=+-@'") + name for name in recording.agents]
-    missed, listed = _missed(recording), recording.recorded | recording._member
+    agents = ["'" * (name[0] in "=+-@'") + name for name in survey.plans.places]
+    words = [*agents, *(name for names in vars(survey.plans.names).values() for name in names)]
     # Without the mark, Excel reads names in a legacy code page.
-    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
+    encoding = "utf-8" if "".join(words).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
         writer = csv.writer(file)
-        writer.writerow(["step", "time", "agent", *columns, "missed"])
-        for row, step in enumerate(recording.step.tolist()):
-            values = np.hstack([each[row] for each in signals])
-            cells = np.where(np.isnan(values), np.array(None), values).tolist()
-            time = f"{recording.time[row]:.15g}"
-            for place in np.flatnonzero(listed[row]).tolist():
-                count = missed[row, place] if recording.recorded[row, place] else None
-                writer.writerow([step, time, names[place], *cells[place], count])
+        for index, part in enumerate(parts(source)):
+            trace, missed = part.trace, _missed(part)
+            signals, planned = trace._columns(), trace._planned_columns()
+            before, after = ([h for each, _ in side for h in each] for side in (signals, planned))
+            if index == 0:
+                writer.writerow(["step", "time", "agent", *before, "missed", *after])
+            listed = part.recorded | trace._member
+            for row, step in enumerate(part.step.tolist()):
+                values = np.hstack([each[row] for _, each in signals + planned])
+                cells = np.where(np.isnan(values), np.array(None), values).tolist()
+                time = f"{part.time[row]:.15g}"
+                for place in np.flatnonzero(listed[row]).tolist():
+                    count = missed[row, place] if part.recorded[row, place] else None
+                    cells[place].insert(len(before), count)
+                    writer.writerow([step, time, agents[place], *cells[place]])
+            progress((trace._steps.stop - survey.first) / max(1, survey.end - survey.first))

@@ -9,8 +9,6 @@ from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled
 
-from ..plans import SIGNALS as SIGNALS
-
 Whole = Annotated[int, Meta(ge=0, le=2**62)]
 
 VERSIONS = ("1", "2")
@@ -20,8 +18,9 @@ VERSION_KEY = "h2sync.format"
 class Row(Struct, omit_defaults=True, gc=False):
     """One agent at one step. With an id alone, it keeps the place of an agent that has no data.
 
-    Version 2 adds the last four. `sent` is its sample, unless that follows from y and u. `rule` is
+    Version 2 adds the last five. `sent` is its sample, unless that follows from y and u. `rule` is
     what it did about `missed`, and `memory` what its links' stand-ins knew before this step.
+    `turns` has a whole turn for each output that is an angle.
     """
 
     id: str
@@ -37,6 +36,7 @@ class Row(Struct, omit_defaults=True, gc=False):
     rule: MissingRule = "hold"
     memory: bytes = b""
     own_controller: bool = False
+    turns: list[float] = []
 
 
 class Step(Struct, omit_defaults=True, gc=False):

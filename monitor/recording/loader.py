@@ -9,6 +9,7 @@ import numpy as np
 
 from h2sync.common.errors import RecordingError
 from h2sync.wire.messages.codec import DECODING_ERRORS
+from h2sync.wire.messages.links import MissingRule
 
 from ..files import PathLike
 from ..trace import memory_size
@@ -72,6 +73,8 @@ def whole(survey: Survey) -> Recording:
             f"{survey.path} would take {needed / 1e9:,.1f} GB as arrays, which is over half of the "
             "memory: `h2sync replay`, and `h2sync export` to .csv, read it part by part"
         )
+    if not steps:
+        return _Table(survey, 0, 0).recording(())
     table = _Table(survey, survey.first, survey.end)
     missed: list[tuple[int, str, str]] = []
     for part in parts(survey):
@@ -82,8 +85,8 @@ def whole(survey: Survey) -> Recording:
 
 def parts(source: Recording | Survey) -> Iterator[Recording]:
     """A recording as short ones that follow each other. Few are in memory at a time."""
-    if isinstance(source, Recording):
-        yield source
+    if isinstance(source, Recording) or not source.end:
+        yield source if isinstance(source, Recording) else whole(source)
         return
     length = max(1, _NUMBERS_IN_A_PART // (len(source.plans.places) * sum(source.sizes)))
     firsts = range(source.first, source.end, length)
@@ -116,7 +119,7 @@ class _Table:
         self.values = np.full((*shape, sum(survey.sizes)), np.nan)
         self.generation, self.revision = np.full((2, *shape), -1)
         self.disputed, self.own = np.zeros((2, *shape), dtype=bool)
-        self.rules: dict[tuple[int, str], tuple[str, bytes]] = {}
+        self.rules: dict[tuple[int, str], tuple[MissingRule, bytes]] = {}
         self._survey, self._first, self._end = survey, first, end
 
     def insert(self, part: Recording) -> None:

@@ -9,11 +9,13 @@ from pathlib import Path
 
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS_ON_A_BROKER
+from h2sync.common.wording import counted
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Notice, Status, Telemetry
 from h2sync.wire.messages.topics import Topics
 
+from .admission import Admission
 from .format import Event
 from .writer import Writer
 
@@ -46,6 +48,8 @@ class Recorder:
         self._early: deque[tuple[str | None, Event]] = deque(maxlen=4096)
         self._plants: dict[str, tuple[str | None, str]] = {}
         self._heard: dict[str, float] = {}
+        self._admission = Admission()
+        self._unfit = 0
         self._flush_at = 0.0
         self._end_at = math.inf
 
@@ -56,9 +60,7 @@ class Recorder:
             return
         with contextlib.suppress(MessageError):
             if kind == "telemetry":
-                batch = Telemetry.decode(payload)
-                if (writer := self._follow(batch.run, now)) and writer.add(agent, batch):
-                    self._heard[agent] = now
+                self._on_telemetry(agent, Telemetry.decode(payload), now)
             elif kind == "manifest" and payload:
                 self._on_manifest(Manifest.decode(payload))
             elif kind == "coordinator":
@@ -73,6 +75,7 @@ class Recorder:
             elif kind == "result":
                 result = Result.decode(payload)
                 if self.writer and self.writer.run.id == result.run:
+                    self._record(self._admission.settle(result.steps))
                     self.writer.conclude(result)
                     self.finished = True
 
@@ -98,6 +101,11 @@ class Recorder:
         """Finish the file, if there is one."""
         self.finished = True
         if self.writer is not None:
+            self._admission.settle(0)
+            if ignored := self._unfit + self._admission.ignored:
+                text = f"{counted(ignored, 'message')} of telemetry did not fit the run"
+                _log.warning("%s, and the recording leaves that out", text)
+                self.writer.note(Event(self.writer.written, "ignored", "", text))
             self.writer.close()
 
     def _follow(self, run: str | None, now: float) -> Writer | None:
@@ -118,6 +126,20 @@ class Recorder:
                     self.writer.note(event)
         return self.writer
 
+    def _on_telemetry(self, agent: str, batch: Telemetry, now: float) -> None:
+        if (writer := self._follow(batch.run, now)) is None:
+            return
+        if writer.fits(agent, batch):
+            self._heard[agent] = now
+            self._record(self._admission.offer(agent, batch))
+        else:
+            self._unfit += 1
+
+    def _record(self, batches: list[tuple[str, Telemetry]]) -> None:
+        assert self.writer is not None
+        for agent, batch in batches:
+            self.writer.add(agent, batch)
+
     def _on_manifest(self, manifest: Manifest) -> None:
         if self.writer is None:
             self._manifest = manifest
@@ -135,6 +157,8 @@ class Recorder:
             self._end_at = min(self._end_at, now + _LAST_WORDS)
 
     def _on_status(self, agent: str, status: Status) -> None:
+        if self.writer and status.run == self.writer.run.id and status.phase != "offline":
+            self._record(self._admission.vouch(agent, status.step))
         room = agent in self._plants or len(self._plants) < AGENTS_ON_A_BROKER
         if status.plant and room and self._plants.get(agent) != (status.run, status.plant):
             self._plants[agent] = status.run, status.plant

@@ -1,20 +1,17 @@
 """A recording in memory."""
 
+import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from h2sync.common import html
 from h2sync.common.arrays import Array
-from h2sync.common.disagreement import spread_by_step
+from h2sync.common.wording import counted
 from h2sync.wire import Result
-from h2sync.wire.messages.running import Scheduled
+from h2sync.wire.messages.links import MissingRule
 
-from ..plans import Flags as Flags
-from ..plans import Integers as Integers
-from ..plans import Plans
-from ..plans import stretches as stretches
+from ..plans import Flags, Integers, stretches
 from ..trace import Trace
 from .format import Event
 from .survey import Survey
@@ -36,15 +33,32 @@ class Recording:
     The signals are indexed by row, agent and entry, with one row per entry of `step`. They are NaN
     where nothing was recorded, and x also where a plant shows no state.
 
-    Attributes:
-        agents: Every agent that was ever a member, in the order of the second index.
-        step: Consecutive step numbers, from the first recorded to the last.
-        x, w, u, y, d: The signals. x and y include the formation's offset.
-        missed: The step, the agent and the neighbour of each missed sample.
-        events: Each has `step`, `kind`, `agent` and `text`.
-        scenario: The last in force, as a mapping that `load` takes.
-        result: None if the run failed, or the recording ended first.
-        cut: Whether the file ends early, as after `kill -9`.
+    Attributes
+    ----------
+    agents : tuple of str
+        Every agent that was ever a member, in the order of the second index.
+    step : ndarray of shape (rows,)
+        Consecutive step numbers, from the first recorded to the last.
+    x, w, u, y, d : ndarray of shape (rows, agents, entries)
+        The signals, as in a `Trace`. x and y include the formation's offset.
+    missed : tuple of (int, str, str)
+        The step, the agent and the neighbour of each missed sample.
+    events : tuple
+        Each has `step`, `kind`, `agent` and `text`.
+    scenario : dict
+        The last in force, as a mapping that `load` takes.
+    result : Result or None
+        None if the run failed, or the recording ended first.
+    cut : bool
+        Whether the file ends early, as after `kill -9`.
+
+    Examples
+    --------
+    >>> import h2sync
+    >>> result = h2sync.simulate(h2sync.demo().with_run(duration=1), out="run.mcap")
+    >>> recording = h2sync.load_recording("run.mcap")
+    >>> recording.x[0, 1].tolist(), recording.gaps, recording.result == result
+    ([2.0, -5.0], (), True)
     """
 
     agents: tuple[str, ...]
@@ -67,46 +81,32 @@ class Recording:
     _disputed: Flags = field(repr=False)
     _own_controller: Flags = field(repr=False)
     # By step and agent, where it missed a sample or gave its links' memory: its rule, and that.
-    _rules: dict[tuple[int, str], tuple[str, bytes]] = field(repr=False)
+    _rules: dict[tuple[int, str], tuple[MissingRule, bytes]] = field(repr=False)
 
     @cached_property
     def trace(self) -> Trace:
-        """The signals as a `Trace`, which shares their memory."""
-        disturbed = {
-            (each.first, each.end)
-            for acting in self._disturbances.values()
-            for entries in acting.values()
-            for each in entries
-            if each.kind != "clear"
-        }
+        """The signals as a `Trace`, which adds names, offsets, the reference and `to_frame`."""
         signals = self.x, self.w, self.u, self.y, self.d
-        return Trace(self.agents, self.step, *signals, self._plans, tuple(disturbed))
+        return Trace(self.agents, self.step, *signals, self._survey.plans, self._survey.disturbed)
 
     @property
-    def _plans(self) -> Plans:
-        return self._survey.plans
-
-    @property
-    def _disturbances(self) -> dict[tuple[str, int], dict[int, list[Scheduled]]]:
-        return self._survey.disturbances
-
-    @cached_property
     def time(self) -> Array:
         """Seconds from the start of the run, for each row."""
-        return self.step.astype(np.float64) * self._plans.run.step
+        return self.trace.t
 
-    @cached_property
+    @property
     def recorded(self) -> Flags:
         """Whether there is data, by row and agent."""
-        return ~np.isnan(self.y[:, :, 0])
+        return self.trace.recorded
 
     @cached_property
     def gaps(self) -> tuple[Gap, ...]:
         """Where an agent was a member and yet has no data, by first step."""
+        lacking, base = self.trace._member & ~self.recorded, self.trace._steps.start
         found = [
-            Gap(agent, int(self.step[0]) + first, int(self.step[0]) + end)
-            for agent, lacking in zip(self.agents, (self._member & ~self.recorded).T, strict=True)
-            for first, end in stretches(lacking)
+            Gap(agent, base + first, base + end)
+            for agent, flags in zip(self.agents, lacking.T, strict=True)
+            for first, end in stretches(flags)
         ]
         return tuple(sorted(found, key=lambda gap: gap.first))
 
@@ -117,39 +117,19 @@ class Recording:
         If some plant shows no state, it is taken on y − C1 · offset. It covers the agents that
         have data in that row, and is NaN if they are fewer than two.
         """
-        return spread_by_step(self._aligned)
+        return self.trace._views.disagreement
 
-    @cached_property
-    def _states_visible(self) -> bool:
-        return not np.isnan(self.x[:, :, 0][self.recorded]).any()
+    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw the run and return the figure. The arguments are those of `h2sync.plot`."""
+        return self.trace.plot(out, **options)
 
-    @cached_property
-    def _aligned(self) -> Array:
-        """What the agents agree on."""
-        values = (self.x if self._states_visible else self.y).copy()
-        into = np.eye(self.x.shape[2]) if self._states_visible else np.array(self._plans.run.C1).T
-        offsets = np.zeros((len(self.agents), self.x.shape[2]))
-        for number, rows in self._reigns:
-            for name, member in self._plans.members[number].items():
-                offsets[self._places[name]] = member.offset
-            values[rows] -= offsets @ into
-        return values
-
-    @cached_property
-    def _member(self) -> Flags:
-        member = np.zeros_like(self.recorded)
-        for number, rows in self._reigns:
-            member[rows, [self._places[name] for name in self._plans.members[number]]] = True
-        return member
-
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.agents)}
-
-    @cached_property
-    def _reigns(self) -> list[tuple[int, slice]]:
-        """Each revision's number, with the rows for which it was planned."""
-        changes = self._plans.changes
-        later = [min(change.revision.step, 2**62) for change in changes.values()][1:]
-        edges = [0, *np.searchsorted(self.step, later).tolist(), len(self.step)]
-        return [(number, slice(*edges[i : i + 2])) for i, number in enumerate(changes)]
+    def _repr_html_(self) -> str:
+        rows = [
+            ("missed samples", len(self.missed)),
+            ("gaps", len(self.gaps)),
+            ("events", len(self.events)),
+            ("has a result", self.result is not None),
+            ("cut short", self.cut),
+        ]
+        title = f"Recording of {counted(len(self.step), 'step')}"
+        return html.table(rows, title=title) + self.trace._repr_html_()

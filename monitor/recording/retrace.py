@@ -2,39 +2,27 @@
 
 Each step starts from the recorded state and the neighbours' recorded samples. If every step of
 every agent then gives the next recorded state, the whole run follows from its initial states. A
-gap or a restart costs only the steps that it touches.
+gap or a restart costs only the steps that it touches. Code that a recording names is never loaded.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 from msgspec.structs import replace
 
-from h2sync.agents import LocalPlant
+from h2sync.agents.controllers.base import Controller
 from h2sync.agents.controllers.h2 import H2Controller
 from h2sync.agents.loop import ControlLoop
+from h2sync.agents.plants.base import LocalPlant
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
-from h2sync.wire.messages.plan import Member
+from h2sync.wire.messages.codec import DECODING_ERRORS
+from h2sync.wire.messages.links import LinkModel, MissingRule
+from h2sync.wire.messages.plan import Revision
 
-from .format import SIGNALS
-from .recording import Recording
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What an agent's signals should be, by row: NaN where the record does not determine them.
-
-    Each signal has one more row than the recording, for what follows its last step.
-    """
-
-    signals: dict[str, Array]
-    own_plant: bool
-    stopped: int | None
-    """The row at which the step code refused to go on, as its signals passed the run's limit."""
+from .evidence import Evidence
+from .survey import Survey
 
 
 class _RecordedPlant(LocalPlant):
@@ -49,107 +37,120 @@ class _RecordedPlant(LocalPlant):
         """The next y comes from the record too."""
 
 
+class _RecordedController(Controller):
+    """Stands in for a controller likewise. Its plant gets the recorded u instead."""
+
+    u: Array
+
+    def act(self, y: Array) -> Array:
+        return self.u
+
+    def sample(self, y: Array, u: Array) -> Array:
+        return y
+
+    def receive(self, own: Array, heard: Mapping[str, Array | None]) -> None:
+        """Its next u comes from the record too."""
+
+
 class Retracer:
-    """Computes the trace of any agent in one recording."""
+    """One agent's replay, which goes on from each part of a recording to the next.
 
-    def __init__(self, recording: Recording) -> None:
-        self._recording = recording
-        self._plans = plans = recording._plans
-        # `_step` applies the delay, by handing the loop an older w.
-        self._run = replace(plans.run, delay=0)
-        self._first = int(recording.step[0])
-        self._own = {event.agent for event in recording.events if event.kind == "plant"}
-        self._missed: dict[tuple[int, str], set[str]] = defaultdict(set)
-        for step, agent, neighbour in recording.missed:
-            self._missed[step, agent].add(neighbour)
-        self._samples = np.concatenate([recording.y, recording.u], axis=2)
-        C1 = np.array(plans.run.C1)
-        for number, members in plans.members.items():
-            for name, member in members.items():
-                if any(member.offset):
-                    place = recording._places[name]
-                    rows = recording._revision[:, place] == number
-                    self._samples[rows, place, : len(C1)] -= C1 @ member.offset
-        self._usable = (recording.recorded & ~recording._disputed).tolist()
-        self._blank = bytes(self._samples[0, 0].nbytes)
+    A spell is an unbroken stretch of one loop's steps. `x` and `w` are what its last step has led
+    to, or None where the record does not determine them.
+    """
 
-    def trace(self, agent: str) -> Trace:
-        """Compute all that the record determines of one agent."""
-        recording, place = self._recording, self._recording._places[agent]
-        self._agent = agent
-        self._given = {name: getattr(recording, name)[:, place].copy() for name in SIGNALS}
-        self._found = {
-            name: np.full((len(values) + 1, values.shape[1]), np.nan)
-            for name, values in self._given.items()
-        }
-        own = agent in self._own or np.isnan(self._given["x"][recording.recorded[:, place]]).any()
-        self._plant = _RecordedPlant() if own else None
-        stopped = None
-        for rows in self._spells(place):
-            if (stopped := self._spell(rows, place)) is not None:
-                break
-        return Trace(self._found, bool(own), stopped)
+    def __init__(self, survey: Survey, agent: str) -> None:
+        self.x: Array | None = None
+        self.w: Array | None = None
+        self.next_step = -1
+        self.own_plant = agent in survey.own_plants
+        self._survey, self._agent = survey, agent
+        self._plans = plans = survey.plans
+        self._place = plans.places[agent]
+        self._plant = _RecordedPlant() if self.own_plant else None
+        self._controller: _RecordedController | None = None
+        self._rule: MissingRule = plans.run.missing
+        self._generation = self._number = -1
+        self._recent: deque[tuple[int, Array]] = deque()
 
-    def _spells(self, place: int) -> Iterator[range]:
-        """The unbroken stretches of one process's steps, under revisions that the file has."""
-        recording, members = self._recording, self._plans.members
-        numbers = [number for number in members if self._agent in members[number]]
-        known = np.isin(recording._revision[:, place], numbers)
-        life = np.where(known, recording._generation[:, place], -1)
-        edges = np.flatnonzero(np.diff(life, prepend=-2, append=-2)).tolist()
-        return (range(first, end) for first, end in pairwise(edges) if life[first] >= 0)
-
-    def _spell(self, rows: range, place: int) -> int | None:
-        recording, agent, plans = self._recording, self._agent, self._plans
-        numbers, firsts = np.unique(recording._revision[rows, place], return_index=True)
-        # An agent in real time may switch late, and the record says when it did.
-        revisions = [
-            replace(
-                plans.changes[number].revision,
-                step=self._first + rows.start + row,
-                action="run",
-                neighbours=plans.changes[number].neighbours[agent],
-            )
-            for number, row in zip(numbers.tolist(), firsts.tolist(), strict=True)
-        ]
-        member, plant = plans.members[revisions[0].number][agent], self._plant
-        loop = ControlLoop(
-            self._run, agent, member, revisions, (lambda setup: plant) if plant else None
-        )
-        loop.skip_to(self._first + rows.start)
-        generation = int(recording._generation[rows.start, place])
-        acting = recording._disturbances.get((agent, generation), {})
-        before = max((step for step in acting if step <= loop.acted), default=-1)
-        loop.schedule.load(acting.get(before, []), 0)
-        joined = self._joined(revisions[0].number)
-        continuous = loop.acted == joined and (generation == 1 or plans.run.lockstep)
-        if continuous:
-            self._start(rows.start, member)
-        # A restarted realtime agent has acted on values of w that it never reported.
-        oldest = 0 if plans.run.lockstep else rows.start
-        held: dict[str, bool] = {}
-        for row in rows:
-            if loop.acted in acting:
-                loop.schedule.load(acting[loop.acted], 0)
-            source, w = row - plans.run.delay, None
-            if joined is not None and self._first + source < joined:
-                w = np.zeros_like(self._given["w"][row])
-            elif source >= oldest and self._usable[source][place]:
-                w = self._given["w"][source]
+    def retrace(self, part: Evidence) -> None:
+        """Fill in what this agent's signals should be, and note what it cannot have done."""
+        place, lockstep = self._place, self._plans.run.lockstep
+        self._given = {name: values[:, place].copy() for name, values in part.given.items()}
+        self._found = {name: values[:, place] for name, values in part.found.items()}
+        for row, (generation, number, own) in enumerate(part.labels(place)):
+            step = part.steps[row]
+            if self._agent not in self._plans.members.get(number, ()):
+                continue
+            # A lockstep agent that restarts takes up the very state that it had.
+            same = generation == self._generation or lockstep
+            same = same and step == self.next_step and own == (self._controller is not None)
+            if not same or number < self._number:
+                self._begin(step, number, generation, own)
+            elif number != self._number:
+                self._number = number
+                self._loop.revise([self._revision(step)])
+                self._loop.forget_revisions_before(step)
+            if generation != self._generation or not same or step in self._acting:
+                self._follow(step, generation)
             try:
-                held = self._step(loop, row, w, held, continuous)
+                self._step(part, row, step)
             except RunError:
-                return row
-            continuous = True
-        if not plans.run.lockstep and rows.stop < len(recording.step):
-            following = recording._generation[rows.stop, place]
-            if following not in (-1, generation):
-                self._found["x"][rows.stop] = self._found["w"][rows.stop] = np.nan
-        return None
+                part.object(step, self._agent, "y or u comes out beyond the limit of any run")
+                self.x = self.w = None
+            else:
+                self.next_step = step + 1
 
-    def _joined(self, number: int) -> int | None:
+    def _begin(self, step: int, number: int, generation: int, own_controller: bool) -> None:
+        run = self._plans.run
+        self._number, self._generation = number, -1
+        self._controller = _RecordedController() if own_controller else None
+        self._open(step)
+        self._joined = self._last_joined()
+        first = step == self._joined and (generation == 1 or run.lockstep)
+        controller = self._loop.controller
+        self.x = self._loop.plant.state() if first and self._plant is None else None
+        self.w = controller.state() if first else None
+        self._fresh = controller.state()
+        self._unsure = set() if first else set(self._loop.stage.senders)
+        self._streaks: dict[str, int] = {}
+        if not run.lockstep:
+            # A restarted realtime agent has acted on values of w that it never reported.
+            self._recent.clear()
+
+    def _open(self, step: int) -> None:
+        run, plant, controller = self._plans.run, self._plant, self._controller
+        # `_step` applies the delay. An agent in lockstep judges no sample as wild, which would take
+        # its whole past, and with a link model it is ready for missing ones.
+        links = run.links or (LinkModel() if self._survey.has_misses else None)
+        self._loop = ControlLoop(
+            replace(run, delay=0, missing=self._rule, clock="lockstep", links=links, limit=1e300),
+            self._agent,
+            replace(self._plans.members[self._number][self._agent], disturbances=[]),
+            [self._revision(step)],
+            None if plant is None else lambda setup: plant,
+            None if controller is None else lambda setup: controller,
+        )
+
+    def _revision(self, step: int) -> Revision:
+        """An agent in real time may switch late, and the record says when it did."""
+        own = self._plans.changes[self._number].revision_of(self._agent)
+        return replace(own, step=step, action="run")
+
+    def _follow(self, step: int, generation: int) -> None:
+        """Take up the disturbances of that process, and which of its outputs are angles."""
+        key = self._agent, generation
+        self._generation, self._acting = generation, self._survey.disturbances.get(key, {})
+        since = (
+            step if step in self._acting else max((s for s in self._acting if s < step), default=-1)
+        )
+        self._loop.schedule.load(self._acting.get(since, []), 0)
+        turns = self._survey.turns.get(key) if self._controller is None else None
+        self._loop.turns = None if turns is None else np.array(turns)
+
+    def _last_joined(self) -> int | None:
         """The step at which the agent last joined, if the file has that revision."""
-        members = self._plans.members
+        members, number = self._plans.members, self._number
         while number > 0:
             if number - 1 not in members:
                 return None
@@ -158,50 +159,130 @@ class Retracer:
             number -= 1
         return self._plans.changes[number].revision.step
 
-    def _start(self, row: int, member: Member) -> None:
-        self._found["w"][row] = 0.0
+    def _step(self, part: Evidence, row: int, step: int) -> None:
+        given, found = self._given, self._found
+        if self.x is not None:
+            found["x"][row] = self.x
+        if self.w is not None:
+            found["w"][row, : len(self.w)] = self.w
+        if self._controller is None and (noted := part.rules.get((step, self._agent))):
+            self._recall(step, *noted)
+        loop = self._loop
         if self._plant is None:
-            self._found["x"][row] = member.x0
-
-    def _step(
-        self, loop: ControlLoop, row: int, w: Array | None, held: dict[str, bool], continuous: bool
-    ) -> dict[str, bool]:
-        """Do one step that acts on `w`, if that is known.
-
-        `held` says for each link whether the loop holds the difference that the agent held.
-        """
-        given, found, plant = self._given, self._found, self._plant
-        if plant is None:
             loop.plant.restore(given["x"][row].tobytes())
         else:
-            plant.y = given["y"][row]
+            self._plant.y = given["y"][row]
+        found["d"][row] = d = loop.schedule.at(step)
+        if self._controller is None:
+            self._step_h2(part, row, step)
+        else:
+            self._controller.u = u = given["u"][row]
+            self._listen(part, row, step, loop.act())
+            if self._plant is None:
+                loop.plant.restore(given["x"][row].tobytes())
+                loop.plant.advance(u, d)
+                self.x = loop.plant.state()
+        if self._plant is None:
+            found["y"][row] = loop.y
+
+    def _step_h2(self, part: Evidence, row: int, step: int) -> None:
+        loop, found, (n, width, m, *_) = self._loop, self._found, self._plans.sizes
+        controller, w = loop.controller, self._given["w"][row, :width]
+        assert isinstance(controller, H2Controller)
+        acted_on = self._delayed(step, w, part.usable[row][self._place])
+        if acted_on is not None and width > n:
+            # The integrators are not delayed.
+            acted_on = np.concatenate([acted_on[:-m], w[-m:]])
+        controller.assume(w if acted_on is None else acted_on)
+        own = loop.act()
+        controller.assume(w)
+        applied = loop.pending[0][3][: 8 * m]
+        missed, unknown = self._listen(part, row, step, own)
+        sure = self._weigh(missed, unknown if acted_on is not None else {*loop.stage.senders})
+        self.x = self.w = None
+        if acted_on is not None:
+            found["u"][row] = np.frombuffer(applied)
+            if len(own) <= found["sample"][row].nbytes:
+                found["sample"][row, : len(own) // 8] = np.frombuffer(own)
+            self.x = loop.plant.state() if self._plant is None else None
+            self.w = controller.state() if sure else None
+
+    def _delayed(self, step: int, w: Array, usable: bool) -> Array | None:
+        """The w on which this step acts, if it is known."""
+        recent, source = self._recent, step - self._plans.run.delay
+        if usable:
+            recent.append((step, w))
+        while recent and recent[0][0] < source:
+            recent.popleft()
+        if self._joined is not None and source < self._joined:
+            return self._fresh
+        return recent[0][1] if recent and recent[0][0] == source else None
+
+    def _listen(self, part: Evidence, row: int, step: int, own: bytes) -> tuple[set[str], set[str]]:
+        """Give the loop its samples. Return who was missed, and whose sample is not on record."""
+        run, senders = self._plans.run, self._loop.stage.senders
+        missed, unknown = part.missed.get((step, self._agent), set()), set()
+        samples: list[bytes | None] = []
+        for name in senders:
+            sample = None if self._controller else part.sample(row, name)
+            # In lockstep every sample comes, so the link model must discard just the missed ones.
+            excused = not run.lockstep or (run.links and run.links.max_difference and not sample)
+            if sample is None and name not in missed:
+                unknown.add(name)
+            samples.append(None if name in missed and excused else sample or own)
+        _, counted = self._loop.absorb(samples)
+        if missed or None in counted:
+            dropped = {name for name, each in zip(senders, counted, strict=True) if each is None}
+            for name in sorted(dropped ^ missed)[:1]:
+                part.object(step, self._agent, _misjudged(name, name in senders, name in missed))
+        return missed, unknown
+
+    def _weigh(self, missed: set[str], unknown: set[str]) -> bool:
+        """Whether this step's w is determined. It notes on which links stand-ins no longer are."""
+        if not (missed or unknown or self._unsure or self._streaks):
+            return True
+        self._streaks = {name: self._streaks.get(name, 0) + 1 for name in missed}
+        run, rule = self._plans.run, self._rule
+        held = {name for name, streak in self._streaks.items() if streak <= run.hold_steps}
+        needed = missed if rule == "predict" else held if rule == "hold" else set()
+        sure = not unknown and not needed & self._unsure
+        self._unsure = unknown | (self._unsure if rule == "predict" else self._unsure & held)
+        return sure
+
+    def _recall(self, step: int, rule: MissingRule, memory: bytes) -> None:
+        """Go by the agent's own rule, and by its word on the links where the record is silent."""
+        old = self._loop
+        assert isinstance(old.controller, H2Controller)
+        if rule != self._rule:
+            self._rule = rule
+            self._open(step)
+            self._follow(step, self._generation)
+            self._unsure |= {*old.stage.senders} if rule == "predict" else set()
+            self._remember(old.controller.memory())
+        if memory and self._unsure:
+            self._unsure = set() if self._remember(memory) else {*old.stage.senders}
+
+    def _remember(self, memory: bytes) -> bool:
+        loop, (_, m, p) = self._loop, self._plans.run.sizes
         controller = loop.controller
         assert isinstance(controller, H2Controller)
-        controller.assume(np.zeros_like(given["w"][row]) if w is None else w)
-        found["d"][row] = loop.schedule.at(loop.acted)
-        missed = self._missed.get((loop.acted, self._agent), ())
-        own = loop.act()
-        if plant is None:
-            found["y"][row] = loop.y
-        usable, places = self._usable[row], self._recording._places
-        samples: list[bytes | None] = []
-        known = {}
-        for name in loop.stage.senders:
-            if name in missed:
-                samples.append(None)
-                known[name] = held.get(name, continuous)
-            else:
-                there = usable[places[name]]
-                samples.append(self._samples[row, places[name]].tobytes() if there else self._blank)
-                known[name] = there and w is not None
-        controller.assume(given["w"][row])
-        loop.absorb(samples)
-        for name in known.keys() & missed:
-            known[name] = known[name] or loop.reception.is_down(name)
-        if w is not None:
-            found["u"][row] = np.frombuffer(own, offset=given["y"][row].nbytes)
-            if plant is None:
-                found["x"][row + 1] = loop.plant.state()
-            if all(known.values()):
-                found["w"][row + 1] = controller.state()
-        return known
+        own = bytes(8 * (p + m * (1 + loop.run.integral)))
+        try:
+            # It comes from a file, so see first that a step can be made with it.
+            for sample in (None, own):
+                controller.recall(memory)
+                heard = [sample] * len(loop.stage.setup.neighbours)
+                controller.digest(loop.stage.setup, own, heard, lambda: None)
+        except (*DECODING_ERRORS, IndexError):
+            controller.recall(b"")
+            return False
+        controller.recall(memory)
+        return True
+
+
+def _misjudged(name: str, heard: bool, missed: bool) -> str:
+    if not heard:
+        return f"it missed a sample of {name[:64]!r}, whom it does not hear"
+    if missed:
+        return f"it missed a sample of {name!r} in lockstep, which no link model discards"
+    return f"it used a sample of {name!r} that the link model discards"

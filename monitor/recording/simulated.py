@@ -1,6 +1,6 @@
 """Recording a run that is computed in this process."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2sync.agents.schedule import Schedule
-from h2sync.wire import Disturbance, Result
-from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
 from ..plans import SIGNALS, signal_sizes
+from ..trace import scenario_schedule
 from .format import Event
 from .writer import Writer
 
@@ -25,7 +24,8 @@ _Block = dict[str, NDArray[Any]]
 class SimulationRecorder:
     """Takes all agents' signals as they are computed. Any method may raise `OSError`.
 
-    `plants` and `controllers` name those of each agent that has its own.
+    `plants` and `controllers` name those of each agent that has its own. `turns` has, for
+    each agent with angles among its outputs, a whole turn for those and 0 for the others.
     """
 
     def __init__(
@@ -36,20 +36,21 @@ class SimulationRecorder:
         *,
         force: bool,
         controllers: Mapping[str, str] | None = None,
+        turns: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         self._writer = Writer(path, manifest, force=force)
         self._run = run = manifest.run
         self._controllers = controllers or {}
+        self._turns = {name: [*map(float, each)] for name, each in (turns or {}).items()}
         self._blocks: list[_Block] = []
         self._first = self._end = 0
-        self._schedules = {}
+        self._schedules = {
+            name: scenario_schedule(run, name, member.disturbances, signal_sizes(manifest)[-1])
+            for name, member in manifest.members.items()
+        }
         self._heard: dict[str, dict[str, int]] = {name: {} for name in manifest.members}
         for column, link in enumerate(manifest.latest.links):
             self._heard[link.receiver][link.sender] = column
-        for name, member in manifest.members.items():
-            schedule = self._schedules[name] = Schedule(run, name, signal_sizes(manifest)[-1])
-            for each in map(Disturbance.from_dict, member.disturbances):
-                schedule.add(each, to_steps(each.at or 0.0, run.step))
         for name, plant in plants.items():
             self._writer.note(Event(0, "plant", name, plant))
 
@@ -87,7 +88,8 @@ class SimulationRecorder:
         block = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
         for place, name in enumerate(self._schedules):
             for batch in self._batches(block, first, place, name):
-                self._writer.add(name, batch)
+                if self._writer.fits(name, batch):
+                    self._writer.add(name, batch)
         self._writer.drain()
         self._writer.flush()
 
@@ -115,6 +117,7 @@ class SimulationRecorder:
                 disturbances=self._schedules[name].overlapping(first + start, first + stop),
                 sent=sent.astype("<f8").tobytes(),
                 rule=self._run.missing,
+                turns=self._turns.get(name),
                 controller=self._controllers.get(name),
             )
 

@@ -1,6 +1,7 @@
 """The first pass over a recording. All that is in the file is checked here, once."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,8 @@ class Survey:
     """All of a recording but its signals, and what a second pass needs to know about those.
 
     The steps run from `first` to just before `end`. No row comes more than `lateness` steps after
-    a later one. `disturbances` has, by agent and generation, what acts on it from each step.
+    a later one. `disturbances` has, by agent and generation, what acts on it from each step,
+    and `turns` which of its outputs are angles.
     """
 
     plans: Plans
@@ -37,9 +39,12 @@ class Survey:
         self.result: Result | None = None
         self.first = self.end = self.lateness = 0
         self.widest_w = self.widest_sample = 0
-        self.hidden: set[str] = set()
-        """The agents whose state is not visible, at some step."""
-        self._messages = self._numbers = 0
+        self.has_misses = False
+        self.own_plants: set[str] = set()
+        self.own_controllers: set[str] = set()
+        self.turns: dict[tuple[str, int], list[float]] = {}
+        self._messages = self._rows = self._numbers = 0
+        self._repeated = False
         container = Container(path)
         for topic, data in container:
             try:
@@ -57,6 +62,24 @@ class Survey:
         """The widths of x, w, u, y, d and of the samples, as arrays hold them."""
         n, w, m, p, q = self.plans.sizes
         return n, self.widest_w if self._numbers else w, m, p, q, self.widest_sample
+
+    @property
+    def gapless(self) -> bool:
+        """True if the count of rows shows that no member lacks any. False proves nothing."""
+        reigns = self.plans.reigns(range(self.first, self.end))
+        due = sum(len(self.plans.members[n]) * (rows.stop - rows.start) for n, rows in reigns)
+        return self._rows == due and not self._repeated
+
+    @cached_property
+    def disturbed(self) -> tuple[tuple[int, int | None], ...]:
+        """The first step and the end of each disturbance. The last word on one counts."""
+        latest = {
+            (agent, each.number, each.first): each
+            for (agent, _), acting in self.disturbances.items()
+            for entries in acting.values()
+            for each in entries
+        }
+        return tuple({(each.first, each.end) for each in latest.values() if each.kind != "clear"})
 
     def steps(self) -> Iterator[Step]:
         """Read the signals again. A file that is still being written ends where it did before."""
@@ -92,16 +115,25 @@ class Survey:
         count = 0
         for row in message.agents:
             found = len(row.x), len(row.w), len(row.u), len(row.y), len(row.d)
-            if found != sizes or row.sent or row.id not in places:
+            if (
+                found != sizes
+                or row.sent
+                or row.turns
+                or row.own_controller
+                or row.id not in places
+            ):
                 if not any(found):
                     continue
                 self._check(row, step, found)
                 self._numbers += sum(found) + len(row.sent) - sum(sizes)
             elif sizes[1] > self.widest_w:
                 self.widest_w = sizes[1]
+            self.has_misses = self.has_misses or bool(row.missed)
             count += 1
         if count:
             self.first = min(self.first, step) if self.end else step
+            self._repeated = self._repeated or step < self.end
+            self._rows += count
             self.end = max(self.end, step + 1)
             self.lateness = max(self.lateness, self.end - 1 - step)
             self._numbers += count * sum(sizes)
@@ -115,7 +147,13 @@ class Survey:
             wanted = ", ".join(f"{size} in {n}" for n, size in zip(SIGNALS, sizes, strict=True))
             raise ValueError(f"agent {row.id} at step {step} needs these entries: {wanted}")
         if not row.x:
-            self.hidden.add(row.id)
+            self.own_plants.add(row.id)
+        if row.own_controller:
+            self.own_controllers.add(row.id)
+        if row.turns:
+            if len(row.turns) != len(row.y):
+                raise ValueError(f"agent {row.id} at step {step} needs one turn for each output")
+            self.turns[row.id, row.generation] = row.turns
         self.widest_w = max(self.widest_w, len(row.w))
         self.widest_sample = max(self.widest_sample, len(row.sent))
 
@@ -127,6 +165,7 @@ class Survey:
                 )
             raise RecordingError(f"{self.path} is an MCAP file, but holds no recording by h2sync")
         self.events.sort(key=lambda event: event.step)
+        self.own_plants |= {event.agent for event in self.events if event.kind == "plant"}
         if self.result is not None and self.end:
             self.end = max(self.end, self.result.steps)
         cells = (self.end - self.first) * len(self.plans.places) * (sum(self.sizes) + 3)

@@ -9,13 +9,13 @@ import msgspec
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.common.disagreement import spread_by_step
 from h2sync.common.errors import RunError
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled, Telemetry
 
 from ..plans import Plans
+from ..views import Views
 from .format import (
     CHANNELS,
     VERSION_KEY,
@@ -89,21 +89,24 @@ class Writer:
             self._upgrade(revision.step)
         self._put("/manifest", revision.step, Document(_encode(manifest).decode()))
 
-    def add(self, agent: str, batch: Telemetry) -> bool:
-        """Queue a batch, and say whether it fits this run."""
-        track, first, end = self._tracks.get(agent), batch.step, batch.step + batch.count
-        n, w, *others = self._sizes
-        if (
-            track is None
+    def fits(self, agent: str, batch: Telemetry) -> bool:
+        """Whether a batch can be of this run."""
+        (n, w, *others), end = self._sizes, batch.step + batch.count
+        return not (
+            agent not in self._tracks
             or batch.sizes[0] not in (0, n)
             or (batch.sizes[1] != w and batch.controller is None)
             or list(batch.sizes[2:]) != others
+            or len(batch.turns or ()) not in (0, batch.sizes[3])
             or end > (self.run.steps or 2**62)
             or max(batch.generation, batch.revision) > 2**62
             or any(len(each.value) not in (0, self._sizes[4]) for each in batch.disturbances)
             or not np.isfinite(np.frombuffer(batch.data + batch.sent, "<f8")).all()
-        ):
-            return False
+        )
+
+    def add(self, agent: str, batch: Telemetry) -> None:
+        """Queue a batch that `fits`."""
+        track, first, end = self._tracks[agent], batch.step, batch.step + batch.count
         if track.end is not None and first < track.end:
             # A message has one place per agent, and a restarted agent repeats steps.
             self.drain()
@@ -111,7 +114,8 @@ class Writer:
             self.note(Event(track.end, "gap", agent, f"no data for {first - track.end} steps"))
         if batch.generation > track.generation > 0:
             self.note(Event(first, "restart", agent, f"generation {batch.generation}"))
-        if batch.sent or batch.controller is not None or (batch.missed and batch.rule != "hold"):
+        stand_in = batch.missed and batch.rule != "hold"
+        if batch.sent or batch.turns or batch.controller is not None or stand_in:
             self._upgrade(first)
         if batch.controller != track.controller:
             track.controller = batch.controller
@@ -122,7 +126,6 @@ class Writer:
             self._put("/disturbances", first, Disturbances(first, agent, batch.generation, acting))
         track.end, track.generation, track.disturbances = end, batch.generation, batch.disturbances
         track.batches.append(batch)
-        return True
 
     def reached(self, agent: str) -> int:
         """The step after the last that has come from an agent."""
@@ -182,11 +185,7 @@ class Writer:
             for place, track in enumerate(tracks)
         ]
         there = ~np.isnan(outputs[:, :, 0])
-        offsets = self._offsets(first, end)
-        if np.isnan(states[there]).any():
-            apart = spread_by_step(outputs - offsets @ np.array(self.run.C1).T)
-        else:
-            apart = spread_by_step(states - offsets)
+        apart = Views(self._plans, range(first, end), states, outputs).disagreement
         late, filled = first < self.written, there.any(axis=1).tolist()
         for step, rows, distance, any_row in zip(
             range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True
@@ -195,11 +194,6 @@ class Writer:
                 known = math.isfinite(distance) and not late
                 self._put("/signals", step, Step(step, list(rows), distance if known else None))
                 self.written = max(self.written, step + 1)
-
-    def _offsets(self, first: int, end: int) -> Array:
-        members = self._plans.members[self._revision]
-        zero = [0.0] * self._sizes[0]
-        return np.array([members[n].offset if n in members else zero for n in self._tracks])
 
     def _put(self, topic: str, step: int, message: msgspec.Struct) -> None:
         time = min(round(step * self.run.step * 1e9), 2**63)
@@ -248,6 +242,6 @@ def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
         samples = np.frombuffer(batch.sent, "<f8").reshape(batch.count, -1)[part].tolist()
         for row, sample in zip(rows, samples, strict=True):
             row.sent = sample
-    if batch.controller is not None:
+    if batch.turns or batch.controller is not None:
         for row in rows:
-            row.own_controller = True
+            row.own_controller, row.turns = batch.controller is not None, batch.turns or []

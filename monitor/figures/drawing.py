@@ -1,0 +1,119 @@
+"""From a trace and a view to a finished figure, ours or the user's."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from h2sync.common.errors import RecordingError
+from h2sync.common.wording import counted
+
+from ..names import find_entries
+from ..trace import Trace
+from . import panels
+from .plane import Plane
+from .scene import Scene
+from .sheet import COLOURS, Sheet, new_sheet, styled
+
+_log = logging.getLogger("h2sync")
+_SHOWN_ENTRIES, _MOST_ENTRIES = 4, 24
+_AGAINST_TIME = {
+    "states": panels.states,
+    "errors": panels.errors,
+    "gaps": panels.gaps,
+    "inputs": panels.inputs,
+}
+Entries = Sequence[int | str] | None
+
+
+def draw_figure(
+    trace: Trace, view: str, entries: Entries, label: str | None, path: Path | None
+) -> Figure:
+    """A new figure in the style for print, saved to `path` if that is given."""
+    chosen = _choose(trace, view, entries, None)
+    with styled():
+        scene = Scene(trace, None if label is None else (label, COLOURS[0]))
+        figure: Figure
+        if view == "plane":
+            figure = new_sheet(4.4)
+            plane = Plane(scene, figure.add_subplot(), chosen)
+        else:
+            if view == "states":
+                figure = panels.overview(scene, chosen)
+            else:
+                figure, stacked = panels.stack(len(chosen))
+                _draw_panels(scene, view, stacked, chosen)
+                if view == "errors":
+                    stacked[0].set_title(_origin(scene))
+            scene.mark_time(figure.axes)
+            for axes in figure.axes:
+                axes.locator_params(axis="x", steps=[1, 2, 5, 10])
+            figure.align_ylabels()
+        scene.key.above(figure)
+        scene.finish()
+        assert isinstance(figure, Sheet)
+        if path is not None and path.suffix.lower() == ".gif":
+            plane.animate(figure, path)
+        else:
+            figure.deliver(path)
+    return figure
+
+
+def draw_into(trace: Trace, view: str, entries: Entries, label: str | None, ax: Any) -> None:
+    """Draw into a user's axes, in the user's style."""
+    given = list(np.ravel(np.asarray(ax, dtype=object)))
+    if not given or not all(isinstance(axes, Axes) for axes in given):
+        raise RecordingError("ax must be matplotlib axes, or a list with one for each entry")
+    chosen = _choose(trace, view, entries, len(given))
+    needed = 1 if view == "plane" else len(chosen)
+    if len(given) != needed:
+        raise RecordingError(
+            f"this view has {counted(needed, 'panel')}, but ax has {len(given)}: give as many "
+            "axes, or choose other entries"
+        )
+    run = None
+    if label is not None:
+        labels = vars(given[0]).setdefault("_h2sync_runs", {})
+        run = label, labels.setdefault(label, COLOURS[len(labels) % len(COLOURS)])
+    scene = Scene(trace, run)
+    if view == "plane":
+        Plane(scene, given[0], chosen)
+    else:
+        _draw_panels(scene, view, given, chosen)
+        scene.mark_time(given)
+    scene.key.within(given[0])
+    scene.finish()
+
+
+def _draw_panels(scene: Scene, view: str, axes: list[Axes], entries: list[int]) -> None:
+    _AGAINST_TIME[view](scene, axes, entries)
+    axes[-1].set_xlabel("Time (s)")
+
+
+def _origin(scene: Scene) -> str:
+    views = scene.views
+    origin = "reference" if views.reference is not None else "leader" if views.leader else "mean"
+    return f"Distance from the {origin}" + ", less the formation's offset" * bool(
+        views.offsets.any()
+    )
+
+
+def _choose(trace: Trace, view: str, entries: Entries, room: int | None) -> list[int]:
+    """The indices of the entries to show. `room` is the number of the user's axes, if any."""
+    signal = "u" if view == "inputs" else trace._views.signal
+    names, noun = trace.names.entries(signal), {"x": "state", "y": "output", "u": "input"}[signal]
+    if entries is None:
+        count = 2 if view == "plane" else room or (1 if view == "gaps" else _SHOWN_ENTRIES)
+        if room is None and count == _SHOWN_ENTRIES < len(names):
+            _log.info("showing %d of %d %ss: choose others with --entries", count, len(names), noun)
+        return list(range(min(count, len(names))))
+    chosen = find_entries(entries, names, noun)
+    if len(chosen) > (most := 2 if view == "plane" else _MOST_ENTRIES):
+        raise RecordingError(
+            f"entries has {len(chosen)} {noun}s, but this view shows at most {most}"
+        )
+    return chosen

@@ -1,0 +1,140 @@
+"""The views against time. Each draws one entry into each of the axes that it is given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from h2sync.common.arrays import Array
+from h2sync.wire.messages.links import REFERENCE
+
+from .curves import Pens, thin
+from .scene import Scene
+from .sheet import COLOURS, new_sheet
+from .text import shorten
+
+_MOST_GUIDES = 12
+
+
+def states(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> Pens:
+    """x − offset, with the reference."""
+    views = scene.views
+    pens = scene.pens(views.errors[:, :, entries])
+    for axes, entry in zip(panels, entries, strict=True):
+        pens.draw(axes, scene.trace.t, views.aligned[:, :, entry])
+        if views.reference is not None:
+            scene.guide(axes, views.reference[:, [entry]], "Reference")
+        shifted = views.offsets[:, :, entry].any()
+        scene.label(axes.yaxis, views.signal, entry, "{} − offset" if shifted else "{}")
+    return pens
+
+
+def errors(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
+    """x − offset less the reference's or the leader's, or else less the mean."""
+    views, s = scene.views, scene.views.signal
+    pens = scene.pens(views.errors[:, :, entries])
+    for axes, entry in zip(panels, entries, strict=True):
+        pens.draw(axes, scene.trace.t, views.errors[:, :, entry])
+        if views.reference is not None:
+            scene.guide(axes, np.zeros((len(scene.trace.t), 1)), "Reference")
+        scene.label(axes.yaxis, s, entry, "{} error", f"{s}_{{i,{entry + 1}}}\\ \\mathrm{{error}}")
+
+
+def gaps(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
+    """The difference along each link, with the wanted one dashed."""
+    found = [scene.views.gaps(entry) for entry in entries]
+    if not found[0].pairs:
+        return
+    labels = [" − ".join(_end(scene, name) for name in pair) for pair in found[0].pairs]
+    straying = np.dstack([each.actual - each.wanted for each in found])
+    pens = Pens(labels, "links", straying, scene.key, run=scene.run, dashes=False)
+    for axes, entry, each in zip(panels, entries, found, strict=True):
+        pens.draw(axes, scene.trace.t, each.actual)
+        wanted = _distinct(each.wanted)
+        if wanted.shape[1] > _MOST_GUIDES:
+            wanted = _distinct(each.wanted[:, sorted(pens.styles)])
+        scene.guide(axes, wanted, "Wanted")
+        s, k = scene.views.signal, entry + 1
+        scene.label(axes.yaxis, s, entry, "gap in {}", f"{s}_{{j,{k}}} - {s}_{{i,{k}}}")
+
+
+def inputs(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
+    """u as the plants got it."""
+    u = scene.trace.u
+    pens = scene.pens(u[:, :, entries])
+    for axes, entry in zip(panels, entries, strict=True):
+        pens.draw(axes, scene.trace.t, u[:, :, entry])
+        scene.label(axes.yaxis, "u", entry)
+
+
+def stack(count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with that many panels above each other."""
+    figure = new_sheet(1.3 + 1.45 * count + 0.45 * (count == 1))
+    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+
+
+def overview(scene: Scene, entries: list[int]) -> Figure:
+    """The states, beside them the controllers' states, and below them the disagreement."""
+    trace, views = scene.trace, scene.views
+    # The H2 controller's w begins with an entry for each state. Any other has its own.
+    n, width = trace._plans.sizes[:2]
+    paired = trace.w.shape[2] == width and views.signal == "x"
+    inner = entries if paired else list(range(trace.w.shape[2]))[: max(len(entries), min(n, 4))]
+    rows = max(len(entries), len(inner))
+    figure = new_sheet(2.3 + 1.35 * rows)
+    grid = figure.add_gridspec(rows + 1, 2 if inner else 1)
+    columns = []
+    for column, count in enumerate((len(entries), len(inner))):
+        edges = [row * rows // max(1, count) for row in range(count + 1)]
+        cells = (grid[edges[row] : edges[row + 1], column] for row in range(count))
+        columns.append([figure.add_subplot(cell) for cell in cells])
+    pens = states(scene, columns[0], entries)
+    for axes, entry in zip(columns[1], inner, strict=True):
+        pens.draw(axes, trace.t, trace.w[:, :, entry])
+        scene.label(axes.yaxis, "w", entry)
+    title = "States" if views.signal == "x" else "Outputs"
+    title += ", less the formation's offset" * bool(views.offsets.any())
+    for letter, panels, heading in zip("ab", columns, (title, "Controller states"), strict=True):
+        for axes in panels:
+            axes.set_title(f"({letter}) {heading}" if axes is panels[0] else "")
+            axes.tick_params(labelbottom=axes is panels[-1])
+            axes.set_xlabel("Time (s)" if axes is panels[-1] else "")
+            axes.locator_params(axis="y", nbins=6, steps=[1, 2, 5, 10], min_n_ticks=3)
+    _distances(scene, figure.add_subplot(grid[-1, :]), "c" if inner else "b")
+    return figure
+
+
+def _distances(scene: Scene, axes: Axes, letter: str) -> None:
+    views, s = scene.views, scene.views.signal
+    curves = {"from the mean": views.disagreement}
+    if views.reference is not None or views.leader is not None:
+        led_by = "leader" if views.reference is None else "reference"
+        curves[f"from the {led_by}"] = np.fmax.reduce(np.abs(views.errors), axis=(1, 2))
+    time, values = thin(scene.trace.t, np.column_stack([*curves.values()]))
+    if (values > 0).any():
+        values = np.where(values > 0, values, np.nan)
+        axes.set_yscale("log")
+    for label, line, colour in zip(curves, values.T, ("black", COLOURS[1]), strict=False):
+        axes.plot(time, line, color=colour, linewidth=1.1, label=label)
+    axes.set_title(f"({letter}) Disagreement")
+    axes.set_xlabel("Time (s)")
+    if len(curves) > 1:
+        axes.set_ylabel("largest distance")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    else:
+        axes.set_ylabel(rf"$\mathrm{{max}}_i\,\Vert {s}_i - \bar{{{s}}}\Vert_\infty$")
+
+
+def _end(scene: Scene, name: str) -> str:
+    if name == REFERENCE and scene.views.reference is not None:
+        return "Reference"
+    return shorten(name, 16) + " (leader)" * (name == scene.views.leader)
+
+
+def _distinct(curves: Array) -> Array:
+    """Dashed lines on top of each other would make a solid one."""
+    scale = np.fmax.reduce(np.abs(curves), axis=None, initial=1e-300)
+    rounded = np.nan_to_num(np.round(curves / scale, 6) + 0.0, nan=2.0)
+    firsts = {column.tobytes(): place for place, column in enumerate(rounded.T)}
+    return curves[:, sorted(firsts.values())]

@@ -1,0 +1,131 @@
+"""What every view of one run needs: its numbers, its labels, and the marks on its time axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from h2sync.common.arrays import Array
+
+from ..marks import marks
+from ..plans import stretches
+from ..trace import Trace
+from .curves import GUIDE, Key, Pens, thin
+from .text import agent_label, keep_as_text, shorten
+
+_SPANS = {
+    "target": ("Move to a target", "#2E9E6B"),
+    "formation": ("Change of formation", "#3F7FCC"),
+    "outage": ("Outage", "#D1495B"),
+}
+_NO_DATA: dict[str, Any] = {"color": "0.88", "linewidth": 0.6, "zorder": 0}
+_ONSET: dict[str, Any] = {"marker": "^", "color": "0.15"}
+_MOST_RULES = 12
+
+
+class Scene:
+    """One run while it is drawn. `run` is its label and colour, where runs are compared."""
+
+    def __init__(self, trace: Trace, run: tuple[str, str] | None) -> None:
+        self.trace = trace
+        self.views = trace._views
+        self.run = run
+        self.key = Key()
+        leader = self.views.leader
+        self.leader = trace.agents.index(leader) if leader in trace.agents else None
+        self.marks = marks(trace._plans, trace._steps, trace._disturbed)
+        self._names: list[Any] = []
+
+    def pens(self, errors: Array) -> Pens:
+        """A pen for each agent. Of very many, only those with the largest `errors` get one."""
+        labels = [agent_label(name) for name in self.trace.agents]
+        return Pens(labels, "agents", errors, self.key, leader=self.leader, run=self.run)
+
+    def guide(self, axes: Axes, values: Array, label: str) -> None:
+        """Draw what the curves should follow, which goes by step and curve."""
+        self.key.add(label, axes.plot(*thin(self.trace.t, values), **GUIDE)[0])
+
+    def label(self, axis: Any, signal: str, entry: int, words: str = "{}", math: str = "") -> None:
+        """Label an axis with an entry's name in `words`, or where it has none, with `math`."""
+        if self.trace.names.given(signal):
+            self.write(axis, words.format(shorten(self.trace.names.entries(signal)[entry], 24)))
+        else:
+            axis.set_label_text(f"${math or f'{signal}_{{i,{entry + 1}}}'}$")
+
+    def write(self, axis: Any, text: str) -> None:
+        """Label an axis with words that hold a user's name."""
+        self._names.append(axis.set_label_text(text))
+
+    def mark_time(self, panels: Sequence[Axes]) -> None:
+        """Give these axes the run's span, and mark on it what was done to the run."""
+        trace, h = self.trace, self.trace._plans.run.step
+        first, end = trace._steps.start, trace._steps.stop
+        lacking = np.asarray((trace._member & ~trace.recorded).any(axis=1))
+        blanks = [((first + start) * h, (stop - start) * h) for start, stop in stretches(lacking)]
+        spans: dict[str, list[tuple[float, float]]] = {kind: [] for kind in _SPANS}
+        for kind, start, stop in self.marks:
+            if kind in spans:
+                _join(spans[kind], max(start, first) * h, min(stop or end, end) * h)
+        struck = [mark for mark in self.marks if mark.kind == "disturbance"]
+        onsets = sorted({mark.first * h for mark in struck if mark.first >= first})
+        lasting: list[tuple[float, float]] = []
+        for _, start, stop in struck:
+            _join(lasting, max(start, first) * h, min(end if stop is None else stop, end) * h)
+        for axes in panels:
+            drawn = vars(axes).setdefault("_h2sync_span", [first * h, end * h])
+            drawn[:] = min(drawn[0], first * h), max(drawn[1], end * h)
+            limits = axes.get_ylim()
+            if blanks:
+                axes.broken_barh(blanks, (0, 1), transform=axes.get_xaxis_transform(), **_NO_DATA)
+                self.key.add("Gap in the data", Patch(**_NO_DATA))
+            for kind, found in spans.items():
+                self._shade(axes, found, *_SPANS[kind])
+            if struck:
+                self._flag(axes, onsets, lasting)
+            axes.set_ylim(limits, auto=None)
+            axes.set_xlim(*drawn)
+
+    def finish(self) -> None:
+        """Settle the fonts of the names."""
+        keep_as_text(self._names)
+
+    def _shade(self, axes: Axes, spans: list[tuple[float, float]], label: str, colour: str) -> None:
+        if not spans:
+            return
+        self.key.add(label, Patch(color=colour, alpha=0.25, linewidth=0))
+        if _first_time(axes, label, spans):
+            boxes = [(start, stop - start) for start, stop in spans]
+            look: dict[str, Any] = {"color": colour, "alpha": 0.13, "linewidth": 0, "zorder": 0}
+            axes.broken_barh(boxes, (0, 1), transform=axes.get_xaxis_transform(), **look)
+
+    def _flag(self, axes: Axes, onsets: list[float], lasting: list[tuple[float, float]]) -> None:
+        """A triangle on the axis where a disturbance begins, and a bar while any lasts."""
+        self.key.add("Disturbance", Line2D([], [], linestyle="none", markersize=5, **_ONSET))
+        if not _first_time(axes, "Disturbance", [*onsets, *lasting]):
+            return
+        on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        starts, stops = np.transpose(lasting)
+        axes.hlines([0] * len(starts), starts, stops, "0.15", linewidth=1.8, zorder=4, **on_axis)
+        axes.scatter(onsets, [0] * len(onsets), s=30, linewidth=0, zorder=4, **_ONSET, **on_axis)
+        if len(onsets) <= _MOST_RULES:
+            axes.vlines(onsets, 0, 1, "0.45", ":", linewidth=0.6, zorder=1, **on_axis)
+
+
+def _join(spans: list[tuple[float, float]], start: float, stop: float) -> None:
+    """Add a span that begins no earlier than the others."""
+    if spans and start <= spans[-1][1]:
+        spans[-1] = spans[-1][0], max(stop, spans[-1][1])
+    else:
+        spans.append((start, stop))
+
+
+def _first_time(axes: Axes, label: str, where: list[Any]) -> bool:
+    """Runs that are compared share their marks, which must not get darker with each."""
+    drawn = vars(axes).setdefault("_h2sync_marks", [])
+    if (label, where) in drawn:
+        return False
+    drawn.append((label, where))
+    return True

@@ -1,0 +1,125 @@
+"""A figure in the style for print, which shows itself once in a notebook."""
+
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from ..files import replacing
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes do that in grey.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#7F7F7F"]
+DASHES: list[Any] = [
+    *("solid", (0, (5, 1.2)), (0, (1.2, 1)), (0, (5, 1, 1, 1))),
+    *((0, (2.5, 1)), (0, (8, 1.2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2, 2))),
+]
+WIDTH = 7.0
+"""Inches: two columns of a journal."""
+
+_NOTEBOOK_DPI = 110
+_STYLE: dict[Any, Any] = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "font.size": 9,
+    "mathtext.fontset": "stix",
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.labelsize": 10,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 5),
+    "grid.color": "0.92",
+    "grid.linewidth": 0.5,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.minor.width": 0.4,
+    "ytick.minor.width": 0.4,
+    "legend.frameon": False,
+    "savefig.dpi": 300,
+    # Publishers refuse Type 3 fonts.
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "h2sync",
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Our style, whatever the user's settings are. It leaves those as they were."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # `text.keep_as_text` has said so once, and names the cure.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+class Sheet(Figure):
+    """A figure that pyplot does not manage, so that making many leaks nothing.
+
+    Matplotlib makes ticks only when it draws, so the style is taken up again then.
+    """
+
+    _shown = False
+
+    def draw(self, renderer: Any) -> None:
+        with styled():
+            super().draw(renderer)
+
+    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+        with styled():
+            super().savefig(fname, **options)
+
+    def show(self, warn: bool = True) -> None:
+        """Show it in the notebook, or in a window until that is closed."""
+        if _kernel() is not None:
+            sys.modules["IPython"].display.display(self)
+            return
+        from matplotlib import pyplot
+
+        manager = pyplot.figure(figsize=tuple(self.get_size_inches())).canvas.manager
+        assert manager is not None
+        manager.canvas.figure = self
+        self.set_canvas(manager.canvas)
+        pyplot.show()
+
+    def deliver(self, path: Path | None) -> None:
+        """Save it, or else see to it that a notebook has shown it by the end of the cell."""
+        if path is not None:
+            # With no date in it, the same run gives the same file.
+            undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}
+            with replacing(path) as draft:
+                self.savefig(draft, metadata=undated.get(draft.suffix))
+        elif (kernel := _kernel()) is not None:
+
+            def show_once() -> None:
+                kernel.events.unregister("post_execute", show_once)
+                if not self._shown:
+                    self.show()
+
+            kernel.events.register("post_execute", show_once)
+
+    def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, bytes], dict[str, Any]]:
+        self._shown = True
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=2 * _NOTEBOOK_DPI)
+        width = round(self.get_figwidth() * _NOTEBOOK_DPI)
+        return {"image/png": image.getvalue()}, {"image/png": {"width": width}}
+
+
+def new_sheet(height: float, width: float = WIDTH) -> Sheet:
+    """An empty figure of that size in inches. Call it, and draw on it, within `styled`."""
+    return Sheet(figsize=(width, height), layout="constrained")
+
+
+def _kernel() -> Any:
+    """IPython's shell, if this is a notebook's kernel."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return shell if hasattr(shell, "kernel") else None

@@ -1,0 +1,117 @@
+"""The arithmetic of the views of a run. Figures and the dashboard share it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread_by_step
+from h2sync.wire.messages.links import REFERENCE
+
+from .motion import Motion
+from .plans import Plans, pairs
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """For each pair, the first one's entry less the second one's, by step and pair.
+
+    `wanted` is the same of their offsets. Both are NaN while the pair is not linked.
+    """
+
+    pairs: list[tuple[str, str]]
+    actual: Array
+    wanted: Array
+
+
+class Views:
+    """Takes x and y by step, agent and entry, with the agents as in `plans.places`.
+
+    NaN is no data. If some plant shows no state, every view is taken on y and C1·offset, and
+    `signal` says so.
+    """
+
+    def __init__(self, plans: Plans, steps: range, x: Array, y: Array) -> None:
+        hidden = (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
+        self.signal = "y" if hidden else "x"
+        self.values = y if hidden else x
+        self.names = plans.names.entries(self.signal)
+        self._plans = plans
+        self._steps = steps
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The agents' places in the formation, shaped like `values`."""
+        return self._shown(Motion(self._plans).offsets(self._steps))
+
+    @cached_property
+    def reference(self) -> Array | None:
+        """The reference by step and entry, if there is one."""
+        course = Motion(self._plans).reference(self._steps)
+        return None if course is None else self._shown(course[0])
+
+    @cached_property
+    def leader(self) -> str | None:
+        """The agent that leads, or that last did."""
+        changes = (self._plans.changes[number] for number, _ in self._plans.reigns(self._steps))
+        return next((each.leader for each in reversed([*changes]) if each.leader), None)
+
+    @cached_property
+    def aligned(self) -> Array:
+        """What the agents agree on: the values less the offsets."""
+        return self.values - self.offsets
+
+    @cached_property
+    def disagreement(self) -> Array:
+        """By step, the largest distance of an aligned entry from the agents' mean."""
+        return spread_by_step(self.aligned)
+
+    @cached_property
+    def errors(self) -> Array:
+        """`aligned` less the reference's or the leader's, or else less the agents' mean."""
+        if self.reference is not None:
+            return self.aligned - self.reference[:, None]
+        with np.errstate(invalid="ignore"):
+            origin = np.nansum(self.aligned, axis=1) / (~np.isnan(self.aligned)).sum(axis=1)
+        for number, rows in self._plans.reigns(self._steps):
+            if (leader := self._plans.changes[number].leader) in self._plans.places:
+                origin[rows] = self.aligned[rows, self._plans.places[leader]]
+        errors: Array = self.aligned - origin[:, None]
+        return errors
+
+    def gaps(self, entry: int) -> Gaps:
+        """The difference of one entry along each link, the sender's less the receiver's."""
+        plans = self._plans
+        columns: dict[tuple[str, str], int] = {}
+        linked = []
+        for number, rows in plans.reigns(self._steps):
+            found = (p[::-1] if p[::-1] in columns else p for p in pairs(plans.changes[number]))
+            linked.append((rows, [columns.setdefault(pair, len(columns)) for pair in found]))
+        values, offsets, places = self.values[:, :, entry], self.offsets[:, :, entry], plans.places
+        if self.reference is not None:
+            values = np.column_stack([values, self.reference[:, entry]])
+            offsets = np.column_stack([offsets, np.zeros(len(offsets))])
+            places = places | {REFERENCE: len(places)}
+        ends = np.array([[places[name] for name in pair] for pair in columns], dtype=int)
+        ends = ends.reshape(-1, 2)
+        actual, wanted = np.full((2, len(values), len(columns)), np.nan)
+        for rows, shown in linked:
+            ahead, behind = ends[shown].T
+            for target, source in ((actual, values[rows]), (wanted, offsets[rows])):
+                target[rows, shown] = source[:, ahead] - source[:, behind]
+        return Gaps(list(columns), actual, wanted)
+
+    def _shown(self, states: Array) -> Array:
+        return states if self.signal == "x" else states @ np.array(self._plans.run.C1).T
+
+
+def worst(errors: Array, count: int) -> list[int]:
+    """The curves that stray furthest, worst first, for errors by step, curve and entry.
+
+    Each entry counts relative to its largest error, as their units differ.
+    """
+    peaks = np.nan_to_num(np.fmax.reduce(np.abs(errors), axis=0))
+    shares = peaks / np.maximum(peaks.max(axis=0), 1e-300)
+    order: list[int] = np.argsort(-shares.max(axis=1), kind="stable")[:count].tolist()
+    return order
