@@ -63,8 +63,8 @@ class Splitter:
             needed = body + _LONGEST_TOPIC if oversized else end
             if needed > total:
                 return self._keep(data[start:], needed - start)
-            if data[start] & 0xF6 == 0x30 and size >= 2:
-                split = body + 2 + (data[body] << 8 | data[body + 1])
+            publishes = data[start] & 0xF6 == 0x30 and size >= 2
+            if publishes and (split := body + 2 + (data[body] << 8 | data[body + 1])) <= needed:
                 topic = data[body + 2 : split].decode("utf-8", "replace")
                 self.on_message(
                     topic, OVERSIZED if oversized else data[split:end], data[start] & 1 == 1

@@ -68,6 +68,13 @@ def test_frames_survive_any_cutting_and_a_huge_one_is_not_kept(seed):
     assert others == [b"\xd0\x00"]
 
 
+def test_a_topic_that_is_longer_than_its_frame_takes_nothing_from_the_next():
+    heard = []
+    splitter = Splitter(lambda *message: heard.append(message), lambda frame: None)
+    splitter.feed(b"\x30\x02\x00\x06" + publication("a", b"b", False))
+    assert heard == [("a", b"b", False)]
+
+
 async def test_nagle_is_defeated_on_every_connection(tmp_path, monkeypatch):
     options, real = [], socket.socket.setsockopt
 
