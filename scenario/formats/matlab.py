@@ -2,51 +2,86 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
-from h2sync.common.limits import MATLAB_CHARACTERS, MATRIX_SIDE
+from h2sync.common.limits import MATLAB_CHARACTERS
 from h2sync.common.wording import brief
 
 from ..values import check_count
+from .matlab_functions import FUNCTIONS, Budget, call
+from .printed import Display, from_display, from_numpy
 
-_TOKEN = re.compile(r"([^\S\n]*)((?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[A-Za-z_]\w*|\S|\n)")
+_TOKEN = re.compile(
+    r"([^\S\n]*+)((?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?|[A-Za-z_]\w*|\.[*/^']|\S|\n)"
+)
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "Inf": math.inf, "nan": math.nan, "NaN": math.nan}
-_SHAPED: dict[str, Callable[[int, int], Array]] = {
-    "eye": np.eye,
-    "zeros": lambda rows, columns: np.zeros((rows, columns)),
-    "ones": lambda rows, columns: np.ones((rows, columns)),
-}
-_FUNCTIONS = (*_SHAPED, "diag", "sqrt")
-_BUDGET = 4 * MATRIX_SIDE**2
 
 
-def parse_matlab(text: str) -> Array:
-    """The matrix that `text` spells, such as `[0 1; -9.81/2 0]` or `0.1 * eye(3)`."""
+def parse_matlab(text: str, *, square: bool = False) -> Array:
+    """The matrix that `text` spells or shows, such as `[0 1; -9.81/2 0]` or `0.1 * eye(3)`.
+
+    `square` says that a square matrix is wanted, which settles what nested brackets mean.
+    """
+    text = without_comments(text)
+    if display := from_display(text):
+        return _displayed(display)
+    text = re.sub(r"^\w+\s*=", "", text.strip()).strip()
+    return evaluate(from_numpy(text, square=square) or text, {}, Budget())
+
+
+def without_comments(text: str) -> str:
+    """The text without MATLAB's and Octave's comments, and with plain minus signs."""
     check_count(len(text), MATLAB_CHARACTERS, "characters of MATLAB spelling")
-    text = re.sub(r"\.\.\..*\n", " ", text.replace("\r", ""))
-    text = re.sub(r"%.*", "", text).replace("\u2212", "-").replace("\u2013", "-")
-    text = re.sub(r"^\w+\s*=", "", text.strip())
+    text = text.replace("\r", "").replace("\u2212", "-").replace("\u2013", "-")
+    lines, depth = [], 0
+    for line in text.split("\n"):
+        depth += line.strip() in ("%{", "#{")
+        lines.append("" if depth else re.split("[%#]|^```", line, maxsplit=1)[0])
+        depth -= depth > 0 and line.strip() in ("%}", "#}")
+    return "\n".join(lines)
+
+
+def joined_lines(text: str) -> str:
+    """The text with each line that ends in ... joined to the next."""
+    parts = (line.partition("...") for line in text.split("\n"))
+    return "".join(start + (" " if dots else "\n") for start, dots, _ in parts)[:-1]
+
+
+def evaluate(text: str, variables: Mapping[str, Array], budget: Budget) -> Array:
+    """The value of an expression without comments, which may use `variables`."""
     try:
         with np.errstate(all="ignore"):
             # The outer brackets are optional, and a further pair changes nothing.
-            return _Parser(f"[{text}]").whole()
+            return _Parser(f"[{joined_lines(text)}]", variables, budget).whole()
     except RecursionError:
         raise ScenarioError("brackets are nested too deeply") from None
+
+
+def _displayed(display: Display) -> Array:
+    budget = Budget()
+    blocks = [evaluate(block, {}, budget) for block in display.blocks]
+    ends = np.cumsum([0] + [block.shape[1] for block in blocks]).tolist()
+    if display.spans and display.spans != [(a + 1, b) for a, b in pairwise(ends)]:
+        raise ScenarioError("the columns are not those that the headings name: paste all blocks")
+    with np.errstate(all="ignore"):
+        return _join([blocks]) * display.factor
 
 
 class _Parser:
     """Recursive descent, with one method per level of precedence."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, variables: Mapping[str, Array], budget: Budget) -> None:
         found = _TOKEN.findall(text)
         self.tokens: list[str] = [token for _, token in found] + ["", ""]
         self.spaced = [bool(space) for space, _ in found] + [False, False]
         self.position = 0
-        self.spent = 0
+        self.variables = variables
+        self.budget = budget
 
     def whole(self) -> Array:
         value = self.atom()
@@ -61,10 +96,6 @@ class _Parser:
         self.position += 1
         return token
 
-    def spend(self, entries: int) -> None:
-        self.spent += entries
-        check_count(self.spent, _BUDGET, "entries computed")
-
     def sum(self, *, in_row: bool) -> Array:
         value = self.product()
         # In a row, `1 -2` is two entries, while `1 - 2` and `1-2` are one.
@@ -72,37 +103,39 @@ class _Parser:
             if not (sign := self.take("+", "-")):
                 break
             other = self.product()
-            if 1 not in (value.size, other.size) and value.shape != other.shape:
-                raise ScenarioError(f"the two sides of {sign} differ in shape")
+            _check_alike(value, other, sign)
             value = value + other if sign == "+" else value - other
-            self.spend(value.size)
+            self.budget.spend(value.size)
         return value
 
     def product(self) -> Array:
         value = self.signed(self.power)
-        while operator := self.take("*", "/"):
+        while operator := self.take("*", "/", ".*", "./"):
             other = self.signed(self.power)
-            if other.size != 1 and (operator == "/" or value.size != 1):
+            if other.size != 1 and (operator == "/" or (operator == "*" and value.size != 1)):
                 raise ScenarioError(f"{operator} works only with a single number: write it out")
-            value = value * other if operator == "*" else value / other
-            self.spend(value.size)
+            _check_alike(value, other, operator)
+            value = value * other if "*" in operator else value / other
+            self.budget.spend(value.size)
         return value
 
     def signed(self, operand: Callable[[], Array]) -> Array:
         sign = self.take("+", "-")
         value = self.signed(operand) if sign else operand()
-        self.spend(value.size if sign else 0)
+        self.budget.spend(value.size if sign else 0)
         return -value if sign == "-" else value
 
     def power(self) -> Array:
         value = self.atom()
-        while operator := self.take("'", "^"):
-            if operator == "'":
+        while operator := self.take("'", ".'", "^", ".^"):
+            if "'" in operator:
                 value = value.T
                 continue
             exponent = self.signed(self.atom)
-            if value.size != 1 or exponent.size != 1:
+            if operator == "^" and (value.size != 1 or exponent.size != 1):
                 raise ScenarioError("^ works only with single numbers")
+            _check_alike(value, exponent, operator)
+            self.budget.spend(max(value.size, exponent.size))
             value = value**exponent
         return value
 
@@ -113,8 +146,10 @@ class _Parser:
             return self.rows()
         if token == "(":
             return self.arguments(most=1)[0]
-        if token in _FUNCTIONS and self.take("("):
-            return self.call(token, self.arguments(most=2 if token in _SHAPED else 1))
+        if token in self.variables:
+            return self.variables[token]
+        if token in FUNCTIONS and self.take("("):
+            return call(token, self.arguments(most=100), self.budget)
         if token in _CONSTANTS:
             return np.array([[_CONSTANTS[token]]])
         if re.match(r"\.?\d", token):
@@ -123,7 +158,7 @@ class _Parser:
             raise ScenarioError("a [ is never closed")
         raise ScenarioError(
             f"found {brief(token)} where a number should be: MATLAB spelling may hold "
-            f"numbers, + - * / ^ ', pi, {', '.join(_FUNCTIONS)}"
+            f"numbers, + - * / ^ ', pi, {', '.join(FUNCTIONS)}"
         )
 
     def arguments(self, most: int) -> list[Array]:
@@ -134,23 +169,6 @@ class _Parser:
             raise ScenarioError(f"found {brief(self.tokens[self.position])} where ) should be")
         return values
 
-    def call(self, name: str, values: list[Array]) -> Array:
-        if name == "sqrt":
-            self.spend(values[0].size)
-            return np.sqrt(values[0])
-        if name == "diag":
-            if 1 not in values[0].shape:
-                raise ScenarioError("diag takes one row of numbers, as in diag([1 2])")
-            self.spend(values[0].size ** 2)
-            return np.diag(values[0].ravel())
-        if any(
-            value.size != 1 or value.item() not in range(1, MATRIX_SIDE + 1) for value in values
-        ):
-            raise ScenarioError(f"{name} takes whole numbers from 1 to {MATRIX_SIDE:,}")
-        rows, columns = int(values[0].item()), int(values[-1].item())
-        self.spend(rows * columns)
-        return _SHAPED[name](rows, columns)
-
     def rows(self) -> Array:
         rows: list[list[Array]] = [[]]
         while not self.take("]"):
@@ -158,11 +176,16 @@ class _Parser:
                 rows.append([])
                 continue
             rows[-1].append(self.sum(in_row=True))
-            self.spend(rows[-1][-1].size)
+            self.budget.spend(rows[-1][-1].size)
             after = self.tokens[self.position]
             if not (self.take(",") or self.spaced[self.position] or after in ("]", ";", "\n", "")):
                 raise ScenarioError(f"found {brief(after)} straight after a number")
         return _join([row for row in rows if row])
+
+
+def _check_alike(first: Array, second: Array, operator: str) -> None:
+    if 1 not in (first.size, second.size) and first.shape != second.shape:
+        raise ScenarioError(f"the two sides of {operator} differ in shape")
 
 
 def _join(rows: list[list[Array]]) -> Array:

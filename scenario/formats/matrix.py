@@ -14,11 +14,14 @@ from ..values import number
 from .matlab import parse_matlab
 
 
-def matrix(value: Any, key: str) -> Array:
-    """A number, a list, a list of rows, an array or MATLAB spelling, as an array of floats."""
+def matrix(value: Any, key: str, *, square: bool = False) -> Array:
+    """A number, a list, a list of rows, an array or MATLAB spelling, as an array of floats.
+
+    `square` says that a square matrix is wanted, which settles what nested brackets mean.
+    """
     if isinstance(value, str):
         with located(key):
-            value = parse_matlab(value)
+            value = parse_matlab(value, square=square)
     if hasattr(value, "shape"):
         check_shape(value.shape, key)
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)

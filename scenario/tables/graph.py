@@ -1,90 +1,163 @@
 """The table `[graph]`."""
 
 import os
-import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief
 from h2sync.design import Graph
 from h2sync.wire.messages.topics import check_name
 
-from ..formats.graph_files import file_links
-from ..formats.links import Links, inline_links
-from ..formats.matrix import matrix
+from .. import notes
+from ..formats.graphs.doubts import mind_links
+from ..formats.graphs.files import file_links
+from ..formats.graphs.links import Keys, Links
+from ..formats.graphs.lookalikes import mind_lookalikes, refuse_lookalikes
+from ..formats.graphs.objects import edge_links, is_edge_frame, is_network, matrix_links
+from ..formats.graphs.tables import FORMS
 from ..formats.text import resolve
 from ..location import located
 from ..values import choice, listed, name_of, table, whole
 
 _FAMILIES = ("cycle", "path", "star", "complete", "grid")
+_DIRECTION = ("directed", "transpose", "leader")
 # Each source of a graph, and the keys that may stand beside it.
 _SOURCES = {
     "family": ("size",),
-    "edges": ("agents",),
+    "edges": ("agents", "weight", "columns"),
     "matrix": ("agents",),
-    "file": ("agents", "format", "weight", "encoding", "variable"),
+    "file": ("agents", "format", "weight", "columns", "header", "encoding", "variable", "sheet"),
 }
-_KEYS = (*_SOURCES, "size", *_SOURCES["file"])
+_KEYS = (*_SOURCES, "size", *_DIRECTION, *_SOURCES["file"])
 
 
 def read_graph(path: str | os.PathLike[str], **options: Any) -> Graph:
-    """The graph in a file. `options` are the keys of `[graph]` that may stand beside `file`."""
-    return build_graph({**options, "file": path}, Path())
+    """Read a graph from a file.
+
+    The content tells the format: an edge list, a matrix or an adjacency list as text or .xlsx,
+    GraphML, GML, TGF, Matrix Market, JSON, MATLAB spelling, .mat or .npz.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    **options
+        The keys of `[graph]` that may stand beside `file`: `directed`, `transpose`, `leader`,
+        `agents`, `format`, `weight`, `columns`, `header`, `encoding`, `variable` and `sheet`.
+
+    Returns
+    -------
+    Graph
+        The checked graph. Where the file could mean something else, a warning goes to the logger
+        "h2sync" and into the graph's `notes`, which a design repeats.
+
+    Raises
+    ------
+    ScenarioError
+        If the file cannot be read, is ambiguous, or holds no usable graph.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from h2sync.scenario import read_graph
+    >>> _ = Path("chain.csv").write_text("from,to,weight\\na,b,2\\nb,c,1\\n")
+    >>> chain = read_graph("chain.csv", directed=True)
+    >>> chain.leader, chain.links
+    ('a', (('a', 'b', 2.0), ('b', 'c', 1.0)))
+    """
+    with notes.collecting() as found:
+        graph = build_graph({**options, "file": path}, Path())
+    for text in found:
+        notes.warn(text)
+    return replace(graph, notes=tuple(found)) if found else graph
 
 
-def build_graph(section: Any, folder: Path | None) -> Graph:
-    """The graph that a table, a path, a matrix, a networkx graph or a `Graph` describes."""
+def build_graph(section: Any, folder: Path | None, pinned: Any = ()) -> Graph:
+    """The graph that a table, a path, a matrix, a networkx graph or a `Graph` describes.
+
+    `pinned` are the agents that hear the reference. Who is reached depends on them.
+    """
     if isinstance(section, Graph):
-        graph = section
-    elif hasattr(section, "is_multigraph"):
         with located("graph"):
-            graph = Graph.from_networkx(section)
-    else:
-        if isinstance(section, str | os.PathLike):
-            section = {"file": section}
-        elif hasattr(section, "shape"):
-            section = {"matrix": section}
-        graph = _from_table(table(section, "graph", _KEYS), folder)
-    with located("graph"):
-        for agent in graph.agents:
-            check_name(agent)
-    return graph
-
-
-def _from_table(entries: Mapping[str, Any], folder: Path | None) -> Graph:
-    sources = [key for key in _SOURCES if key in entries]
-    if len(sources) != 1:
-        found = " and ".join(sources) or "none"
-        raise ScenarioError(f"graph needs one of family, edges, matrix and file, but has {found}")
-    source, value = sources[0], entries[sources[0]]
-    for key in entries:
-        if key != source and key not in _SOURCES[source]:
-            raise ScenarioError(f"graph.{key} does not apply beside graph.{source}: leave it out")
+            return _with_sound_ids(_pin(section, pinned))
+    if isinstance(section, str | os.PathLike):
+        section = {"file": section}
+    elif is_network(section) or is_edge_frame(section):
+        section = {"edges": section}
+    elif hasattr(section, "shape"):
+        section = {"matrix": section}
+    entries = table(section, "graph", _KEYS)
+    source = _source(entries)
+    keys, value = _keys(entries), entries[source]
+    keywords = _keywords(entries, keys) | {"pinned": pinned}
     if source == "family":
         if "size" not in entries:
             raise ScenarioError("graph.size is missing: give the number of agents")
         with located("graph"):
-            return Graph.family(choice(value, "graph.family", _FAMILIES), entries["size"])
-    agents = None
-    if "agents" in entries:
-        ids = listed(entries["agents"], "graph.agents", "a list of ids")
-        agents = [name_of(agent, "graph.agents: id") for agent in ids]
+            family = choice(value, "graph.family", _FAMILIES)
+            return Graph.family(family, entries["size"], **keywords)
     if source == "file":
-        return _from_file(resolve(value, "graph.file", folder), entries, agents)
-    if source == "edges":
-        links = inline_links(value, "graph.edges")
+        path = resolve(value, "graph.file", folder)
+        with located(path), notes.about(path):
+            return linked_graph(file_links(path, keys), keys, keywords, from_file=True)
+    with located("graph"), notes.about("graph"):
+        links = edge_links(value, keys) if source == "edges" else matrix_links(value, keys)
+        return linked_graph(links, keys, keywords, from_file=False)
+
+
+def linked_graph(
+    links: Links, keys: Keys, keywords: Mapping[str, Any], *, from_file: bool
+) -> Graph:
+    """The checked graph of any source, and the warnings that it deserves."""
+    agents = keys.agents or links.agents
+    if links.edges is None:
+        links = replace(links, matrix=_without_nan_diagonal(links.matrix))
+        graph = Graph.from_matrix(links.matrix, links.agents or keys.agents, **keywords)
+        if keys.weight is False or (keys.agents and links.agents):
+            # The edges have been turned round already.
+            edges = [edge[:2] if keys.weight is False else edge for edge in graph.edges]
+            keywords = {**keywords, "transpose": False}
+            graph = Graph.from_edges(edges, keys.agents or graph.agents, **keywords)
     else:
-        links = Links(matrix=value if hasattr(value, "nnz") else matrix(value, "graph.matrix"))
-    with located("graph"):
-        return links.graph(agents)
+        given = [
+            (a, b, 1.0) if keys.weight is False and w else (a, b, w) for a, b, w in links.edges
+        ]
+        if keys.directed and links.one_way:
+            marked = zip(given, links.one_way, strict=True)
+            given += [(b, a, weight) for (a, b, weight), one_way in marked if not one_way]
+        graph = Graph.from_edges(given, agents, **keywords)
+    _with_sound_ids(graph)
+    if links.edges is not None and not agents:
+        if from_file:
+            refuse_lookalikes(graph.agents)
+        mind_lookalikes(graph.agents, graph.edges)
+    mind_links(links, keys)
+    return graph
 
 
-def _from_file(path: Path, entries: Mapping[str, Any], agents: list[str] | None) -> Graph:
-    form, weight = entries.get("format"), entries.get("weight")
+def _source(entries: Mapping[str, Any]) -> str:
+    sources = [key for key in _SOURCES if key in entries]
+    if len(sources) != 1:
+        found = " and ".join(sources) or "none"
+        raise ScenarioError(f"graph needs one of family, edges, matrix and file, but has {found}")
+    for key in entries:
+        if key not in (*sources, *_SOURCES[sources[0]], *_DIRECTION):
+            raise ScenarioError(
+                f"graph.{key} does not apply beside graph.{sources[0]}: leave it out"
+            )
+    return sources[0]
+
+
+def _keys(entries: Mapping[str, Any]) -> Keys:
+    form, weight, agents, columns = map(entries.get, ("format", "weight", "agents", "columns"))
     if form is not None:
-        choice(form, "graph.format", ("edges", "matrix"))
+        choice(form, "graph.format", FORMS)
     if weight is True:
         weight = None
     if not (weight is None or weight is False or isinstance(weight, str)):
@@ -92,25 +165,61 @@ def _from_file(path: Path, entries: Mapping[str, Any], agents: list[str] | None)
     for key in ("encoding", "variable"):
         if not isinstance(entries.get(key, ""), str):
             raise ScenarioError(f"graph.{key} is {brief(entries[key])}, but must be text")
-    with located(path):
-        links = file_links(path, form, weight, entries.get("encoding"), entries.get("variable"))
-        graph = links.graph(agents)
-        for agent in graph.agents:
-            check_name(agent)
-        if not (agents or links.agents):
-            _refuse_lookalikes(graph.agents)
-        if weight is False:
-            graph = Graph.from_edges([edge[:2] for edge in graph.edges], graph.agents)
+    if agents is not None:
+        ids = listed(agents, "graph.agents", "a list of ids")
+        agents = [name_of(agent, "graph.agents: id") for agent in ids]
+    if columns is not None:
+        wanted = "the two columns that hold the ends, by name or number, as in [2, 3]"
+        if len(columns := listed(columns, "graph.columns", wanted)) != 2:
+            raise ScenarioError(f"graph.columns is {brief(columns)}, but must be {wanted}")
+        columns = tuple(
+            end if isinstance(end, str) else whole(end, "graph.columns", 1, 1000) for end in columns
+        )
+    return Keys(
+        form=form,
+        weight=weight,
+        columns=columns,
+        header=_switch(entries, "header"),
+        encoding=entries.get("encoding"),
+        variable=entries.get("variable"),
+        sheet=entries.get("sheet"),
+        directed=_switch(entries, "directed"),
+        agents=agents,
+    )
+
+
+def _keywords(entries: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
+    """The keywords of `Graph`. With `directed` given, it leaves all warnings to this package."""
+    transpose, leader = bool(_switch(entries, "transpose")), entries.get("leader")
+    if transpose and not keys.directed:
+        notes.warn("graph.transpose has no effect without graph.directed = true")
+    leader = None if leader is None else name_of(leader, "graph.leader")
+    return {"directed": bool(keys.directed), "transpose": transpose, "leader": leader}
+
+
+def _switch(entries: Mapping[str, Any], key: str) -> bool | None:
+    value = entries.get(key)
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ScenarioError(f"graph.{key} is {brief(value)}, but must be true or false, unquoted")
+    return None if value is None else bool(value)
+
+
+def _pin(graph: Graph, pinned: Any) -> Graph:
+    if not pinned:
         return graph
+    # A directed graph's root became its leader only for want of a reference.
+    root = graph.directed and all(edge[1] != graph.leader for edge in graph.edges)
+    return replace(graph, pinned=pinned, leader=None if root else graph.leader)
 
 
-def _refuse_lookalikes(agents: tuple[str, ...]) -> None:
-    """In an edge list, a slip in a name would silently add an agent."""
-    seen: dict[str, str] = {}
-    for agent in agents:
-        plain = unicodedata.normalize("NFKC", agent).casefold().rstrip(".")
-        if (first := seen.setdefault(plain, agent)) != agent:
-            raise ScenarioError(
-                f"{first!r} and {agent!r} look like one agent: spell them alike, "
-                "or list all agents in graph.agents if they are two"
-            )
+def _with_sound_ids(graph: Graph) -> Graph:
+    for agent in graph.agents:
+        check_name(agent)
+    return graph
+
+
+def _without_nan_diagonal(matrix: Any) -> Any:
+    """pandas and MATLAB leave NaN where an agent meets itself."""
+    if sparse.issparse(matrix) or matrix.ndim != 2 or matrix.dtype.kind != "f":
+        return matrix
+    return np.where(np.eye(*matrix.shape, dtype=bool) & np.isnan(matrix), 0.0, matrix)

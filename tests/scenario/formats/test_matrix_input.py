@@ -97,7 +97,7 @@ def test_keys_override_the_file_and_weights_replace_its_matrices(path):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({**CART, "Ts": 0.1}, "discrete-time"),
+        ({**CART, "Ts": -1}, "discrete-time.*plant.dt"),
         ({**CART, "D": [[1]]}, "direct term from u to y"),
         ({**CART, "C1": [[0, 1]]}, "two spellings"),
         ({"A": CART["A"], "Bu": CART["B"]}, "plant.B is missing: the file holds .*'Bu'"),

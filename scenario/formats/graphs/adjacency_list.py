@@ -1,0 +1,67 @@
+"""Adjacency lists: an agent, and then its neighbours, on each line."""
+
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import AGENTS, EDGES
+
+from ...values import check_count
+from ..cells import Table
+from .links import Keys, Links
+from .reading import Fit, Reading
+
+Entry = tuple[str, list[str]]
+
+
+def as_adjacency_list(table: Table, keys: Keys, suffix: str) -> Reading:
+    """Its hallmarks are the suffix, or a colon after each agent. Otherwise it is only a guess."""
+    rows = table.rows[1:] if keys.header else table.rows
+    if len(rows) > AGENTS:
+        return Reading(Fit.NONE, _too_long)
+    colons = all(_has_colon(row.cells) for row in rows)
+    entries = [_entry(row.cells, colon=colons) for row in rows]
+    weighted = any(
+        "." in name and name.replace(".", "").isdigit() for _, ns in entries for name in ns
+    )
+    declared = colons or (suffix in (".adjlist", ".adj") and not weighted)
+    return Reading(Fit.DECLARED if declared else _guess(entries), lambda: _links(entries))
+
+
+def _has_colon(cells: list[str]) -> bool:
+    """Whether a colon follows the first word. One within an id, as in eth0:1, does not count."""
+    return cells[0].endswith(":") or ": " in cells[0] or cells[1:2] == [":"]
+
+
+def _entry(cells: list[str], *, colon: bool) -> Entry:
+    if not colon:
+        return cells[0], [cell for cell in cells[1:] if cell]
+    agent, _, first = (cells[0] + " ").partition(": ")
+    others = (cell.strip(" [],") for cell in (first, *cells[1:]))
+    return agent.strip(), [cell for cell in others if cell not in ("", ":")]
+
+
+def _guess(entries: list[Entry]) -> Fit:
+    listed = {agent: set(others) for agent, others in entries}
+    lengths = {len(others) for _, others in entries}
+    if len(listed) < max(len(entries), 3) or lengths <= {1}:
+        return Fit.NONE
+    for agent, others in entries:
+        if len(listed[agent]) < len(others) or agent in others or not listed.keys() >= set(others):
+            return Fit.NONE
+    if not all(agent in listed[other] for agent, others in entries for other in others):
+        return Fit.FAINT
+    # Every link is listed from both ends. With three columns, those may still be weighted edges.
+    return Fit.ODD if lengths == {2} else Fit.TELLING
+
+
+def _links(entries: list[Entry]) -> Links:
+    check_count(sum(len(others) for _, others in entries), 2 * EDGES, "edges")
+    edges = [(agent, other, 1.0) for agent, others in entries for other in others]
+    listed = dict.fromkeys(agent for agent, _ in entries)
+    # If some agents have no line, the list does not vouch for the spelling of the ids.
+    complete = all(other in listed for _, other, _ in edges)
+    if not complete and (alone := listed.keys() - {end for edge in edges for end in edge[:2]}):
+        raise ScenarioError(f"the agent {min(alone)!r} has no link: add one, or remove its line")
+    return Links(edges, list(listed) if complete else None)
+
+
+def _too_long() -> Links:
+    raise ScenarioError(f"has more than the limit of {AGENTS:,} agents: use a part")

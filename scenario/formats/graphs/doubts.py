@@ -1,0 +1,79 @@
+"""Warnings about links that were read soundly, but perhaps not as they were meant."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from h2sync.common.wording import counted, listing
+
+from ... import notes
+from .links import Edge, Keys, Links
+
+_DIRECTION = (
+    "but every link was read as going both ways: set graph.directed = true to keep the "
+    "direction, or false if both ways are meant"
+)
+
+
+def mind_links(links: Links, keys: Keys) -> None:
+    """Warn of what a `Graph` drops without a word: direction, loops and repeated edges."""
+    if links.edges is None:
+        _mind_matrix(links, keys)
+        return
+    if keys.directed is None and _has_one_way_link(links):
+        notes.warn(f"it says that it is directed, {_DIRECTION}")
+    if keys.directed and links.one_way and not any(links.one_way):
+        notes.warn(
+            "it says that it is undirected, so every link goes both ways in spite of "
+            "graph.directed: give a directed source, or leave the key out"
+        )
+    _mind_loops([first for first, second, weight in links.edges if first == second and weight])
+    _mind_repeats(links.edges, undirected=bool(links.one_way) and not any(links.one_way or ()))
+
+
+def _has_one_way_link(links: Links) -> bool:
+    edges = links.edges or []
+    if not links.one_way or not any(links.one_way):
+        return False
+    pairs = {edge[:2] for edge in edges if edge[2]}
+    return any(
+        said and weight and (second, first) not in pairs
+        for (first, second, weight), said in zip(edges, links.one_way, strict=True)
+    )
+
+
+def _mind_loops(agents: list[str]) -> None:
+    if agents := list(dict.fromkeys(agents)):
+        notes.warn(
+            f"a link from an agent to itself changes nothing, and was dropped for "
+            f"{listing(agents, 'agent')}: to pin an agent to a reference, list it in `pinned` "
+            "under [reference]"
+        )
+
+
+def _mind_repeats(edges: list[Edge], *, undirected: bool) -> None:
+    """Listing both directions is usual, and says the same. Parallel edges may be meant to add."""
+    pairs = (edge[:2] for edge in edges if edge[2] and edge[0] != edge[1])
+    counts = Counter((min(pair), max(pair)) for pair in pairs) if undirected else Counter(pairs)
+    if repeated := [pair for pair, count in counts.items() if count > 1]:
+        more = f" (as are {counted(len(repeated) - 1, 'other')})" if repeated[1:] else ""
+        notes.warn(
+            f"the edge {'–'.join(repeated[0])} is given {counts[repeated[0]]} times{more}, and "
+            "counts once: if parallel edges are to add up, give one with the sum as its weight"
+        )
+
+
+def _mind_matrix(links: Links, keys: Keys) -> None:
+    matrix: Any = sparse.csr_array(links.matrix, dtype=np.float64)
+    above, below = sparse.triu(matrix, 1).count_nonzero(), sparse.tril(matrix, -1).count_nonzero()
+    if keys.directed is None and not (above and below):
+        notes.warn(f"the matrix is triangular, as that of a directed graph may be, {_DIRECTION}")
+    diagonal = matrix.diagonal()
+    # The rows of an averaging matrix, and a diagonal of ones, plainly give each agent a share.
+    averaging = any(np.allclose(matrix.sum(axis=axis), 1, atol=0.02) for axis in (0, 1))
+    shares = (averaging and np.count_nonzero(diagonal) > 1) or (diagonal == 1).all()
+    if matrix.min() >= 0 and not shares:
+        ids = links.agents or keys.agents
+        _mind_loops([ids[row] if ids else str(row + 1) for row in np.flatnonzero(diagonal)])

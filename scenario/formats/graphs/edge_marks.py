@@ -1,0 +1,71 @@
+"""What an edge list may hold beside its columns: arrows, attributes and words on direction."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..cells import Row, Table, folded
+
+_ARROWS = {"->": True, "-->": True, "=>": True, "→": True, "<->": False, "--": False, "↔": False}
+_BACKWARDS = ("<-", "<--", "←")
+_ARROW = re.compile(r"(.*?\S)\s?(<->|-->|<--|->|<-|=>|[→↔←])\s?(\S.*)")
+_KINDS = {"directed": True, "arc": True, "oneway": True, "gerichtet": True}
+_KINDS |= {"undirected": False, "mutual": False, "twoway": False, "bidirectional": False}
+_ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+# The collections SNAP and KONECT say so in a comment.
+_SAYS_DIRECTED = re.compile(r"\s*(directed\b|asym\b)", re.IGNORECASE)
+_ATTRIBUTE = re.compile(r"'([^']{1,100})': (?:np\.\w{1,20}\()?'?([^,)}']*)")
+
+
+@dataclass(frozen=True)
+class Marks:
+    """By line: whether its arrow is one-way, and networkx's dictionary of attributes."""
+
+    arrows: dict[int, bool]
+    attributes: dict[int, str]
+    says_directed: bool
+
+    def attributes_of(self, line: int) -> dict[str, str]:
+        """The line's attributes, each as text."""
+        return dict(_ATTRIBUTE.findall(self.attributes.get(line, "")))
+
+    def one_way(self, header: list[str], rows: Sequence[Row]) -> list[bool] | None:
+        """Whether the file calls each row's edge directed, or None if it does not say."""
+        if self.arrows:
+            return [self.arrows.get(row.line, True) for row in rows]
+        for column, name in enumerate(map(folded, header)):
+            if name in ("type", "edgetype", "direction", "kind", "directed", "isdirected"):
+                words = _KINDS | _ANSWERS if name.endswith("directed") else _KINDS
+                said = [words.get(folded("".join(row.cells[column : column + 1]))) for row in rows]
+                if any(answer is not None for answer in said):
+                    return [answer is not False for answer in said]
+        return [True] * len(rows) if self.says_directed else None
+
+
+def take_marks(table: Table) -> tuple[Table, Marks]:
+    """The table without its marks, and the marks."""
+    rows, arrows, attributes = [], {}, {}
+    pointed = any(_split_arrow(row.cells) for row in (*table.rows[:100], table.rows[-1]))
+    for row in table.rows:
+        if row.cells[-1].startswith("{") and len(row.cells) == 3:
+            attributes[row.line] = row.cells[-1]
+            row = Row(row.line, row.cells[:-1])
+        if pointed and (cells := _split_arrow(row.cells)):
+            first, arrow, second, *rest = cells
+            ends = [second, first] if arrow in _BACKWARDS else [first, second]
+            arrows[row.line] = _ARROWS.get(arrow, True)
+            row = Row(row.line, ends + rest)
+        rows.append(row)
+    said = any(_SAYS_DIRECTED.match(" ".join(comment.cells)) for comment in table.comments)
+    return replace(table, rows=rows), Marks(arrows, attributes, said)
+
+
+def _split_arrow(cells: list[str]) -> list[str]:
+    """The cells with the arrow as the second, or nothing if the row has none."""
+    if len(cells) > 2 and (cells[1] in _ARROWS or cells[1] in _BACKWARDS):
+        return cells
+    # Between ids, an arrow stands in one cell only if no other cell could be an agent.
+    found = len(cells[0]) < 140 and _ARROW.fullmatch(cells[0])
+    if found and len(cells) < 3 and not any(map(_ARROW.fullmatch, (c[:140] for c in cells[1:]))):
+        return [*found.groups(), *cells[1:]]
+    return []

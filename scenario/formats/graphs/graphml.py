@@ -1,0 +1,25 @@
+"""GraphML."""
+
+import re
+
+from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import AGENTS
+
+from ...values import check_count
+from ..foreign import foreign_parser
+from .attributes import network_links
+from .links import Keys, Links
+
+
+def graphml_links(text: str, keys: Keys) -> Links:
+    """The graph in XML text. Agents are the node ids."""
+    import networkx
+
+    if "<graphml" not in text:
+        raise ScenarioError("is XML or HTML, but not GraphML")
+    if "<!ENTITY" in text:
+        raise ScenarioError("defines XML entities, which are not read: remove the DOCTYPE")
+    check_count(text.count("<node "), AGENTS, "agents")
+    with foreign_parser("GraphML"):
+        graph = networkx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text), force_multigraph=True)
+    return network_links(graph, str, keys)

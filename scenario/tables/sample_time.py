@@ -1,0 +1,96 @@
+"""The sample time in a plant file, in any spelling. Missing one would give a wrong model."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from h2sync.common.errors import ScenarioError
+from h2sync.common.values import is_real
+from h2sync.common.wording import brief
+
+from .. import notes
+from ..formats.cells import folded, is_number, value_of
+from ..formats.variables import Variables
+
+_SURE = re.compile(
+    r"(ts|[dδ]t|deltat|tsa|tsamp(le|ling)?|sampl(e|ing)?(time|period|interval)|time?step|abtastzeit)"
+    r"(s|sec|seconds|(?P<milli>ms))?"
+)
+_FLAGS = ("discrete", "isdiscrete", "isdtime", "domain", "timedomain", "timebase", "type")
+# These may as well be a time constant, a height or a solver's step.
+_UNSURE = re.compile(r"h|t|td|fs|period|step(size)?|sampl(e|ing)(rate|frequency|freq)(hz)?")
+_TIME = re.compile(r"(\S+?) ?(s|sec|seconds?|ms|[uμµ]s)?")
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6}
+
+
+def stored_sample_time(variables: Variables) -> float | None:
+    """Seconds, or None if the file's model is continuous."""
+    times: dict[str, float] = {}
+    flags, unsure = [], []
+    for name in variables:
+        plain = folded(name[:64])
+        sure = _SURE.fullmatch(plain)
+        if not (sure or plain in _FLAGS or _UNSURE.fullmatch(plain)):
+            continue
+        value = _single(variables, name)
+        if plain in _FLAGS:
+            says = str(value).lower().startswith("discrete") or ("d" in plain[:3] and value == 1)
+            flags += [f"{name} = {brief(value)}"] if says else []
+        elif sure and value is not None:
+            times[name] = _seconds(name, value) * (1e-3 if sure["milli"] else 1)
+            if times[name] > 0 and (name not in ("Ts", "dt") or isinstance(value, str)):
+                notes.warn(
+                    f"{name} = {brief(value)} was read as a sample time of {times[name]:g} s, so "
+                    "the model is discrete: set plant.dt to that, or to 0 if it is continuous"
+                )
+        elif is_real(value) and value > 0:
+            unsure.append(f"{name} = {value:g}")
+    known = {name: time for name, time in times.items() if time >= 0}
+    if known and not math.isclose(min(known.values()), max(known.values())):
+        raise ScenarioError(f"has different sample times, {brief(known)}: set plant.dt to one")
+    flags += [name for name in times if name not in known]
+    if flags and not any(known.values()):
+        raise ScenarioError(
+            f"{flags[0]} marks a discrete-time model whose sample time is unknown: set plant.dt to "
+            "its step in seconds"
+        )
+    if unsure and not known:
+        notes.warn(
+            f"{unsure[0]} is not read, and the model was taken as continuous: if it is discrete, "
+            "set plant.dt to its step in seconds, and otherwise to 0"
+        )
+    return next(iter(known.values()), 0.0) or None
+
+
+def _single(variables: Variables, name: str) -> Any:
+    """The variable's one value, or None for anything else, such as a list of times."""
+    try:
+        value = variables[name]()
+    except ScenarioError:
+        if name in ("Ts", "dt"):
+            raise
+        return None
+    for _ in range(4):
+        if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+            value = value.item()
+        elif isinstance(value, list) and len(value) == 1:
+            value = value[0]
+        elif isinstance(value, dict) and "value" in value:
+            value = f"{value['value']} {value.get('unit', '')}"
+    return value if isinstance(value, int | float | str) else None
+
+
+def _seconds(name: str, value: float | str) -> float:
+    """The time, which is 0 for a continuous model and negative if it is unknown."""
+    if isinstance(value, str):
+        text = value.strip().lower()[:64]
+        if text in ("", "none", "null", "false", "continuous", "n/a"):
+            return 0.0
+        found = _TIME.fullmatch(text)
+        if found and is_number(found[1]):
+            return value_of(found[1]) * _SECONDS.get(found[2], 1)
+        # A date under such a name, as in "ts": "2024-05-01", is a time stamp.
+        return -1.0 if name in ("Ts", "dt") or not re.match(r"\d{4}-\d\d", text) else 0.0
+    return -1.0 if value is True or not abs(value) < 1e300 else float(value)
