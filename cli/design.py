@@ -16,14 +16,6 @@ if TYPE_CHECKING:
 
 # What the labels leave of 80 columns.
 _MATRIX_WIDTH = 62
-_METHODS = {"riccati": "Riccati design", "refine": "Refined design", "given": "Given gains"}
-_VERDICTS = {
-    "met_by_bound": ("met by the bound", "green"),
-    "met_by_cost": ("met by the exact cost", "green"),
-    "not_met": ("not met", "red"),
-    "below_floor": ("below the floor: out of reach for any linear controller", "red"),
-    "undecided": ("undecided without the exact cost", "yellow"),
-}
 
 
 @click.command()
@@ -101,54 +93,18 @@ def print_design(design: Design, console: Console) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    subject = "any graph" if design.agents is None else f"{design.agents:,} agents"
-    title = Text(f"{_METHODS[design.method]} for {subject}", "bold")
-    spectrum = f" with λ from {design.lambda2:.6g} to {design.lambdaN:.6g}"
-    console.print(Text.assemble(title, spectrum))
+    from h2sync.design import summary
+
+    heading, spectrum = summary.title(design)
+    console.print(Text.assemble((heading, "bold"), spectrum))
     table = Table.grid(padding=(0, 2))
     table.add_column(style="cyan", no_wrap=True)
     table.add_column(overflow="fold")
-    for label, value, style in _rows(design):
-        table.add_row(label, Text(value, style))
+    for label, value, style in summary.rows(design):
+        table.add_row(label, Text(value if isinstance(value, str) else _matrix(value), style))
     console.print(Padding(table, (0, 0, 0, 2), expand=False))
     for warning in design.warnings:
         console.print(Text.assemble(("Warning: ", "yellow"), warning))
-
-
-def _rows(design: Design) -> Iterator[tuple[str, str, str]]:
-    yield "F", _matrix(design.F.tolist()), ""
-    yield "Gᵀ", _matrix(design.G.T.tolist()), ""
-    skipped = "not computed (`h2sync design --exact` does)" if design.agents else "needs a graph"
-    if design.floor is not None:
-        yield "floor", f"{design.floor:.8g}", ""
-    if not design.synchronises:
-        yield "cost J", "infinite: the agents do not synchronise", "red"
-    else:
-        yield "cost J", skipped if design.cost is None else f"{design.cost:.8g}", "bold"
-    if design.bound is not None:
-        yield "bound", f"{design.bound:.8g}", ""
-    if design.verdict is not None:
-        verdict, colour = _VERDICTS[design.verdict]
-        yield "γ", f"{design.gamma:.8g} is {verdict}", colour
-
-    timing = f"at step {design.step:g} s, delay {design.delay}"
-    if not design.stable:
-        yield "sampled cost", f"unstable {timing}", "red"
-    else:
-        cost = "stable, but not computed," if design.sampled_cost is None else None
-        yield "sampled cost", f"{cost or format(design.sampled_cost, '.8g')} {timing}", ""
-    # None means "no limit" only where the loop is stable; elsewhere it means that nothing works.
-    absent = "no limit" if design.stable else "none"
-    if design.synchronises:
-        yield "largest step", absent if design.max_step is None else f"{design.max_step:.6g} s", ""
-        steps = f"{design.max_delay} step{'' if design.max_delay == 1 else 's'}"
-        yield "largest delay", absent if design.max_delay is None else steps, ""
-    if design.lambda_range is None:
-        yield "synchronises", "for no λ", "red"
-    else:
-        low, high = design.lambda_range
-        span = f"λ > {low:.6g}" if high is None else f"{low:.6g} < λ < {high:.6g}"
-        yield "synchronises", f"for {span}", ""
 
 
 def _matrix(rows: list[list[float]]) -> str:

@@ -7,6 +7,7 @@ Output Feedback".
 
 from h2sync.common.errors import DesignError, SpecificationError
 
+from .actual import Actual
 from .analysis.floor import optimal_cost
 from .analysis.modes import cost, modal_bound, mode, synchronises
 from .analysis.one_loop import h2_cost, lyapunov_test
@@ -21,6 +22,7 @@ from .model.plant import Plant
 from .synthesis.riccati_gains import RiccatiDesign, riccati_design
 
 __all__ = [
+    "Actual",
     "Design",
     "DesignError",
     "Graph",

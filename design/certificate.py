@@ -1,23 +1,27 @@
 """A design's gains, and what can be said of them."""
 
-import math
+import os
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_FLOOR, Context
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.common.errors import SpecificationError
-from h2sync.common.wording import counted
+from h2sync.common.errors import DesignError, SpecificationError
 
-from .analysis import margins as _margins
-from .analysis import modes as _modes
+from . import advice, curves, refusals, summary
+from .actual import Actual, finite
+from .analysis import margins, modes
+from .analysis.network import Network
 from .analysis.sampled import SampledLoop
 from .model.graph import Graph
+from .model.integral import with_integrators
 from .model.plant import Plant
-from .solvers import stability as _stability
+from .solvers import stability
 
-_THIN = 1.2
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,20 +29,57 @@ class Design:
     """Gains with their certificate, as `design` returns them.
 
     A figure is None where it does not apply, was not computed, is infinite or has no limit.
-    `max_step`, `max_delay` and `lambda_range` are computed when first read.
+    `max_step`, `max_delay` and `lambda_range` are computed when first read. All figures but
+    `actual` are those of identical agents whose samples all arrive.
 
-    Attributes:
-        method: "riccati", "refine" or "given".
-        agents: N, or None for a design from bounds alone.
-        lambda2, lambdaN: The graph's own, or the bounds where there is no graph.
-        c: The coupling gain of Riccati gains.
-        step, delay: In seconds and in steps.
-        bound: Theorem 7's bound on J. Only Riccati gains have one.
-        cost: The exact J.
-        floor: No linear controller has a J below this.
-        sampled_cost: The cost at this step and delay.
-        synchronises: Whether the continuous-time protocol does.
-        stable: Whether the sampled protocol does, at this step and delay.
+    Attributes
+    ----------
+    plant : Plant
+        The nominal plant, without integrators.
+    method : {"riccati", "refine", "given", "none"}
+        Where the gains came from. With "none" they are zero: the design failed, and no agent needs
+        it.
+    agents : int or None
+        N, without the reference; None for a design from bounds alone.
+    lambda2, lambdaN : float
+        The least and greatest real parts of the graph's non-zero eigenvalues, or else the bounds.
+    F, G : ndarray, shapes (m, n) and (n, p)
+        The gains. With integral action their shapes are (2m, n + m) and (n + m, p).
+    c : float or None
+        The coupling gain of Theorem 7.
+    step : float
+        In seconds.
+    delay : int
+        In steps.
+    gamma : float or None
+        The target for J.
+    bound : float or None
+        Theorem 7's bound on J. Only its own gains have one.
+    cost : float or None
+        The exact J.
+    floor : float or None
+        No linear controller has a J below this.
+    sampled_cost : float or None
+        The cost at this step and delay.
+    synchronises : bool
+        Whether the continuous-time protocol does.
+    stable : bool
+        Whether the sampled protocol does, at this step and delay.
+    graph : Graph or None
+        The graph that the figures are for.
+    drift : float
+        That of integral action, and 0 without it.
+    uncovered : tuple of str
+        The agents that run another controller, of which no figure says anything.
+    actual : Actual or None
+        The figures with loss and unlike agents, where there are any.
+
+    Examples
+    --------
+    >>> from h2sync.design import Graph, Plant, design
+    >>> found = design(Plant.from_matrices(0, 1, 1), Graph.family("path", 3, leader=1))
+    >>> found.leader, found.floor < found.cost < found.bound
+    ('1', True)
     """
 
     plant: Plant = field(repr=False)
@@ -58,13 +99,14 @@ class Design:
     sampled_cost: float | None
     synchronises: bool
     stable: bool
-    _eigenvalues: Array = field(repr=False)
+    _network: Network = field(repr=False)
     _notes: tuple[str, ...] = field(repr=False)
     graph: Graph | None = field(default=None, repr=False)
     drift: float = 0.0
     uncovered: tuple[str, ...] = ()
-    actual: Any = None
-    _missing: str | None = field(default=None, repr=False)
+    actual: Actual | None = None
+    _rule: str | None = field(default=None, repr=False)
+    _needed: bool = field(default=True, repr=False)
 
     @property
     def directed(self) -> bool:
@@ -83,83 +125,63 @@ class Design:
 
     @property
     def integral(self) -> bool:
-        """Whether the gains are those of the larger plant, with integral action."""
+        """Whether the gains and figures are those of the larger plant, with integral action."""
         return self.drift > 0
 
     @property
     def missing(self) -> str:
         """The rule for a missing sample: the one named, or else the default for this plant."""
-        return self._missing or ("hold" if self.growth > 0 else "predict")
-
-    def with_notes(self, *warnings: str) -> "Design":
-        """The same design, with further warnings."""
-        return replace(self, _notes=tuple(dict.fromkeys((*self._notes, *warnings))))
-
-    def fits(self, plant: Plant, graph: Graph) -> bool:
-        """Whether this is the certificate of that plant on that graph."""
-        return (
-            self.plant == plant
-            and self.graph is not None
-            and set(self.graph.node_links) == set(graph.node_links)
-        )
+        return self._rule or ("hold" if self.growth > 0 else "predict")
 
     @cached_property
     def _loop(self) -> SampledLoop:
-        return SampledLoop(self.plant, self.F, self.G, self.step, self.delay)
+        model = with_integrators(self.plant, self.drift)
+        return SampledLoop(model, self.F, self.G, self.step, self.delay)
 
     @cached_property
     def max_step(self) -> float | None:
         """The step up to which the sampled loop is stable, at this delay."""
         if not self.synchronises:
             return None
-        return finite(_margins.max_step(self._loop, self._eigenvalues))
+        return finite(margins.max_step(self._loop, self._network.values))
 
     @cached_property
     def max_delay(self) -> int | None:
         """The delay up to which the sampled loop is stable, at this step."""
-        delay = finite(_margins.max_delay(self._loop, self._eigenvalues))
+        if self.method == "none":
+            return None
+        delay = finite(margins.max_delay(self._loop, self._network.values))
         return None if delay is None else int(delay)
 
     @cached_property
     def lambda_range(self) -> tuple[float, float | None] | None:
-        """The open interval of eigenvalues λ in which the continuous-time protocol synchronises."""
-        found = _modes.lambda_range(self.plant, self.F, self.G, self.lambda2, self.lambdaN)
+        """The open interval of real λ in which the continuous-time protocol synchronises.
+
+        It is None for a graph with complex eigenvalues, of which it would say nothing.
+        """
+        if self.method == "none" or np.iscomplexobj(self._network.values):
+            return None
+        found = modes.lambda_range(self._loop.plant, self.F, self.G, self.lambda2, self.lambdaN)
         return None if found is None else (found[0], finite(found[1]))
 
     @cached_property
     def growth(self) -> float:
         """The largest real part of A's eigenvalues; exactly 0.0 if it is zero but for rounding."""
-        return _stability.growth(self.plant.A)
+        return stability.growth(self.plant.A, 1 / self.plant.dt if self.plant.dt else 0.0)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the user should know, though it does not stop a run."""
-        found = []
-        if self.growth > 0:
-            found.append(
-                f"plant.A is unstable: the agents synchronise while all of them grow like "
-                f"exp({self.growth:.4g}·t). After roughly {20 / self.growth:.3g} s a run is "
-                "stopped, before rounding swamps their differences. Keep runs shorter, or "
-                "stabilise each agent with a local feedback K and give A − B·K as A"
-            )
-        if self.stable and self.max_step is not None and self.max_step < _THIN * self.step:
-            gentler = "refine for a longer delay than you need, or use the Riccati gains"
-            found.append(
-                f"these gains have little margin: the sampled loop is stable at {self.step:g} s, "
-                f"but not at a step just above {self.max_step:.4g} s. Late samples or a plant "
-                "that differs may upset them: "
-                + (gentler if self.method == "refine" else "shorten run.step")
-            )
-        return (*found, *self._notes)
+        return (*advice.warnings(self), *self._notes)
 
     @property
     def verdict(self) -> str | None:
-        """The answer on γ, or None without one.
+        """The answer on γ, or None without one, or where no agent uses these gains.
 
         It is "met_by_bound", "met_by_cost", "not_met", "below_floor", or "undecided" where only
         the exact cost could tell and it was not computed.
         """
-        if self.gamma is None:
+        if self.gamma is None or not self._needed:
             return None
         if self.bound is not None and self.bound <= self.gamma:
             return "met_by_bound"
@@ -168,6 +190,21 @@ class Design:
         if self.floor is not None and self.gamma <= self.floor:
             return "below_floor"
         return "undecided" if self.cost is None and self.synchronises else "not_met"
+
+    def with_notes(self, *warnings: str) -> "Design":
+        """The same design, with further warnings. Each is kept once."""
+        noted = replace(self, _notes=tuple(dict.fromkeys((*self._notes, *warnings))))
+        # The margins that were already computed still hold.
+        vars(noted).update(vars(self) | vars(noted))
+        return noted
+
+    def fits(self, plant: Plant, graph: Graph) -> bool:
+        """Whether this is the certificate of that plant on that graph."""
+        return (
+            self.plant == plant
+            and self.graph is not None
+            and set(self.graph.node_links) == set(graph.node_links)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The certificate as strict JSON values, with matrices as lists of rows."""
@@ -181,82 +218,53 @@ class Design:
             "G": self.G.tolist(),
             **{name: getattr(self, name) for name in figures},
             "lambda_range": None if self.lambda_range is None else list(self.lambda_range),
-            "actual": self.actual,
+            "actual": None if self.actual is None else self.actual.to_dict(),
+            "uncovered": list(self.uncovered),
             "channels": list(self.plant.channels),
             "warnings": list(self.warnings),
         }
 
     def require(self) -> None:
-        """Raise SpecificationError unless the gains synchronise, also when sampled, and meet γ."""
+        """Raise SpecificationError unless the gains synchronise, also when sampled, and meet γ.
+
+        Nothing is required of gains that no agent uses, if the step was given.
+        """
+        if not self._needed:
+            return
         if not self.synchronises:
-            raise SpecificationError(self._why_apart())
-        problems = [self._why_missed(), None if self.stable else self._why_unstable()]
+            raise SpecificationError(refusals.why_apart(self))
+        problems = [refusals.why_missed(self), None if self.stable else refusals.why_unstable(self)]
         if any(problems):
             raise SpecificationError(". Also, ".join(filter(None, problems)))
 
-    def _why_apart(self) -> str:
-        if not _stability.hurwitz(self.plant.A - self.G @ self.plant.C1):
-            cause = "A − G·C1 is not Hurwitz, so the observer does not converge"
-        elif self.lambda_range is None:
-            cause = "A + λ·B·F is not Hurwitz for any λ > 0 (the sign convention is u = +F·w)"
-        else:
-            low, high = self.lambda_range
-            cause = (
-                f"A + λ·B·F is Hurwitz for λ from {low:.6g} to {high or math.inf:.6g}, but the "
-                f"eigenvalues run from {self.lambda2:.6g} to {self.lambdaN:.6g}"
-            )
-        if self.method == "riccati":
-            return (
-                f"the Riccati gains' stability margin is lost in rounding: {cause}. "
-                "Raise design.sigma and design.epsilon, or bring the weights closer together"
-            )
-        return (
-            f"design.F and design.G do not synchronise the agents: {cause}. "
-            "Change them, or remove both to have them designed"
+    def plot(self, out: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
+        """Draw the graph, and the sampled cost against step, delay and loss, with their margins.
+
+        Parameters
+        ----------
+        out : path, optional
+            A file to save the figure in.
+        force : bool
+            Replace that file if it exists.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows inline in a notebook.
+
+        Raises
+        ------
+        DesignError
+            If the design has no graph.
+        """
+        if self.graph is None:
+            raise DesignError("a design from bounds alone has no costs to plot: give a graph")
+        from h2sync.monitor.figures.design import plot_design
+
+        drawn = curves.curves(self, self.graph)
+        return plot_design(
+            self.graph, drawn, cost=self.cost, floor=self.floor, out=out, force=force
         )
 
-    def _why_unstable(self) -> str:
-        cures = []
-        if self.max_step is not None:
-            # Rounded down, so that the figure can be typed in as it stands.
-            step = float(Context(4, ROUND_FLOOR).create_decimal(self.max_step))
-            cures.append(f"the largest stable step at this delay is {step:g} s")
-        if self.delay and self.max_delay is not None:
-            cures.append(
-                f"the largest stable delay at this step is {counted(self.max_delay, 'step')}"
-            )
-        return (
-            f"the sampled loop is unstable with run.step = {self.step:g} s and "
-            f"run.delay = {self.delay}: {', and '.join(cures) or 'no stable step was found'}"
-        )
-
-    def _why_missed(self) -> str | None:
-        target = f"design.gamma = {self.gamma or 0:.10g}"
-        if self.verdict == "below_floor":
-            return (
-                f"{target} is below the floor {self.floor:.8g}, so it is out of reach for any "
-                "linear controller, even a central one: raise gamma"
-                + ("" if self.cost is None else f". These gains have J = {self.cost:.8g}")
-            )
-        if self.verdict == "not_met":
-            cure = (
-                "refine found no better gains, so raise gamma or shorten run.step"
-                if self.method == "refine"
-                else 'try design.method = "refine", or raise gamma'
-            )
-            return (
-                f"{target} is not met: these gains have J = {self.cost:.8g}. "
-                f"The floor is {self.floor:.8g}; {cure}"
-            )
-        if self.verdict == "undecided":
-            return (
-                f"{target} is not shown to be met: "
-                + ("" if self.bound is None else f"the bound is {self.bound:.8g}, and ")
-                + "the exact J takes long to compute. Check it with `h2sync design --exact` and "
-                "then leave gamma out, or raise gamma"
-            )
-        return None
-
-
-def finite(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None
+    def _repr_html_(self) -> str:
+        return summary.html(self)

@@ -6,27 +6,32 @@ from functools import partial
 
 import numpy as np
 
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import frozen
 from h2sync.common.errors import DesignError
+from h2sync.common.values import Checks, is_real
+from h2sync.common.wording import brief
 
-from .analysis.floor import optimal_cost
+from . import advice
+from .actual import RULES, certify, finite
+from .analysis.coupled import Coupled
+from .analysis.floor import network_floor
 from .analysis.margins import STEPS, default_step
-from .analysis.modes import Spectrum, modal_cost, synchronises
-from .analysis.sampled import SampledLoop, refuse_long_loop
-from .certificate import Design, finite
-from .limits import MAX_LOOP, QUICK_SPECTRUM, QUICK_WORK
+from .analysis.modes import synchronises
+from .analysis.network import Network
+from .analysis.sampled import SampledLoop, loop_size, refuse_long_loop
+from .analysis.true_network import TrueNetwork
+from .certificate import Design
+from .limits import MAX_REFINED_WHOLE, QUICK_SPECTRUM
 from .model.checks import as_delay, as_number
-from .model.fleet import TruePlant
+from .model.fleet import TruePlant, as_fleet
 from .model.graph import Graph
-from .model.options import Options, as_gains
+from .model.integral import refuse_hidden_load, with_integrators
+from .model.options import Options
 from .model.plant import Plant
+from .synthesis.first_gains import Recipe
 from .synthesis.refine import refine
-from .synthesis.riccati_gains import riccati_design
 
 Progress = Callable[[str, float], None]
-
-# Where the eigenvalues are not known, this many points from λ2 to λN stand in for them.
-_PROBES = 33
 
 
 def design(
@@ -48,143 +53,210 @@ def design(
 
     It returns even if γ is missed or the sampled loop is unstable; `Design.require` raises then.
 
-    Args:
-        graph: May be None if `options` has both eigenvalue bounds.
-        step: In seconds. By default the largest of 1, 0.5, 0.2, 0.1, … 1e-9 whose sampled cost is
-            within 1% of J, for the Riccati or given gains.
-        delay: In steps.
-        exact: Whether to compute J and the sampled cost. By default, where that is quick.
-        progress: Called with the name of each stage and the fraction of it that is done.
+    Parameters
+    ----------
+    plant : Plant
+        The nominal model of every agent.
+    graph : Graph or None
+        May be None if `options` has both eigenvalue bounds.
+    options : Options, optional
+        How to choose the gains.
+    step : float, optional
+        In seconds. By default the plant's `dt`, or else the largest of 1, 0.5, 0.2, 0.1, … 1e-9
+        whose sampled cost is within 1% of J, before any refinement.
+    delay : int
+        In steps.
+    exact : bool, optional
+        Whether to compute J, the sampled cost and `actual`. By default, where that is quick.
+    progress : callable, optional
+        Called with the name of each stage and the fraction of it that is done.
+    loss : float
+        The probability with which each direction of each link loses each sample, for `actual`.
+    missing : {"predict", "hold", "zero"}, optional
+        What stands in for a lost sample. By default "predict", or "hold" if A is unstable.
+    fleet : mapping from agent to TruePlant, optional
+        The agents whose plants differ from the nominal one, for `actual`.
+    omitted : iterable of str
+        What else the run has, such as "bursts". `actual` lists it as left out.
+    uncovered : iterable of str
+        The agents that run another controller. If all do and the step is given, the design need
+        not succeed.
 
-    Raises:
-        DesignError: The input is wrong, or the plant is not stabilisable or detectable.
+    Returns
+    -------
+    Design
+        The gains and their certificate.
+
+    Raises
+    ------
+    DesignError
+        If the input is wrong, or the plant is not stabilisable or detectable.
+
+    Examples
+    --------
+    >>> from h2sync.design import Graph, Options, Plant, design
+    >>> cart = Plant.from_matrices([[0, 1], [0, 0]], [0, 1], [1, 0])
+    >>> chain = Graph.family("path", 4, directed=True, pinned=["1"])
+    >>> found = design(cart, chain, Options(integral=True), step=0.02)
+    >>> found.stable, found.F.shape
+    (True, (2, 3))
     """
     options, delay = options or Options(), as_delay(delay)
     step = plant.dt if step is None else as_number("run.step", step)
-    if options.integral or (graph is not None and not graph.modal):
-        raise DesignError("one-way links and integral action have no certificate yet")
     report = progress or (lambda what, fraction: None)
-    refining = options.method == "refine"
-    if refining:
-        refuse_long_loop(plant, delay, "refinement", "use a longer step and fewer of them")
+    if not (is_real(loss) and 0 <= loss < 1):
+        raise DesignError(f"links.loss is {brief(loss)}, but it must be from 0 to below 1")
+    if missing is not None:
+        Checks(DesignError).choice(missing, "links.missing", RULES)
+    if graph is None and (loss or fleet):
+        raise DesignError("loss and unlike agents need the graph, not only bounds on its λ")
+    others = tuple(map(str, uncovered))
+    true_plants = as_fleet(plant, graph, fleet) if graph and fleet else {}
+    unused = graph is not None and set(graph.agents) <= set(others)
 
-    low, high = _eigenvalue_bounds(graph, options, exact)
-    if options.F is None or options.G is None:
-        riccati = riccati_design(
-            plant, low, high, c=options.c, sigma=options.sigma, epsilon=options.epsilon
+    try:
+        found = _nominal(plant, graph, options, step, delay, exact, report)
+    except DesignError as error:
+        if graph is None or step is None or not unused:
+            raise
+        found = _without_gains(plant, graph, step, delay).with_notes(
+            f"there is no H2 design, so F and G are zero, and no figure is certified: {error}"
         )
-        F, G = riccati.F, riccati.G
-    else:
-        riccati, (F, G) = None, as_gains(plant, options.F, options.G)
-    floor = None if graph is None else optimal_cost(plant) * float(graph.laplacian.trace())
+    found = replace(found, uncovered=others, _rule=missing, _needed=not unused or step is None)
+    notes = list(graph.notes if graph else ())
+    if graph is not None and (loss or true_plants) and not others:
+        timing = found.step, delay, found.missing
+        true = TrueNetwork(plant, found.drift, graph, true_plants, found.F, found.G, *timing)
+        stage = partial(report, "Cost under loss" if loss else "Cost of unlike agents")
+        actual, reasons = certify(true, float(loss), found.cost, tuple(omitted), exact, stage)
+        found, notes = replace(found, actual=actual), notes + reasons
+    return found.with_notes(*notes)
 
-    spectrum, probes = None, np.unique(np.geomspace(low, high, _PROBES))
-    if graph is not None and (exact or refining or len(graph.agents) <= QUICK_SPECTRUM):
+
+def _nominal(
+    plant: Plant,
+    graph: Graph | None,
+    options: Options,
+    step: float | None,
+    delay: int,
+    exact: bool | None,
+    report: Progress,
+) -> Design:
+    """The design for identical agents whose samples all arrive."""
+    if options.drift:
+        refuse_hidden_load(plant)
+    model, refining = with_integrators(plant, options.drift), options.method == "refine"
+    if refining:
+        _refuse_long_refinement(model, graph, delay)
+    asked, recipe = bool(exact or refining), Recipe.of(graph, options, exact)
+
+    # Asking for exact figures must change neither the gains nor the step that a run would take.
+    network = unasked = Network.of(graph) if graph else Network.between(recipe.low, recipe.high)
+    if graph is not None and not graph.modal:
+        recipe = recipe.one_way(model, unasked, partial(report, "Tuning the gains"))
+    F, G, theorem = recipe.gains(model)
+    floor = None if graph is None else network_floor(model, graph)
+    if graph is not None and (asked or len(graph.agents) <= QUICK_SPECTRUM):
         report("Laplacian spectrum", 0.0)
-        spectrum = Spectrum.of(graph.eigenvalues)
+        network = Network.of(graph, asked) if asked else unasked
         report("Laplacian spectrum", 1.0)
-    # A run has to be stable on its own graph only, whatever range the gains were designed for.
-    lambda2, lambdaN = (low, high) if graph is None else (graph.lambda2, graph.lambdaN)
-    values = spectrum.values if spectrum else np.unique(np.geomspace(lambda2, lambdaN, _PROBES))
-    together = synchronises(plant, F, G, values)
+    together = synchronises(model, F, G, network.values)
 
     notes: list[str] = []
-    loop = SampledLoop(plant, F, G, step or 0.01, delay)
+    loop = SampledLoop(model, F, G, step or 0.01, delay)
     if step is None and together:
-        # Asking for exact figures must not change the step that a run would take.
-        small = graph is not None and len(graph.agents) <= QUICK_SPECTRUM
-        loop = _with_default_step(loop, values, spectrum if small else None, notes)
-    method = "given" if riccati is None else "riccati"
-    if refining and together and spectrum is not None:
-        bounded = (low, high) != (lambda2, lambdaN)
-        guarded = np.union1d(values, probes) if bounded else values
-        refined = refine(loop, spectrum, guarded, partial(report, "Refining"))
-        report("Refining", 1.0)
-        if refined.stable(values):
-            loop, method, riccati = refined, "refine", None
+        loop = _with_default_step(loop, unasked, notes)
+    method = "riccati" if options.F is None else "given"
+    if refining and together and network.costs is not None:
+        # A run has to be stable on its own graph only, but the gains keep the range they were for.
+        guarded = network.values
+        if graph is not None and (recipe.low, recipe.high) != (graph.lambda2, graph.lambdaN):
+            guarded = np.union1d(guarded, Network.between(recipe.low, recipe.high).values)
+        stage = partial(report, "Refining")
+        refined = refine(loop, network.costs, network.values, guarded, stage)
+        stage(1.0)
+        if refined.stable(network.values):
+            loop, method, theorem = refined, "refine", None
         else:
             notes.append("refine found no gains that are stable at this step and delay")
-    stable = loop.stable(values)
+    stable = loop.stable(network.values)
 
-    def figure(what: str, size: int, compute: Callable[..., float]) -> float | None:
-        if spectrum is None or exact is False or size > MAX_LOOP:
-            return None
-        if not (exact or refining or _quick(spectrum, size)):
-            return None
-        value = compute(spectrum, partial(report, what))
-        report(what, 1.0)
-        return finite(value)
-
-    exact_cost = partial(modal_cost, plant, loop.F, loop.G)
-    agents = None if graph is None else len(graph.agents)
-    return Design(
+    cost = sampled_cost = None
+    if exact is not False and together and (costs := network.affordable(2 * len(G), asked)):
+        cost = finite(costs.cost(model, loop.F, loop.G, partial(report, "Exact cost")))
+        report("Exact cost", 1.0)
+    if exact is not False and stable and (costs := network.affordable(loop.size, asked)):
+        sampled_cost = finite(costs.sampled_cost(loop, partial(report, "Sampled cost")))
+        report("Sampled cost", 1.0)
+    found = Design(
         plant=plant,
         method=method,
-        agents=agents,
-        lambda2=lambda2,
-        lambdaN=lambdaN,
+        agents=None if graph is None else len(graph.agents),
+        lambda2=recipe.low if graph is None else graph.lambda2,
+        lambdaN=recipe.high if graph is None else graph.lambdaN,
         F=loop.F,
         G=loop.G,
-        c=riccati.c if riccati else None,
+        c=theorem.c if theorem else None,
         step=loop.step,
         delay=delay,
         gamma=options.gamma,
-        bound=(len(graph.nodes) - 1) * riccati.bound_per_mode if riccati and graph else None,
-        cost=figure("Exact cost", 2 * len(plant.A), exact_cost) if together else None,
+        bound=(len(graph.nodes) - 1) * theorem.bound_per_mode if theorem and graph else None,
+        cost=cost,
         floor=floor,
-        sampled_cost=figure("Sampled cost", loop.size, loop.cost) if stable else None,
+        sampled_cost=sampled_cost,
         synchronises=together,
         stable=stable,
-        _eigenvalues=values,
-        _notes=(*notes, *(graph.notes if graph else ())),
+        _network=network,
+        _notes=tuple(notes),
         graph=graph,
         drift=options.drift,
-        uncovered=tuple(uncovered),
-        _missing=missing,
+    )
+    return found.with_notes(*advice.on_the_cost(found, recipe))
+
+
+def _without_gains(plant: Plant, graph: Graph, step: float, delay: int) -> Design:
+    return Design(
+        plant=plant,
+        method="none",
+        agents=len(graph.agents),
+        lambda2=graph.lambda2,
+        lambdaN=graph.lambdaN,
+        F=frozen(np.zeros_like(plant.B.T)),
+        G=frozen(np.zeros_like(plant.C1.T)),
+        c=None,
+        step=step,
+        delay=delay,
+        gamma=None,
+        bound=None,
+        cost=None,
+        floor=None,
+        sampled_cost=None,
+        synchronises=False,
+        stable=False,
+        _network=Network.between(graph.lambda2, graph.lambdaN),
+        _notes=(),
+        graph=graph,
     )
 
 
-def _quick(spectrum: Spectrum, size: int) -> bool:
-    return len(spectrum.values) * size**3 <= QUICK_WORK
+def _refuse_long_refinement(model: Plant, graph: Graph | None, delay: int) -> None:
+    refuse_long_loop(model, delay, "refinement", "use a longer step and fewer of them")
+    if graph is not None and not graph.modal:
+        size = (len(graph.nodes) - 1) * loop_size(model, delay)
+        if size > MAX_REFINED_WHOLE:
+            raise DesignError(
+                f"the sampled loop of this directed graph has {size:,} states, but refinement has "
+                f"a limit of {MAX_REFINED_WHOLE:,}: leave design.method out, or refine on a "
+                "smaller graph and give its F and G"
+            )
 
 
-def _eigenvalue_bounds(
-    graph: Graph | None, options: Options, exact: bool | None
-) -> tuple[float, float]:
-    """The range of λ to design for: the user's bounds where given, else the graph's own."""
-    low, high = options.lambda2, options.lambdaN
-    if graph is None:
-        if low is None or high is None:
-            raise DesignError("graph is missing: give one, or design.lambda2 and design.lambdaN")
-        needs = {
-            "design.gamma": options.gamma is not None,
-            'design.method = "refine"': options.method == "refine",
-            "the exact cost": exact,
-        }
-        for need, asked in needs.items():
-            if asked:
-                raise DesignError(f"{need} needs the graph, not only bounds on its eigenvalues")
-        return low, high
-    if low is not None and low > graph.lambda2 * (1 + 1e-9):
-        raise DesignError(
-            f"design.lambda2 = {low:.10g} is no lower bound, as the graph has "
-            f"λ2 = {graph.lambda2:.10g}: lower it, or leave it out"
-        )
-    if high is not None and high < graph.lambdaN * (1 - 1e-9):
-        raise DesignError(
-            f"design.lambdaN = {high:.10g} is no upper bound, as the graph has "
-            f"λN = {graph.lambdaN:.10g}: raise it, or leave it out"
-        )
-    low, high = low or graph.lambda2, high or graph.lambdaN
-    return min(low, high), high
-
-
-def _with_default_step(
-    loop: SampledLoop, values: Array, spectrum: Spectrum | None, notes: list[str]
-) -> SampledLoop:
+def _with_default_step(loop: SampledLoop, network: Network, notes: list[str]) -> SampledLoop:
     refuse_long_loop(loop.plant, loop.delay, "the choice of a step", "set run.step")
-    judges = spectrum if spectrum and _quick(spectrum, loop.size) else Spectrum.of(values).ends()
-    step = default_step(loop, values, judges, modal_cost(loop.plant, loop.F, loop.G, judges))
+    judges = network.affordable(loop.size) or network.ends()
+    # Real modes say little of how near a complex one is to instability, so it gets room.
+    unseen = np.iscomplexobj(network.values) and not isinstance(judges, Coupled)
+    step = default_step(loop, network.values, judges, room=10 if unseen else 1)
     if step is None:
         notes.append(
             f"no step down to {STEPS[-1]:g} s brings the sampled cost within 1% of J: "

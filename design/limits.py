@@ -17,3 +17,18 @@ MAX_ONE_WAY_PART = 5_000
 
 QUICK_ONE_WAY_PART = 1_000
 """The same, unasked. A larger part is judged on a region that holds its eigenvalues."""
+
+MAX_WHOLE = 4_000
+"""States of a loop that does not split into modes: one-way links, loss or unlike agents."""
+
+MAX_REFINED_WHOLE = 1_500
+"""The same, for the hundreds of costs that refinement takes."""
+
+QUICK_WHOLE = 1_200
+"""States of a directed graph's loop, up to which its gains are tuned and its costs computed."""
+
+QUICK_TRUE_NETWORK = 1_600
+"""States of the loop with loss or unlike agents, up to which it is certified unasked."""
+
+QUICK_LOSS_MARGIN = 1_200
+"""The same, for the search for the largest loss."""

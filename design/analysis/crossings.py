@@ -3,6 +3,7 @@
 A delay of d steps adds d states per input, so eigenvalues soon cost too much. But a pole of
 x⁺ = Φ x + λ S B F x(k − d) lies at e^{iθ} only if λ μ(θ) = e^{iθd} for an eigenvalue μ of
 F (e^{iθ} I − Φ)⁻¹ S B. The angles θ where |λ μ| = 1 do not depend on d, so they settle all delays.
+A complex λ has crossings at negative angles too. They mirror those of its conjugate.
 """
 
 from dataclasses import dataclass
@@ -15,11 +16,12 @@ from numpy.typing import NDArray
 from h2sync.common.arrays import Array
 
 from ..solvers.stability import ROUNDING, batches
+from .modes import Points
 
 
 @dataclass(frozen=True, eq=False)
 class Crossings:
-    """A pair of poles of mode `mode` crosses the unit circle at each delay (phase + 2πk)/angle.
+    """A pole of mode `mode` crosses the unit circle at each delay (phase + 2πk)/angle.
 
     It leaves the circle where `direction` is 1, and enters it where that is −1. `saturated` marks
     the modes whose gain is still above 1 at the Nyquist frequency; no long delay suits those.
@@ -32,11 +34,12 @@ class Crossings:
     saturated: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, change: Array, SB: Array, F: Array, values: Array) -> Self:
-        """`change` is Φ − I, and `values` are the modes' eigenvalues λ, ascending."""
-        grid = _angles(change, SB @ F, values)
-        loci = partial(_loci, change, SB, F, values[-1])
-        levels = -np.log(values)
+    def of(cls, change: Array, SB: Array, F: Array, values: Points) -> Self:
+        """`change` is Φ − I, and `values` are the modes' eigenvalues λ."""
+        sizes = np.abs(values)
+        grid = _angles(change, SB @ F, np.sort(sizes))
+        loci = partial(_loci, change, SB, F, sizes.max())
+        levels = -np.log(sizes)
         gains = _log_gain(loci(grid))
         found = []
         for part in batches(len(values), int(np.sqrt(gains.size)) + 1):
@@ -54,13 +57,15 @@ class Crossings:
             left = (excess > 0) == (at_low > 0)
             low, at_low = np.where(left, angle, low), np.where(left, excess, at_low)
             high, at_high = np.where(left, high, angle), np.where(left, at_high, excess)
-        phase = np.angle(response) % (2 * np.pi)
-        return cls(mode, angle, phase, direction, gains[-1].max() > levels)
+        turn = np.angle(values)[mode]
+        phase = np.concatenate([np.angle(response) + turn, np.angle(response) - turn]) % (2 * np.pi)
+        saturated = gains[-1].max() > levels
+        return cls(np.tile(mode, 2), np.tile(angle, 2), phase, np.tile(direction, 2), saturated)
 
     def poles_gained(self, delay: int) -> Array:
         """Per mode, how many more poles are outside the circle than without delay."""
         passes = np.floor((self.angle * delay - self.phase) / (2 * np.pi)) + 1
-        gained = np.bincount(self.mode, 2 * self.direction * passes, len(self.saturated))
+        gained = np.bincount(self.mode, self.direction * passes, len(self.saturated))
         return np.where(self.saturated, np.inf, gained)
 
     def margin(self) -> float:

@@ -6,9 +6,11 @@ from scipy import linalg
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
+from ..model.graph import Graph
 from ..model.plant import Plant
 from ..solvers.riccati import stabilising_solution
 from ..solvers.stability import real_parts
+from ..solvers.subspaces import unseen_subspace
 from .sides import Side
 from .single import trace_bound
 
@@ -51,14 +53,7 @@ def _limit(side: Side, damping: float) -> Array | None:
 
 def _costly_subspace(A: Array, C: Array) -> Array:
     """An orthonormal basis across the modes that C does not see and that do not grow."""
-    unseen = np.asarray(linalg.null_space(C, rcond=1e-13)) if C.any() else np.eye(len(A))
-    tolerance = 1e-13 * np.linalg.norm(A)
-    while unseen.size:
-        image = A @ unseen
-        _, leaks, directions = np.linalg.svd(image - unseen @ (unseen.T @ image))
-        if leaks[0] <= tolerance:
-            break
-        unseen = unseen @ directions[leaks <= tolerance].T
+    unseen, tolerance = unseen_subspace(A, C, 1e-13), 1e-13 * np.linalg.norm(A)
     if unseen.size:
         block = unseen.T @ A @ unseen
         growing = [part for part in real_parts(block) if part > tolerance]
@@ -67,3 +62,11 @@ def _costly_subspace(A: Array, C: Array) -> Array:
             schur = linalg.schur(block, sort=lambda real, imaginary: real < edge)
             unseen = unseen @ schur[1][:, : schur[2]]
     return np.asarray(linalg.null_space(unseen.T)) if unseen.size else np.eye(len(A))
+
+
+def network_floor(plant: Plant, graph: Graph) -> float:
+    """One agent's optimal cost, times the weights of the pairs at every agent but the leader."""
+    if graph.modal:
+        return optimal_cost(plant) * float(graph.laplacian.trace())
+    ends = (weight for *pair, weight in graph.pairs for end in pair if end != graph.source)
+    return optimal_cost(plant) * sum(ends)

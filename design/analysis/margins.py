@@ -5,28 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from h2sync.common.arrays import Array
-
-from .modes import Spectrum, boundary
+from .modes import Points, boundary
+from .network import Costs, Modes
 from .sampled import SHORT_DELAY, SampledLoop
 
 STEPS = (1.0, *(float(f"{digit}e-{power}") for power in range(1, 10) for digit in (5, 2, 1)))
 
 
-def default_step(loop: SampledLoop, values: Array, judges: Spectrum, cost: float) -> float | None:
-    """The largest of STEPS that is stable on `values` and within 1% of `cost` on `judges`."""
+def default_step(loop: SampledLoop, values: Points, judges: Costs, room: float = 1) -> float | None:
+    """The largest of STEPS within 1% of J on `judges`, and stable even at `room` times it."""
+    cost = judges.cost(loop.plant, loop.F, loop.G)
+    # Modes are cheap to judge one by one, and there may be thousands. A whole loop is not.
+    first = values[[0, -1]] if isinstance(judges, Modes) else values
     for step in STEPS:
         trial = replace(loop, step=step)
         if (
-            trial.stable(judges.ends().values)
-            and abs(trial.cost(judges) - cost) <= 0.01 * cost
-            and trial.stable(values)
+            trial.stable(first)
+            and abs(judges.sampled_cost(trial) - cost) <= 0.01 * cost
+            and all(replace(loop, step=each).stable(values) for each in {step, room * step})
         ):
             return step
     return None
 
 
-def max_step(loop: SampledLoop, values: Array) -> float | None:
+def max_step(loop: SampledLoop, values: Points) -> float | None:
     """The step at which gains that synchronise first lose stability, at the loop's delay.
 
     It is infinite if they never do, and None if rounding hides every stable step.
@@ -43,7 +45,7 @@ def max_step(loop: SampledLoop, values: Array) -> float | None:
     return step
 
 
-def _scan(loop: SampledLoop, values: Array) -> list[float]:
+def _scan(loop: SampledLoop, values: Points) -> list[float]:
     """Steps from well below the fastest pole's time to well above the slowest one's."""
     A = loop.plant.A
     closed = [*(A + value * loop.plant.B @ loop.F for value in values), A - loop.G @ loop.plant.C1]
@@ -53,7 +55,7 @@ def _scan(loop: SampledLoop, values: Array) -> list[float]:
     return [shortest * 1.2**k for k in range(math.ceil(math.log(longest / shortest, 1.2)))]
 
 
-def _first_loss(loop: SampledLoop, values: Array) -> float | None:
+def _first_loss(loop: SampledLoop, values: Points) -> float | None:
     def works(step: float) -> bool:
         return replace(loop, step=step).stable(values)
 
@@ -66,7 +68,7 @@ def _first_loss(loop: SampledLoop, values: Array) -> float | None:
     return None if good is None else math.inf
 
 
-def max_delay(loop: SampledLoop, values: Array) -> float | None:
+def max_delay(loop: SampledLoop, values: Points) -> float | None:
     """The number of steps up to which every delay is stable, at the loop's step.
 
     It is infinite if all are, and None if the loop is unstable even without delay.

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
@@ -17,6 +18,9 @@ from ..solvers.lyapunov import solve_continuous
 from ..solvers.stability import Flags, batches, hurwitz
 from .single import observer, trace_bound
 
+Points = NDArray[Any]
+"""Real or complex λ at which to judge stability, by rising real part."""
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
@@ -27,6 +31,13 @@ class Spectrum:
 
     @classmethod
     def of(cls, eigenvalues: ArrayLike) -> "Spectrum":
+        # A directed graph's eigenvalues are complex by type even where all are real, as a chain's.
+        if np.iscomplexobj(np.asarray(eigenvalues)):
+            raise DesignError(
+                "eigenvalues are complex, as a directed graph's are, and its cost is no sum over "
+                "them: use design(plant, graph, Options(F=F, G=G)). If the graph is undirected, "
+                "pass their real parts"
+            )
         values = np.sort(np.asarray(eigenvalues, dtype=np.float64), axis=None)
         if not np.all(np.isfinite(values) & (values > 0)):
             raise DesignError(
@@ -35,8 +46,44 @@ class Spectrum:
         starts = np.flatnonzero(np.diff(values, prepend=0) > 1e-13 * values)
         return cls(values[starts], np.diff(starts, append=len(values)).astype(np.float64))
 
-    def ends(self) -> "Spectrum":
-        return Spectrum.of(self.values[[0, -1]])
+
+def stability_points(eigenvalues: ArrayLike) -> Points:
+    """The distinct eigenvalues, with one of each conjugate pair; real if all are."""
+    values = np.ravel(eigenvalues)
+    real = Spectrum.of(values.real).values
+    if not np.any(np.imag(values)):
+        return real
+    if not np.isfinite(values).all():
+        raise DesignError("eigenvalues must be finite")
+    return np.unique(values.real + 1j * np.abs(values.imag))
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """A mode as a function of λ: A + λ·A_per_gain, E, and √λ (C + λ·C_per_gain).
+
+    With a `step`, A is the transition matrix less I.
+    """
+
+    A: Array
+    A_per_gain: Array
+    E: Array
+    C: Array
+    C_per_gain: Array
+    step: float | None
+
+
+def continuous_pencil(plant: Plant, F: Array, G: Array) -> Pencil:
+    """The state is the estimate x̂ = w/λ and the error x − x̂, so A is block triangular."""
+    zero, applied = np.zeros_like(plant.A), np.hstack([F, np.zeros_like(F)])
+    return Pencil(
+        A=np.block([[plant.A, G @ plant.C1], [zero, plant.A - G @ plant.C1]]),
+        A_per_gain=np.block([[plant.B @ F, zero], [zero, zero]]),
+        E=np.vstack([G @ plant.D1, plant.E - G @ plant.D1]),
+        C=np.tile(plant.C2, 2),
+        C_per_gain=plant.D2 @ applied,
+        step=None,
+    )
 
 
 def mode(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalue: float) -> tuple[Array, Array, Array]:
@@ -51,17 +98,12 @@ def mode(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalue: float) -> tuple[A
 
 
 def _loops(plant: Plant, F: Array, G: Array, values: Array) -> tuple[Array, Array, Array]:
-    states, gain = len(plant.A), values[:, None, None]
-    A = np.zeros((len(values), 2 * states, 2 * states))
-    A[:, :states, :states] = plant.A + gain * (plant.B @ F)
-    A[:, :states, states:] = G @ plant.C1
-    A[:, states:, states:] = plant.A - G @ plant.C1
-    E = np.vstack([G @ plant.D1, plant.E - G @ plant.D1])
-    C = np.tile(plant.C2, 2) + gain * np.hstack([plant.D2 @ F, np.zeros_like(plant.C2)])
-    return A, E, np.sqrt(gain) * C
+    pencil, gain = continuous_pencil(plant, F, G), values[:, None, None]
+    C = np.sqrt(gain) * (pencil.C + gain * pencil.C_per_gain)
+    return pencil.A + gain * pencil.A_per_gain, pencil.E, C
 
 
-def _stabilised(plant: Plant, F: Array, values: Array) -> Flags:
+def _stabilised(plant: Plant, F: Array, values: Points) -> Flags:
     flags = np.empty(len(values), dtype=np.bool_)
     for part in batches(len(values), len(plant.A)):
         flags[part] = hurwitz(plant.A + values[part, None, None] * (plant.B @ F))
@@ -71,7 +113,7 @@ def _stabilised(plant: Plant, F: Array, values: Array) -> Flags:
 def synchronises(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> bool:
     """Lemma 5: whether A − G C1 and A + λ B F, for each non-zero eigenvalue λ, are Hurwitz."""
     F, G = as_gains(plant, F, G)
-    values = Spectrum.of(eigenvalues).values
+    values = stability_points(eigenvalues)
     if not values.size:
         return True
     return bool(hurwitz(plant.A - G @ plant.C1) and _stabilised(plant, F, values).all())
@@ -79,10 +121,10 @@ def synchronises(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLik
 
 def cost(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> float:
     """Lemma 5: the exact J, the sum of the modes' costs; infinite without synchronisation."""
-    F, G = as_gains(plant, F, G)
-    if not synchronises(plant, F, G, eigenvalues):
+    (F, G), spectrum = as_gains(plant, F, G), Spectrum.of(eigenvalues)
+    if not synchronises(plant, F, G, spectrum.values):
         return math.inf
-    return modal_cost(plant, F, G, Spectrum.of(eigenvalues))
+    return modal_cost(plant, F, G, spectrum)
 
 
 def modal_cost(

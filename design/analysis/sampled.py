@@ -20,7 +20,7 @@ from ..solvers.exponentials import exponentials
 from ..solvers.lyapunov import solve_discrete
 from ..solvers.stability import Flags, batches, unstable_poles
 from .crossings import Crossings
-from .modes import Spectrum
+from .modes import Pencil, Points, Spectrum, stability_points
 
 SHORT_DELAY = 8
 """Delays up to this are always judged by eigenvalues."""
@@ -74,11 +74,11 @@ class SampledLoop:
             return False
         return not unstable_poles(self.S @ (self.plant.A - self.G @ self.plant.C1))
 
-    def crossings(self, values: Array) -> Crossings:
+    def crossings(self, values: Points) -> Crossings:
         return Crossings.of(self.S @ self.plant.A, self.S @ self.plant.B, self.F, values)
 
-    def stable_modes(self, values: Array) -> Flags:
-        """For each eigenvalue, ascending, whether its mode is stable."""
+    def stable_modes(self, values: Points) -> Flags:
+        """For each eigenvalue, whether its mode is stable."""
         if not values.size or not self.observer_stable:
             return np.zeros(len(values), dtype=np.bool_)
         if self.delay <= SHORT_DELAY or len(values) * self.size**3 <= 2e6:
@@ -86,10 +86,10 @@ class SampledLoop:
         gained = self.crossings(values).poles_gained(self.delay)
         return np.asarray(self._unstable_poles(values, 0) + gained == 0)
 
-    def stable(self, values: Array) -> bool:
+    def stable(self, values: Points) -> bool:
         return bool(self.stable_modes(values).all())
 
-    def _unstable_poles(self, values: Array, delay: int) -> Array:
+    def _unstable_poles(self, values: Points, delay: int) -> Array:
         """Of the feedback part alone: the error evolves by itself, so it can be left out."""
         states, size = len(self.S), loop_size(self.plant, delay)
         kept = np.r_[:states, 2 * states : size]
@@ -105,10 +105,10 @@ class SampledLoop:
             return np.eye(inputs, size, size - inputs)
         return np.hstack([self.F, np.zeros_like(self.F)])
 
-    def _change(self, values: Array, delay: int) -> Array:
+    def _change(self, values: Points, delay: int) -> Array:
         plant, S, size = self.plant, self.S, loop_size(self.plant, delay)
         inputs, states = self.F.shape
-        change = np.zeros((len(values), size, size))
+        change = np.zeros((len(values), size, size), dtype=np.result_type(values, np.float64))
         change[:, :states, :states] = S @ plant.A
         change[:, :states, states : 2 * states] = S @ self.G @ plant.C1
         change[:, states : 2 * states, states : 2 * states] = S @ (plant.A - self.G @ plant.C1)
@@ -128,6 +128,13 @@ class SampledLoop:
         C = gain * (plant.D2 @ self.applied(self.delay))
         C[:, :, : 2 * states] += np.tile(plant.C2, 2)
         return self._change(values, self.delay), E, np.sqrt(gain) * C
+
+    def pencil(self) -> Pencil:
+        change, E, _ = self.matrices(np.zeros(1))
+        applied, states = self.applied(self.delay), len(self.S)
+        per_gain = np.pad(self.S @ self.plant.B @ applied, ((0, self.size - states), (0, 0)))
+        C = np.pad(np.tile(self.plant.C2, 2), ((0, 0), (0, self.size - 2 * states)))
+        return Pencil(change[0], per_gain, E, C, self.plant.D2 @ applied, self.step)
 
     def cost(self, spectrum: Spectrum, report: Callable[[float], None] | None = None) -> float:
         """The sampled cost of a loop that is known to be stable."""
@@ -153,7 +160,7 @@ def sampled_stable(
 
     `step` is in seconds and `delay` in steps.
     """
-    return _checked_loop(plant, F, G, step, delay).stable(Spectrum.of(eigenvalues).values)
+    return _checked_loop(plant, F, G, step, delay).stable(stability_points(eigenvalues))
 
 
 def sampled_cost(

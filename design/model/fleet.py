@@ -1,8 +1,19 @@
 """Agents whose true plants differ from the nominal one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
+from .checks import as_array, as_matrix, size_of
+from .graph import Graph
+from .plant import Plant
+from .reach import known_agent
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +25,10 @@ class TruePlant:
     Parameters
     ----------
     A, B, C1, E, D1 : array_like, optional
-        In continuous time, with the shapes of the nominal plant's.
+        In continuous time, with the nominal plant's inputs, outputs and disturbances.
+    visible : bool
+        Whether x means what the nominal plant's does. If not, or if its size differs, agents count
+        as synchronised when their y agree, and there is no cost.
 
     Examples
     --------
@@ -30,3 +44,44 @@ class TruePlant:
     C1: ArrayLike | None = None
     E: ArrayLike | None = None
     D1: ArrayLike | None = None
+    visible: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """A `TruePlant` that is complete and checked."""
+
+    A: Array
+    B: Array
+    C1: Array
+    E: Array
+    D1: Array
+    visible: bool
+
+    @classmethod
+    def of(cls, plant: Plant, true: TruePlant | None = None, key: str = "") -> Self:
+        true = true or TruePlant()
+        n = len(plant.A if true.A is None else as_matrix(f"{key}.A", true.A))
+        m, (p, q) = plant.B.shape[1], plant.D1.shape
+        shapes = {"A": (n, n), "B": (n, m), "C1": (p, n), "E": (n, q), "D1": (p, q)}
+        found = {}
+        for name, shape in shapes.items():
+            given = getattr(true, name)
+            matrix = getattr(plant, name) if given is None else as_array(f"{key}.{name}", given)
+            if matrix.ndim < 2 and 1 in shape and matrix.size == max(shape):
+                matrix = matrix.reshape(shape)
+            if matrix.shape != shape:
+                raise DesignError(
+                    f"{key}.{name} is {size_of(np.atleast_2d(matrix))}, but it must be "
+                    f"{shape[0]}×{shape[1]}: give one that fits A and the nominal plant's signals"
+                )
+            found[name] = matrix
+        return cls(**found, visible=true.visible and n == len(plant.A))
+
+
+def as_fleet(plant: Plant, graph: Graph, fleet: Mapping[str, TruePlant]) -> dict[str, Matrices]:
+    agents = dict.fromkeys(graph.agents)
+    return {
+        known_agent("fleet", agent, agents): Matrices.of(plant, true, f"agents.{agent}.plant")
+        for agent, true in fleet.items()
+    }

@@ -25,15 +25,24 @@ def with_integrators(plant: Plant, drift: float) -> Plant:
     """The plant that the gains are for: the larger one, or `plant` itself if `drift` is 0."""
     if not drift:
         return plant
-    (n, m), one = plant.B.shape, np.eye(plant.B.shape[1])
-    return LargerPlant(
-        A=np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]),
-        B=linalg.block_diag(plant.B, one),
-        C1=np.pad(plant.C1, ((0, 0), (0, m))),
-        E=linalg.block_diag(plant.E, math.sqrt(drift) * one),
-        D1=np.pad(plant.D1, ((0, 0), (0, m))),
-        C2=np.block([[plant.C2, plant.D2], [np.zeros((m, n + m))]]),
-        D2=linalg.block_diag(plant.D2, one),
+    matrices = plant.A, plant.B, plant.C1, plant.E, plant.D1, plant.C2, plant.D2
+    return LargerPlant(*enlarged(*matrices, drift))
+
+
+def enlarged(
+    A: Array, B: Array, C1: Array, E: Array, D1: Array, C2: Array, D2: Array, drift: float
+) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """The larger plant's matrices, in the same order."""
+    m = B.shape[1]
+    below, beside, one = ((0, m), (0, 0)), ((0, 0), (0, m)), np.eye(m)
+    return (
+        np.pad(np.hstack([A, B]), below),
+        linalg.block_diag(B, one),
+        np.pad(C1, beside),
+        linalg.block_diag(E, math.sqrt(drift) * one),
+        np.pad(D1, beside),
+        np.pad(np.hstack([C2, D2]), below),
+        linalg.block_diag(D2, one),
     )
 
 

@@ -9,6 +9,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
 from .checks import as_matrix, as_number, size_of
+from .integral import LargerPlant
 from .plant import Plant
 
 
@@ -103,13 +104,19 @@ class Options:
 
 
 def as_feedback(plant: Plant, F: ArrayLike) -> Array:
-    return _as_gain("F", F, plant.B.T, "one row per input and one column per state")
+    layout = "one row per input and one column per state"
+    return _as_gain("F", F, plant.B.T, layout + _integrators(plant))
 
 
 def as_gains(plant: Plant, F: ArrayLike, G: ArrayLike) -> tuple[Array, Array]:
     """F and G as read-only arrays that fit the plant."""
     layout = "one row per state and one column per measured output"
-    return as_feedback(plant, F), _as_gain("G", G, plant.C1.T, layout)
+    return as_feedback(plant, F), _as_gain("G", G, plant.C1.T, layout + _integrators(plant))
+
+
+def _integrators(plant: Plant) -> str:
+    larger = isinstance(plant, LargerPlant)
+    return ", and design.integral adds a state and an input for each input" * larger
 
 
 def _as_gain(name: str, value: ArrayLike, like: Array, layout: str) -> Array:

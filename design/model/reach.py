@@ -1,6 +1,6 @@
 """Who leads, and whether one agent's samples reach all the others."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def laplacian_of(agents: Sequence[str], links: Iterable[Edge]) -> Any:
     return sparse.csr_array(sparse.diags_array(adjacency.sum(axis=1)) - adjacency)
 
 
-def known_agent(key: str, value: object, agents: Sequence[str]) -> str:
+def known_agent(key: str, value: object, agents: Collection[str]) -> str:
     if (agent := as_id(value)) not in agents:
         raise DesignError(
             f"{key} names {brief(agent)}, which is no agent: {suggest(agent, agents)}"
@@ -44,7 +44,7 @@ def as_pins(pinned: Any, agents: Sequence[str]) -> tuple[tuple[str, float], ...]
     elif isinstance(pinned, str) or not isinstance(pinned, Iterable):
         pinned = () if pinned is None else [pinned]
     pins: dict[str, float] = {}
-    known: Any = dict.fromkeys(agents)
+    known = dict.fromkeys(agents)
     for entry in pinned:
         name, weight = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, 1)
         agent = known_agent("reference.pinned", name, known)

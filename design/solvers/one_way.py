@@ -33,19 +33,23 @@ class Enclosure:
     def of(cls, laplacian: Any, largest_part: int) -> Self:
         """Parts of more than `largest_part` agents get a region. Rows must sum to zero."""
         roots = {part[0] for part in root_parts(laplacian)}
-        degrees, found, rim = laplacian.diagonal(), [np.zeros(0)], [np.zeros(0)]
+        degrees = laplacian.diagonal()
+        found: list[NDArray[Any]] = [np.zeros(0)]
+        rim: list[NDArray[Any]] = [np.zeros(0)]
         for part in strong_parts(laplacian):
             root = part[0] in roots
             if len(part) == 1:
                 found.append(degrees[part][root:])
-            elif len(part) <= largest_part:
-                block = laplacian[part][:, part].toarray()
-                values = (np.linalg.eigvalsh if (block == block.T).all() else np.linalg.eigvals)(
-                    block
-                )
+                continue
+            block = laplacian[part][:, part]
+            symmetric = not (block != block.T).nnz
+            if len(part) <= largest_part:
+                values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(block.toarray())
                 found.append(values[np.argsort(np.abs(values))][root:])
+            elif symmetric:
+                low = spectrum.smallest(block, grounded=not root)
+                rim.append(np.geomspace(low, spectrum.largest(block), 33))
             else:
-                block = laplacian[part][:, part]
                 low = _root_bound(block) if root else _follower_bound(block)
                 rim.append(_rim(low, degrees[part].max()))
         whole = cls(np.sort_complex(np.concatenate(found)), np.concatenate(rim).astype(complex))

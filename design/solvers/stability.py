@@ -53,14 +53,15 @@ def _noise(A: Array) -> Array:
     return np.asarray(ROUNDING * np.abs(balanced(A)).sum(axis=-1).max(axis=-1))
 
 
-def real_parts(A: Array) -> Iterator[float]:
+def real_parts(A: Array, rate: float = 0.0) -> Iterator[float]:
     """The real parts of A's eigenvalues from the right, with 0.0 for any that is zero but rounded.
 
     Rounding moves a k-fold eigenvalue by the k-th root of the precision, so no fixed tolerance
-    serves. An eigenvalue counts as on the axis if A − sI is singular all the way there.
+    serves. An eigenvalue counts as on the axis if A − sI is singular all the way there. An A that
+    came from a discrete model has the rounding errors of its sample `rate` too.
     """
     A = balanced(A)
-    tolerance = ROUNDING * len(A) * np.linalg.norm(A, 2)
+    tolerance = ROUNDING * len(A) * max(float(np.linalg.norm(A, 2)), rate)
     for pole in sorted(np.linalg.eigvals(A), key=lambda pole: -pole.real):
         path = (part * pole.real + 1j * pole.imag for part in (0.0, 0.37, 0.71))
         rounded = abs(pole.real) <= tolerance or all(
@@ -69,10 +70,10 @@ def real_parts(A: Array) -> Iterator[float]:
         yield 0.0 if rounded else float(pole.real)
 
 
-def growth(A: Array) -> float:
+def growth(A: Array, rate: float = 0.0) -> float:
     """The largest real part of A's eigenvalues; exactly 0.0 where it is zero but for rounding."""
     marginal = False
-    for part in real_parts(A):
+    for part in real_parts(A, rate):
         if part:
             return max(part, 0.0) if marginal else part
         marginal = True

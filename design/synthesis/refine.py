@@ -6,17 +6,20 @@ The continuous J would not do: its minimum can lie at infinite gain, where no st
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.modes import Spectrum, synchronises
+from ..analysis.coupled import Coupled
+from ..analysis.modes import Points, synchronises
+from ..analysis.network import Costs
 from ..analysis.sampled import SampledLoop
-from ..solvers.lyapunov import solve_discrete
 from ..solvers.stability import batches
+from .gradient import Point, evaluate, join, split
+from .one_way_gains import Tuning
 from .riccati_gains import riccati_design
 
 _ITERATIONS = 300
@@ -26,91 +29,40 @@ _SLOWEST_SHARE = 0.1
 _CLOSE_ENOUGH = 4e-4
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """The sampled cost at some gains, its gradient in (F, G), and a guess at its curvature.
-
-    The curvature in each gain K is taken as left·K·right, the term that is exact for a central
-    LQG design. `inverses` holds left⁻¹ and right⁻¹ for F and then for G. It makes the search
-    indifferent to the units of the states.
-    """
-
-    loop: SampledLoop
-    cost: float
-    gradient: Array
-    inverses: tuple[Array, ...]
-
-    def precondition(self, direction: Array) -> Array:
-        F, G = _split(self.loop, direction)
-        left_F, right_F, left_G, right_G = self.inverses
-        return _join(left_F @ F @ right_F, left_G @ G @ right_G)
-
-
-def evaluate(loop: SampledLoop, spectrum: Spectrum) -> Point | None:
-    """None where the sampled loop is unstable.
-
-    For J = tr(C X Cᵀ) with the Gramians X and Y, ∂J/∂Φ = 2 Y Φ X, ∂J/∂E = 2 Y E and
-    ∂J/∂C = 2 C X. The chain rule through `SampledLoop.matrices` does the rest.
-    """
-    plant, S, (inputs, states) = loop.plant, loop.S, loop.F.shape
-    estimate, error = slice(states), slice(states, 2 * states)
-    SB = S @ plant.B
-    cost, by_F, by_G = 0.0, np.zeros_like(loop.F), np.zeros_like(loop.G)
-    left_F, right_F = np.zeros((inputs, inputs)), np.zeros((states, states))
-    left_G, right_G = np.zeros((states, states)), plant.D1 @ plant.D1.T
-    for part in batches(len(spectrum.values), max(loop.size, len(plant.C2))):
-        change, E, C = loop.matrices(spectrum.values[part])
-        gain = spectrum.values[part, None, None]
-        weight = 2 * spectrum.counts[part, None, None] / loop.step
-        X = solve_discrete(change, E @ E.T)
-        if X is None or (Y := solve_discrete(change.mT, C.mT @ C)) is None:
-            return None
-        Y = weight * Y
-        by_Phi, by_C = Y @ (X + change @ X), weight * (C @ X)
-        cost += float(np.sum(by_C * C)) / 2
-        if loop.delay:
-            by_F += by_Phi[:, 2 * states : 2 * states + inputs, estimate].sum(axis=0)
-        else:
-            through_state = gain * (SB.T @ by_Phi[:, estimate, estimate])
-            by_F += (through_state + gain**1.5 * (plant.D2.T @ by_C[:, :, estimate])).sum(axis=0)
-        # G moves the same amount into the estimate and out of the error.
-        moved_Phi = (by_Phi[:, estimate, error] - by_Phi[:, error, error]).sum(axis=0)
-        moved_Y = (Y[:, estimate] - Y[:, error]).sum(axis=0)
-        by_G += S.T @ (moved_Phi @ plant.C1.T + moved_Y @ E @ plant.D1.T)
-
-        left_F = plant.D2.T @ plant.D2
-        right_F += (weight * gain**3 * X[:, estimate, estimate]).sum(axis=0)
-        left_G += S.T @ (moved_Y[:, estimate] - moved_Y[:, error]) @ S
-    if not math.isfinite(cost):
-        return None
-    inverses = tuple(map(_safe_inverse, (left_F, right_F, left_G, right_G)))
-    return Point(loop, cost, _join(by_F, by_G), inverses)
-
-
 def refine(
-    loop: SampledLoop, spectrum: Spectrum, guarded: Array, report: Callable[[float], None]
+    loop: SampledLoop,
+    costs: Costs,
+    values: Points,
+    guarded: Points,
+    report: Callable[[float], None],
 ) -> SampledLoop:
     """Gains with a sampled cost no higher, that still synchronise on the eigenvalues `guarded`.
 
-    If the given gains are unstable at the step, the search starts from gentler ones. If there are
-    none, they come back unchanged.
+    They are stable on `values`, the graph's own. If the given gains are not, the search starts
+    from gentler ones. If there are none, they come back unchanged.
     """
-    start = loop if loop.stable(spectrum.values) else _gentler(loop, spectrum.values, guarded)
-    return loop if start is None else _descend(start, spectrum, guarded, report)
+    start = loop if loop.stable(values) else _gentler(loop, costs, values, guarded)
+    return loop if start is None else _descend(start, costs, values, guarded, report)
 
 
-def _gentler(loop: SampledLoop, values: Array, guarded: Array) -> SampledLoop | None:
+def _gentler(
+    loop: SampledLoop, costs: Costs, values: Points, guarded: Points
+) -> SampledLoop | None:
     """The first stable Riccati gains as inputs get dearer and sensors noisier."""
     plant = loop.plant
     for factor in np.logspace(0.25, 8, 32):
         dearer = replace(plant, D1=factor * plant.D1, D2=factor * plant.D2)
         try:
-            gains = riccati_design(dearer, guarded[0], guarded[-1])
+            if isinstance(costs, Coupled):
+                gentle_F, gentle_G = Tuning.sure(values).gains(dearer, 1e-3, 1e-3)
+            else:
+                gains = riccati_design(dearer, guarded[0], guarded[-1])
+                gentle_F, gentle_G = gains.F, gains.G
         except DesignError:
             break
         # Controller and observer are stable or not each by itself, so only a culprit changes.
-        G = loop.G if loop.observer_stable else gains.G
-        for F in (loop.F, gains.F):
+        G = loop.G if loop.observer_stable else gentle_G
+        for F in (loop.F, gentle_F):
             trial = replace(loop, F=F, G=G)
             if trial.stable(values):
                 return trial
@@ -119,37 +71,41 @@ def _gentler(loop: SampledLoop, values: Array, guarded: Array) -> SampledLoop | 
 
 
 def _descend(
-    loop: SampledLoop, spectrum: Spectrum, guarded: Array, report: Callable[[float], None]
+    loop: SampledLoop,
+    costs: Costs,
+    values: Points,
+    guarded: Points,
+    report: Callable[[float], None],
 ) -> SampledLoop:
-    point = evaluate(loop, spectrum)
+    point = evaluate(loop, costs)
     if point is None:
         return loop
     history: deque[tuple[Array, Array]] = deque(maxlen=40)
-    costs, path = [point.cost], [loop]
+    trail, path = [point.cost], [loop]
     least_rate = _SLOWEST_SHARE * _decay_rate(loop, guarded)
     for iteration in range(_ITERATIONS):
         report(iteration / _ITERATIONS)
-        better = _line_search(point, _direction(point, history), spectrum, guarded, least_rate)
+        better = _line_search(point, _direction(point, history), costs, values, guarded, least_rate)
         if better is None:
             if not history:
                 break
             history.clear()
             continue
-        moved = _join(better.loop.F - point.loop.F, better.loop.G - point.loop.G)
+        moved = join(better.loop.F - point.loop.F, better.loop.G - point.loop.G)
         turned = better.gradient - point.gradient
         if moved @ turned > 0:
             history.append((moved, turned))
         point = better
-        costs.append(point.cost)
+        trail.append(point.cost)
         path.append(point.loop)
-        if len(costs) > 10 and costs[-11] - point.cost < 1e-5 * point.cost:
+        if len(trail) > 10 and trail[-11] - point.cost < 1e-5 * point.cost:
             break
-    near = path[int(np.argmax(np.array(costs) <= (1 + _CLOSE_ENOUGH) * point.cost)) :]
+    near = path[int(np.argmax(np.array(trail) <= (1 + _CLOSE_ENOUGH) * point.cost)) :]
     roomy = (each for each in reversed(near) if replace(each, step=2 * each.step).stable(guarded))
     return next(roomy, near[0])
 
 
-def _decay_rate(loop: SampledLoop, values: Array) -> float:
+def _decay_rate(loop: SampledLoop, values: Points) -> float:
     """That of the slowest mode of the continuous protocol."""
     plant = loop.plant
     modes = (
@@ -176,13 +132,13 @@ def _direction(point: Point, history: deque[tuple[Array, Array]]) -> Array:
 
 
 def _line_search(
-    point: Point, direction: Array, spectrum: Spectrum, guarded: Array, least_rate: float
+    point: Point, direction: Array, costs: Costs, values: Points, guarded: Points, least_rate: float
 ) -> Point | None:
     """Backtracking, which unlike scipy's searches takes an infinite cost in its stride."""
     loop, slope = point.loop, float(point.gradient @ direction)
     if not -math.inf < slope < 0:
         return None
-    along_F, along_G = _split(loop, direction)
+    along_F, along_G = split(loop, direction)
     # The cost cannot fall below zero, so a step that promises more than that is too long.
     length = min(1.0, point.cost / -slope)
     while -slope * length > 1e-12 * point.cost:
@@ -192,26 +148,10 @@ def _line_search(
         if (
             synchronises(loop.plant, trial.F, trial.G, guarded)
             and _decay_rate(trial, guarded) >= least_rate
-            and trial.stable(spectrum.values)
+            and trial.stable(values)
         ):
-            found = evaluate(trial, spectrum)
+            found = evaluate(trial, costs)
             if found is not None and found.cost <= point.cost + 1e-4 * length * slope:
                 return found
         length /= 3
     return None
-
-
-def _safe_inverse(matrix: Array) -> Array:
-    """A definite inverse of a semidefinite matrix, whatever the scale of each row."""
-    diagonal = np.abs(np.diag(matrix))
-    scale = np.sqrt(diagonal + (1e-14 * diagonal.max() or 1.0))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return np.asarray(vectors / (np.abs(values) + 1e-8) @ vectors.T / np.outer(scale, scale))
-
-
-def _join(F: Array, G: Array) -> Array:
-    return np.concatenate([F.ravel(), G.ravel()])
-
-
-def _split(loop: SampledLoop, vector: Array) -> tuple[Array, Array]:
-    return vector[: loop.F.size].reshape(loop.F.shape), vector[loop.F.size :].reshape(loop.G.shape)

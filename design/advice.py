@@ -1,0 +1,164 @@
+"""Warnings about a design: what does not stop a run, but what its user would want to know."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from h2sync.common.errors import DesignError
+from h2sync.common.wording import listing
+
+from .analysis.coupled import Coupled
+from .analysis.modes import continuous_pencil, synchronises
+from .synthesis.first_gains import Recipe
+
+if TYPE_CHECKING:
+    from .certificate import Design
+
+# Each is a ratio. In turn: the largest step to the step, J to the J without margins, J to the
+# floor, and the cost of a chain's last link to that of its second.
+_THIN = 1.2
+_COSTLY_MARGINS = 1.5
+_FAR_ABOVE_FLOOR = 10
+_AMPLIFYING = 2
+
+
+def warnings(design: Design) -> Iterator[str]:
+    """Those that follow from the certificate's figures."""
+    if design.uncovered and design.method != "none":
+        yield (
+            f"the certificate is that of the H2 controller on every agent, and does not cover this "
+            f"run, as another controller runs on {listing(list(design.uncovered), 'agent')}"
+        )
+    if not design._needed:
+        return
+    if design.growth > 0 and not design.reference:
+        yield (
+            f"plant.A is unstable: the agents synchronise while all of them grow like "
+            f"exp({design.growth:.4g}·t). After roughly {20 / design.growth:.3g} s a run is "
+            "stopped, before rounding swamps their differences. Keep runs shorter, or "
+            "stabilise each agent with a local feedback K and give A − B·K as A"
+        )
+    if design.stable and design.max_step is not None and design.max_step < _THIN * design.step:
+        gentler = "refine for a longer delay than you need, or use the Riccati gains"
+        yield (
+            f"these gains have little margin: the sampled loop is stable at {design.step:g} s, "
+            f"but not at a step just above {design.max_step:.4g} s. Late samples or a plant "
+            "that differs may upset them: "
+            + (gentler if design.method == "refine" else "shorten run.step")
+        )
+    actual = design.actual
+    if actual is not None and not actual.stable and design.stable:
+        if actual.max_loss is not None:
+            cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
+            cause += "a shorter run.step"
+        elif actual._network.fleet:
+            cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
+        else:
+            cause = "lower links.loss, or try another links.missing"
+        lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}"
+        yield (
+            f"the actual network is not stable{lossy * bool(actual.loss)}, so the agents will not "
+            f"synchronise, though the nominal ones do: {cause}"
+        )
+    if design.gamma is not None and design.verdict in ("met_by_bound", "met_by_cost"):
+        met = f"γ = {design.gamma:.8g} is met in continuous time, but the"
+        if (design.sampled_cost or 0) >= design.gamma:
+            yield (
+                f"{met} sampled loop misses it: its cost is {design.sampled_cost:.8g}. "
+                "Shorten run.step or run.delay"
+                + ', or try design.method = "refine"'
+                * (design.method != "refine")
+            )
+        elif actual is not None and (actual.sampled_cost or 0) >= design.gamma:
+            yield f"{met} actual network misses it: its sampled cost is {actual.sampled_cost:.8g}"
+
+
+def on_the_cost(design: Design, recipe: Recipe) -> Iterator[str]:
+    """Those that take further costs to find. One cause of a high J is enough."""
+    if design.graph is None:
+        return
+    if design._network.enclosed:
+        yield (
+            "this directed graph is too large for its eigenvalues, so stability is judged on a "
+            "region that holds them: lambda2, lambdaN and the margins err on the safe side"
+        )
+    if design.synchronises:
+        if not design.graph.modal and design.cost is None:
+            yield (
+                "J was not computed for this directed graph, as it is too large. The gains "
+                "synchronise, but only J would show whether disturbances grow along a chain "
+                "(string instability): try `h2sync design --exact`, or a smaller graph"
+            )
+        found = list(filter(None, [_costly_margins(design, recipe), _string_instability(design)]))
+        yield from found or filter(None, [_far_above_floor(design)])
+
+
+def _costly_margins(design: Design, recipe: Recipe) -> str | None:
+    plant, network, options = design._loop.plant, design._network, recipe.options
+    near_floor = design.cost is not None and design.cost < _COSTLY_MARGINS * (design.floor or 0)
+    if design.method == "given" or near_floor or not (options.sigma or options.epsilon):
+        return None
+    exact = network.affordable(2 * len(plant.A)) if design.cost is not None else None
+    costs = exact or network.ends()
+    if not costs.affords(2 * len(plant.A), asked=False):
+        return None
+    # Without any margin a pole may stay on the axis. Then one that suits the weights will do.
+    suited = (
+        float(f"{min(margin, 1e-3 * np.linalg.norm(root, 2) ** 2):.0e}") * 1e-3
+        for margin, root in ((options.sigma, plant.C2), (options.epsilon, plant.E))
+    )
+    for sigma, epsilon in ((0.0, 0.0), suited):
+        try:
+            F, G, _ = recipe.with_margins(sigma, epsilon).gains(plant)
+        except DesignError:
+            continue
+        if not synchronises(plant, F, G, network.values):
+            continue
+        now = design.cost if exact and design.cost else costs.cost(plant, design.F, design.G)
+        if not 0 < _COSTLY_MARGINS * (then := costs.cost(plant, F, G)) < now:
+            return None
+        gain = f"J falls from {now:.4g} to {then:.4g} or less" if exact else "J is far lower"
+        return (
+            f"the margins design.sigma = {options.sigma:g} and design.epsilon = "
+            f"{options.epsilon:g} are large beside the plant's weights and noise, and cost much: "
+            f"with sigma = {sigma:g} and epsilon = {epsilon:g}, {gain}"
+        )
+    return None
+
+
+def _string_instability(design: Design) -> str | None:
+    """Eigenvalues hide it: on a directed path all are 1, while J may grow exponentially."""
+    coupled, loop = design._network.costs, design._loop
+    if not isinstance(coupled, Coupled) or design.cost is None or coupled.depths.max() < 3:
+        return None
+    pencils = {"cost": continuous_pencil(loop.plant, loop.F, loop.G)}
+    if design.sampled_cost is not None:
+        pencils["sampled cost"] = loop.pencil()
+    for what, pencil in pencils.items():
+        # The first link is cheap whatever the gains, as a leader has no disturbances.
+        links = coupled.by_depth(pencil)[1:]
+        if links[-1] > _AMPLIFYING * links[0] > 0 and np.mean(np.diff(links) > 0) > 0.6:
+            cures = ["let more agents hear the leader or the reference", "shorten the chain"]
+            if design.method != "refine":
+                cures.insert(0, 'try design.method = "refine"')
+            return (
+                f"string instability: disturbances grow along the chain, so the {what} of a link "
+                f"{len(links) + 1} steps from its head is {links[-1] / links[0]:.3g} times that of "
+                f"the second. {', '.join(cures[:-1]).capitalize()}, or {cures[-1]}"
+            )
+    return None
+
+
+def _far_above_floor(design: Design) -> str | None:
+    if design.method == "refine" or not design.floor or design.cost is None:
+        return None
+    if design.cost < _FAR_ABOVE_FLOOR * design.floor:
+        return None
+    return (
+        f"J = {design.cost:.4g} is {design.cost / design.floor:.3g} times the floor: "
+        'design.method = "refine" may lower it'
+        + (", or leave out design.F and design.G" if design.method == "given" else "")
+    )

@@ -1,0 +1,106 @@
+"""The whole loop of a directed graph, which does not split into modes.
+
+Give each agent a filter x̂ of its own state. Then w = L x̂, and each agent has the states of one
+mode, with L in the place of λ. The common motion goes by taking differences to one agent whose
+samples reach all. That keeps L block triangular, as an orthogonal basis would not.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csgraph
+
+from h2sync.common.arrays import Array
+
+from ..limits import MAX_WHOLE, QUICK_WHOLE
+from ..model.graph import Graph
+from ..model.plant import Plant
+from ..solvers.parts import root_parts
+from ..solvers.schur import Lyapunov
+from .modes import Pencil, continuous_pencil
+from .sampled import SampledLoop
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """L, the noise's covariance and J's weight, for the differences to the root.
+
+    `ends` has two rows, the nodes of each pair that J counts; the root is the last node. `depths`
+    says how many links from the root's part each pair's farther node is.
+    """
+
+    L: Array
+    noise: Array
+    weight: Array
+    ends: NDArray[np.intp]
+    pair_weights: Array
+    depths: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, graph: Graph) -> Self:
+        roots = root_parts(graph.node_laplacian)[0]
+        order = np.append(np.delete(np.arange(len(graph.nodes)), roots[0]), roots[0])
+        L = graph.node_laplacian.toarray()[np.ix_(order, order)]
+        place = {graph.nodes[node]: position for position, node in enumerate(order)}
+        ends = np.array([(place[a], place[b]) for a, b, _ in graph.pairs]).T
+        weights = np.array([weight for _, _, weight in graph.pairs])
+        linked = np.zeros_like(L)
+        linked[ends[0], ends[1]] = linked[ends[1], ends[0]] = weights
+        steps = csgraph.dijkstra(
+            abs(graph.node_laplacian).T, unweighted=True, indices=roots, min_only=True
+        )
+        return cls(
+            L=L[:-1, :-1] - L[-1, :-1],
+            # A root that is no leader has disturbances, and they are in every difference.
+            noise=np.eye(len(L) - 1) + (graph.source is None),
+            weight=(np.diag(linked.sum(axis=1)) - linked)[:-1, :-1],
+            ends=ends,
+            pair_weights=weights,
+            depths=steps[order][ends].max(axis=0).astype(np.intp),
+        )
+
+    def affords(self, size: int, asked: bool) -> bool:
+        """Whether a cost is computed, with `size` states per agent."""
+        return len(self.L) * size <= (MAX_WHOLE if asked else QUICK_WHOLE)
+
+    def matrices(self, pencil: Pencil) -> tuple[Array, Array, Array]:
+        """The loop's matrix, its noise's covariance, and the map to each z less the root's."""
+        one = np.eye(len(self.L))
+        return (
+            np.kron(one, pencil.A) + np.kron(self.L, pencil.A_per_gain),
+            np.kron(self.noise, pencil.E @ pencil.E.T),
+            np.kron(one, pencil.C) + np.kron(self.L, pencil.C_per_gain),
+        )
+
+    def by_pair(self, pencil: Pencil) -> Array:
+        """Each pair's share of the cost; infinite if the loop is not stable."""
+        A, W, C = self.matrices(pencil)
+        equation = Lyapunov(A, sampled=pencil.step is not None)
+        if not equation.stable:
+            return np.full(len(self.depths), math.inf)
+        with np.errstate(all="ignore"):
+            C = C @ equation.outward
+            X = equation.core(equation.inward @ W @ equation.inward.T)
+            Z = np.pad((C @ X).reshape(len(self.L), -1) @ C.reshape(len(self.L), -1).T, (0, 1))
+            a, b = self.ends
+            shares = self.pair_weights * (Z[a, a] + Z[b, b] - 2 * Z[a, b]) / (pencil.step or 1)
+        return np.where(np.isfinite(shares), np.maximum(shares, 0), math.inf)
+
+    def cost(
+        self, plant: Plant, F: Array, G: Array, report: Callable[[float], None] | None = None
+    ) -> float:
+        return float(self.by_pair(continuous_pencil(plant, F, G)).sum())
+
+    def sampled_cost(
+        self, loop: SampledLoop, report: Callable[[float], None] | None = None
+    ) -> float:
+        return float(self.by_pair(loop.pencil()).sum())
+
+    def by_depth(self, pencil: Pencil) -> Array:
+        """The mean cost of a link of weight 1 at each distance from the root, from 1 on."""
+        totals = np.bincount(self.depths, self.by_pair(pencil))[1:]
+        return np.asarray(totals / np.bincount(self.depths, self.pair_weights)[1:])

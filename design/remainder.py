@@ -1,0 +1,143 @@
+"""What is left of a running network: whether its gains still do, and new ones if they do not."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+from h2sync.common.wording import listing
+
+from .analysis.modes import stability_points, synchronises
+from .analysis.network import Network
+from .analysis.sampled import SampledLoop
+from .certificate import Design
+from .designer import design
+from .limits import QUICK_ONE_WAY_PART
+from .model import reach
+from .model.edges import Edge
+from .model.graph import Graph
+from .model.integral import with_integrators
+from .model.options import Options, as_gains
+from .model.plant import Plant
+from .solvers.one_way import Enclosure
+from .solvers.parts import root_parts
+from .synthesis.one_way_gains import Tuning
+from .synthesis.riccati_gains import riccati_design
+
+
+@dataclass(frozen=True)
+class Review:
+    """`design` has new gains, certified for what is left, or is None where the old ones stay."""
+
+    warnings: list[str]
+    design: Design | None = None
+    reason: str = ""
+
+
+def review(
+    plant: Plant,
+    graph: Graph,
+    options: Options,
+    F: ArrayLike,
+    G: ArrayLike,
+    *,
+    agents: Sequence[str],
+    links: Iterable[Edge],
+    step: float,
+    delay: int,
+) -> Review:
+    """Judge F and G on the `agents` and `links` (sender, receiver, weight) that `graph` has left.
+
+    The reference is not among those, as its samples are never lost. New gains must also be stable
+    on the whole graph, so that they are safe when the rest returns.
+    """
+    live = set(agents)
+    links = [link for link in links if live.issuperset(link[:2]) and link[1] != graph.leader]
+    pins = [(agent, weight) for agent, weight in graph.pinned if agent in live]
+    nodes = [*agents, *[reach.REFERENCE] * bool(pins)]
+    if not nodes:
+        return Review([])
+    laplacian = reach.laplacian_of(nodes, [*links, *((reach.REFERENCE, *pin) for pin in pins)])
+    roots = [[nodes[index] for index in part] for part in root_parts(laplacian)]
+    lost = reach.unreached(nodes, laplacian, graph.source) if graph.source in nodes else agents
+    warnings = list(_losses(graph, list(lost), roots))
+    if not (links or pins):
+        return Review(warnings)
+
+    left = None
+    if len(roots) == 1 and len(agents) > 1:
+        left = Graph.from_edges(links, agents, directed=True, pinned=pins)
+        network = Network.of(left)
+    else:
+        network = Network(stability_points(Enclosure.of(laplacian, QUICK_ONE_WAY_PART).points))
+    model = with_integrators(plant, options.drift)
+
+    def judge(F: Array, G: Array, on: Network) -> float:
+        """J; infinite if the loop is unstable, and 0 if it is stable and has no J."""
+        stable = SampledLoop(model, F, G, step, delay).stable(on.values)
+        if not (stable and synchronises(model, F, G, on.values)):
+            return math.inf
+        costs = on.affordable(2 * len(model.A))
+        return costs.cost(model, F, G) if costs else 0.0
+
+    gamma, found, reason = options.gamma or math.inf, None, ""
+    old = best = judge(*as_gains(model, F, G), network)
+    if not old < gamma:
+        whole, chosen = Network(Network.of(graph).values), None
+        for gains in _candidates(model, options, np.concatenate([network.values, whole.values])):
+            if judge(*gains, whole) == 0 and (cost := judge(*gains, network)) < best:
+                best, chosen = cost, gains
+        if chosen is not None:
+            given = Options(F=chosen[0], G=chosen[1], integral=options.integral)
+            if left is None:
+                low, high = network.values[[0, -1]].real
+                given = replace(given, lambda2=low, lambdaN=high)
+            found = design(plant, left, given, step=step, delay=delay)
+            found = replace(found, _network=network, synchronises=True, stable=True)
+            why = "do not synchronise it" if math.isinf(old) else "miss γ on it"
+            reason = f"new gains for the graph that is left, as the old {why}"
+    if math.isinf(best):
+        warnings.append("no gains were found that synchronise the graph that is left")
+    elif best >= gamma:
+        warnings.append(
+            f"γ = {gamma:g} is no longer met: the graph that is left has J = {best:.6g}"
+        )
+    return Review(warnings, found, reason)
+
+
+def _losses(graph: Graph, lost: list[str], roots: list[list[str]]) -> Iterator[str]:
+    """`lost` are the agents whom no leader or reference reaches."""
+    if graph.source is not None and lost:
+        whom = "the reference" if graph.pinned else f"the leader {graph.leader}"
+        if not graph.pinned and [graph.leader] not in roots:
+            yield f"{whom} is lost: the others keep controlling, but have nobody to follow"
+        else:
+            yield (
+                f"the samples of {whom} no longer reach {listing(lost, 'agent')}: control goes "
+                "on there, but cannot follow"
+            )
+    groups = [root for root in roots if root != [graph.source]]
+    if len(groups) > 1:
+        yield (
+            f"the graph has split into {len(roots)} parts, which cannot synchronise with each "
+            f"other; the smallest is led by {listing(min(groups, key=len), 'agent')}"
+        )
+
+
+def _candidates(model: Plant, options: Options, values: Array) -> Iterator[tuple[Array, Array]]:
+    """Gains that synchronise on all `values`, from brisk to gentle."""
+    margins = {"sigma": options.sigma, "epsilon": options.epsilon}
+    if np.isrealobj(values):
+        with suppress(DesignError):
+            found = riccati_design(model, values.min(), values.max(), **margins)
+            yield found.F, found.G
+    sure = Tuning.sure(values)
+    for power in (1, 0, -1, -2, -4):
+        for share in (1, 0.55):
+            with suppress(DesignError):
+                yield Tuning(share * sure.kappa, sure.rho * 10.0**power).gains(model, **margins)

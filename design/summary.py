@@ -1,0 +1,156 @@
+"""A design in words, for the terminal and for notebooks alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from h2sync.common.html import table
+from h2sync.common.wording import counted, listing
+
+from .actual import LAST_LOSS, Actual
+from .model.graph import Graph
+
+if TYPE_CHECKING:
+    from .certificate import Design
+
+_METHODS = {
+    "riccati": "Riccati design",
+    "refine": "Refined design",
+    "given": "Given gains",
+    "none": "No H2 design",
+}
+_VERDICTS = {
+    "met_by_bound": ("met by the bound", "green"),
+    "met_by_cost": ("met by the exact cost", "green"),
+    "not_met": ("not met", "red"),
+    "below_floor": ("below the floor: out of reach for any linear controller", "red"),
+    "undecided": ("undecided without the exact cost", "yellow"),
+}
+_MEANINGS = {
+    "graph": "what was read",
+    "links": "who gets whose samples",
+    "follows": "whom the others follow",
+    "integral": "the figures include the integrators",
+    "F": "feedback gain: u = F w",
+    "Gᵀ": "observer gain",
+    "floor": "no linear controller has a lower J",
+    "cost J": "how far noise drives linked agents apart",
+    "bound": "the theorem's guarantee on J",
+    "γ": "the target for J",
+    "sampled cost": "J as it runs, with this step and delay",
+    "largest step": "a longer one is unstable at this delay",
+    "largest delay": "a longer one is unstable at this step",
+    "synchronises": "graph eigenvalues that these gains suit",
+    "actual J": "J with each agent's own plant",
+    "actual cost": "the sampled cost with loss and own plants",
+    "largest loss": "the share of samples that may be lost",
+    "leaves out": "what the actual figures do not cover",
+}
+
+
+class Row(NamedTuple):
+    """A matrix is a list of rows. `tone` is a colour, "bold" or empty."""
+
+    label: str
+    value: str | list[list[float]]
+    tone: str = ""
+
+
+def title(design: Design) -> tuple[str, str]:
+    """The heading, and the rest of its line."""
+    subject = "any graph" if design.agents is None else f"{design.agents:,} agents"
+    part = "Re λ" if design.graph is not None and not design.graph.modal else "λ"
+    spectrum = f" with {part} from {design.lambda2:.6g} to {design.lambdaN:.6g}"
+    return f"{_METHODS[design.method]} for {subject}", spectrum
+
+
+def rows(design: Design) -> Iterator[Row]:
+    if design.graph is not None:
+        yield from _graph_rows(design.graph)
+    if design.method == "none":
+        return
+    if design.integral:
+        yield Row("integral", f"one integrator per input, with drift {design.drift:g}")
+    yield Row("F", design.F.tolist())
+    yield Row("Gᵀ", design.G.T.tolist())
+    yield from _cost_rows(design)
+    yield from _margin_rows(design)
+    if design.actual is not None:
+        yield from _actual_rows(design.actual)
+
+
+def html(design: Design) -> str:
+    cells = [(row.label, row.value, _MEANINGS[row.label]) for row in rows(design)]
+    notes = [f"Warning: {warning}" for warning in design.warnings]
+    return table(cells, title="".join(title(design)), notes=notes)
+
+
+def _graph_rows(graph: Graph) -> Iterator[Row]:
+    weights = [weight for _, _, weight in graph.edges]
+    low, high = min(weights, default=1), max(weights, default=1)
+    span = f"weight {low:.6g}" if low == high else f"weights from {low:.6g} to {high:.6g}"
+    if graph.directed:
+        yield Row("graph", f"directed, {counted(len(graph.links), 'one-way link')}, {span}")
+        first = [f"{to} hears {sender}" for sender, to, _ in graph.links[:3]]
+        yield Row("links", ", ".join(first) + ", …" * (len(graph.links) > 3))
+    else:
+        yield Row("graph", f"undirected, {counted(len(graph.edges), 'link')}, {span}")
+    if graph.pinned:
+        pinned = listing([agent for agent, _ in graph.pinned], "agent")
+        yield Row("follows", f"the reference, heard by {pinned}")
+    elif graph.leader is not None:
+        yield Row("follows", f"the leader {graph.leader}, which hears nobody")
+
+
+def _cost_rows(design: Design) -> Iterator[Row]:
+    skipped = "not computed (`h2sync design --exact` does)" if design.agents else "needs a graph"
+    if design.floor is not None:
+        yield Row("floor", f"{design.floor:.8g}")
+    if not design.synchronises:
+        yield Row("cost J", "infinite: the agents do not synchronise", "red")
+    else:
+        yield Row("cost J", skipped if design.cost is None else f"{design.cost:.8g}", "bold")
+    if design.bound is not None:
+        yield Row("bound", f"{design.bound:.8g}")
+    if design.verdict is not None:
+        verdict, colour = _VERDICTS[design.verdict]
+        yield Row("γ", f"{design.gamma:.8g} is {verdict}", colour)
+    timing = f"at step {design.step:g} s, delay {design.delay}"
+    if not design.stable:
+        yield Row("sampled cost", f"unstable {timing}", "red")
+    else:
+        cost = "stable, but not computed," if design.sampled_cost is None else None
+        yield Row("sampled cost", f"{cost or format(design.sampled_cost, '.8g')} {timing}")
+
+
+def _margin_rows(design: Design) -> Iterator[Row]:
+    # None means "no limit" only where the loop is stable; elsewhere it means that nothing works.
+    absent = "no limit" if design.stable else "none"
+    if design.synchronises:
+        step, delay = design.max_step, design.max_delay
+        yield Row("largest step", absent if step is None else f"{step:.6g} s")
+        yield Row("largest delay", absent if delay is None else counted(delay, "step"))
+    if design.lambda_range is not None:
+        low, high = design.lambda_range
+        span = f"λ > {low:.6g}" if high is None else f"{low:.6g} < λ < {high:.6g}"
+        yield Row("synchronises", f"for {span}")
+    elif design._network.values.dtype.kind != "c":
+        yield Row("synchronises", "for no λ", "red")
+
+
+def _actual_rows(actual: Actual) -> Iterator[Row]:
+    if actual._network.fleet and actual.cost is not None:
+        yield Row("actual J", f"{actual.cost:.8g}")
+    where = f"at loss {actual.loss:g}, rule {actual.missing}" if actual.loss else "without loss"
+    if not actual.stable:
+        yield Row("actual cost", f"unstable {where}", "red")
+    else:
+        cost = "stable" if actual.sampled_cost is None else f"{actual.sampled_cost:.8g}"
+        yield Row("actual cost", f"{cost} {where}", "bold")
+    if actual.max_loss is not None:
+        yield Row(
+            "largest loss", f"{actual.max_loss:g}" + " or more" * (actual.max_loss == LAST_LOSS)
+        )
+    if actual.leaves_out:
+        yield Row("leaves out", "; ".join(actual.leaves_out))

@@ -1,0 +1,88 @@
+"""The gains before any refinement: the given ones, or those of the recipe for the graph."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
+
+from ..analysis.coupled import Coupled
+from ..analysis.network import Network
+from ..model.graph import Graph
+from ..model.options import Options, as_gains
+from ..model.plant import Plant
+from .one_way_gains import Tuning, search
+from .riccati_gains import RiccatiDesign, riccati_design
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Theorem 7 for the eigenvalues from `low` to `high`, or else the `tuning` of one-way gains."""
+
+    options: Options
+    low: float
+    high: float
+    tuning: Tuning | None = None
+
+    @classmethod
+    def of(cls, graph: Graph | None, options: Options, exact: bool | None) -> "Recipe":
+        """The range of λ to design for: the user's bounds where given, else the graph's own."""
+        low, high = options.lambda2, options.lambdaN
+        if graph is None:
+            if low is None or high is None:
+                raise DesignError(
+                    "graph is missing: give one, or design.lambda2 and design.lambdaN"
+                )
+            needs = {
+                "design.gamma": options.gamma is not None,
+                'design.method = "refine"': options.method == "refine",
+                "the exact cost": exact,
+            }
+            for need, asked in needs.items():
+                if asked:
+                    raise DesignError(f"{need} needs the graph, not only bounds on its eigenvalues")
+            return cls(options, low, high)
+        for key in ("c", "lambda2", "lambdaN"):
+            if not graph.modal and getattr(options, key) is not None:
+                raise DesignError(
+                    f"design.{key} belongs to Theorem 7, which needs followers that hear each "
+                    "other both ways, and this graph is directed: leave it out"
+                )
+        if low is not None and low > graph.lambda2 * (1 + 1e-9):
+            raise DesignError(
+                f"design.lambda2 = {low:.10g} is no lower bound, as the graph has "
+                f"λ2 = {graph.lambda2:.10g}: lower it, or leave it out"
+            )
+        if high is not None and high < graph.lambdaN * (1 - 1e-9):
+            raise DesignError(
+                f"design.lambdaN = {high:.10g} is no upper bound, as the graph has "
+                f"λN = {graph.lambdaN:.10g}: raise it, or leave it out"
+            )
+        low, high = low or graph.lambda2, high or graph.lambdaN
+        return cls(options, min(low, high), high)
+
+    def one_way(self, plant: Plant, network: Network, report: Callable[[float], None]) -> "Recipe":
+        """The recipe for a directed graph: tuned where J is quick, and else sure to synchronise."""
+        tuning, options = Tuning.sure(network.values), self.options
+        costs = network.affordable(2 * len(plant.A))
+        if isinstance(costs, Coupled) and options.F is None:
+            tuning = search(plant, tuning, costs, options.sigma, options.epsilon, report)
+            report(1.0)
+        return replace(self, tuning=tuning)
+
+    def with_margins(self, sigma: float, epsilon: float) -> "Recipe":
+        """The same recipe with other margins, and without any given gains."""
+        options = replace(self.options, sigma=sigma, epsilon=epsilon, F=None, G=None)
+        return replace(self, options=options)
+
+    def gains(self, plant: Plant) -> tuple[Array, Array, RiccatiDesign | None]:
+        """F and G, and Theorem 7's design if they are its."""
+        options = self.options
+        if options.F is not None and options.G is not None:
+            return *as_gains(plant, options.F, options.G), None
+        if self.tuning is not None:
+            return *self.tuning.gains(plant, options.sigma, options.epsilon), None
+        found = riccati_design(
+            plant, self.low, self.high, c=options.c, sigma=options.sigma, epsilon=options.epsilon
+        )
+        return found.F, found.G, found
