@@ -31,20 +31,12 @@ def design(path: str, as_json: bool, step: float | None, delay: int | None, exac
     """
     from rich.console import Console
 
-    from h2sync.design import design as compute
+    from h2sync.api.prepare import design as compute
     from h2sync.scenario import load
 
     scenario = load(path).with_run(step=step, delay=delay)
     with design_progress(Console(stderr=True)) as progress:
-        result = compute(
-            scenario.plant,
-            scenario.graph,
-            scenario.design,
-            step=scenario.run.step,
-            delay=scenario.run.delay,
-            exact=exact or None,
-            progress=progress,
-        )
+        result = compute(scenario, exact=exact or None, progress=progress)
         progress("Stability margins", 0.0)
         certificate = result.to_dict()
     if as_json:

@@ -114,6 +114,7 @@ def certify(
         )
         return None, [f"the certificate does not cover the {what}, and `actual` is null: {cure}"]
 
+    omitted = ("link timeouts",) * bool(loss) + omitted
     notes, cost, sampled = [], nominal_cost, math.inf
     report(0.0)
     stable = used.loop.stable(loss)
