@@ -1,9 +1,14 @@
 """The Python entry points: design, simulate, run, and act on a live network."""
 
+from h2sync.agents import Controller, ControllerSetup, LocalPlant, PlantSetup
 from h2sync.common.errors import (
     BrokerError,
+    ControllerError,
     DesignError,
+    H2SyncError,
+    InputError,
     MessageError,
+    PlantError,
     RecordingError,
     RunError,
     ScenarioError,
@@ -12,7 +17,7 @@ from h2sync.common.errors import (
 )
 from h2sync.coordinator import Progress
 from h2sync.design import Design
-from h2sync.monitor import Dashboard, Recording, Replay, export, load_recording, plot, replay
+from h2sync.monitor import Dashboard, Recording, Replay, Trace, export, load_recording, plot, replay
 from h2sync.scenario import Scenario, demo, load
 from h2sync.wire import Broker, Result
 
@@ -22,17 +27,26 @@ from .network import Network, run
 from .prepare import design
 from .recording import record
 from .remote import Remote
+from .serving import serve_agents
 from .simulation import simulate
 
 __all__ = [
     "Broker",
     "BrokerError",
+    "Controller",
+    "ControllerError",
+    "ControllerSetup",
     "Dashboard",
     "Design",
     "DesignError",
+    "H2SyncError",
+    "InputError",
+    "LocalPlant",
     "Measurement",
     "MessageError",
     "Network",
+    "PlantError",
+    "PlantSetup",
     "Progress",
     "Recording",
     "RecordingError",
@@ -44,6 +58,7 @@ __all__ = [
     "ScenarioError",
     "SettingsError",
     "SpecificationError",
+    "Trace",
     "coordinate",
     "demo",
     "design",
@@ -55,5 +70,6 @@ __all__ = [
     "record",
     "replay",
     "run",
+    "serve_agents",
     "simulate",
 ]

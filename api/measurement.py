@@ -21,7 +21,7 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 
 from .blocking import run_blocking
-from .coordination import LocalCoordinator
+from .coordination import LocalCoordinator, PreparedRun
 from .experiments import TAIL, experiment_steps, experiments, left_out
 from .meter import Meter
 from .prepare import Source, certified
@@ -149,7 +149,7 @@ class CostMeasurement:
 
     async def _energy(self, experiment: Scenario, done: int) -> float:
         for _ in range(_ATTEMPTS):
-            local = LocalCoordinator(experiment, self._design, self._broker)
+            local = LocalCoordinator(PreparedRun(experiment, self._design), self._broker)
             meter = self._meter = Meter(
                 experiment, local.machine.manifest.run.id, self._design.step
             )
@@ -172,16 +172,14 @@ class CostMeasurement:
                 if self._watch is not None and self._watch.done():
                     self._watch.result()
                 if self._pool.errors:
-                    local.machine.fail(RunError(self._pool.errors[0]), time.monotonic())
-                    local.shell.flush()
+                    local.fail(RunError(self._pool.errors[0]))
                 self._pool.supervise(self._scenario.agents)
                 self._progress((done + meter.steps / self._steps) / self._count)
             serving.result()
         finally:
             if not serving.done():
                 # This takes the run's retained messages off the broker.
-                local.machine.fail(RunError("it was abandoned"), time.monotonic())
-                local.shell.flush()
+                local.fail(RunError("it was abandoned"))
                 await asyncio.wait([serving], timeout=0.5)
             serving.cancel()
             await asyncio.gather(serving, return_exceptions=True)

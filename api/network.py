@@ -6,23 +6,28 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine
+from pathlib import Path
 from typing import Any
 
 from h2sync.common.errors import RunError, ScenarioError
 from h2sync.coordinator import Progress
+from h2sync.coordinator.planning import step_count
 from h2sync.deploy import EmbeddedBroker
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
+from h2sync.monitor.recording.live import LiveRecorder
+from h2sync.monitor.trace import check_trace_fits
 from h2sync.scenario import load
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.running import Answer, Command
 
 from .blocking import run_blocking
-from .coordination import LocalCoordinator
+from .capacity import check_capacity
+from .coordination import Folder, LocalCoordinator, PreparedRun
 from .local_agents import LocalAgents
-from .prepare import Source, certified, own_plants
-from .recording import Out, recording
+from .prepare import Source, certified
+from .recording import Out
 from .remote import Remote
 
 _log = logging.getLogger("h2sync")
@@ -32,15 +37,52 @@ _POLL = 0.02
 class Network(Remote):
     """A running network, inside `async with`. Leaving the block ends every process.
 
-    Args:
-        broker: By default H2SYNC_BROKER, or else an embedded broker on loopback.
-        processes: Pack the agents into this many processes, in place of one each.
-        hold: Stand ready at step 0 until `start`, so that disturbances can be placed exactly.
-        design: Saves computing the scenario's design again.
-        out: Record the run to this MCAP file, which is whole once the block is left.
-        force: Let `out` overwrite a file.
+    Entering returns once the run has started, or with `hold` once it is ready. It has all the
+    methods of `Remote`.
 
-    Entering returns once the run has started, or with `hold` once it is ready.
+    Parameters
+    ----------
+    scenario : path, mapping or Scenario
+        As for `load`.
+    broker : str or Broker, optional
+        By default H2SYNC_BROKER, or else an embedded broker on loopback.
+    processes : int, optional
+        Pack the agents into this many processes, in place of one each.
+    hold : bool
+        Stand ready until `start`, so that disturbances can be placed exactly.
+    design : Design, optional
+        Saves computing the scenario's design again.
+    out : path, optional
+        Record the run to this MCAP file, which is whole once the block is left.
+    force : bool
+        Let `out` overwrite a file.
+    state : path, optional
+        A folder in which the run outlasts a power cut. A run that is there goes on.
+    trace : bool
+        Give the result a `trace` of every step.
+
+    Raises
+    ------
+    InputError
+        The scenario, a file or the state folder cannot be used, or the network or its trace is
+        too large for this machine.
+    SpecificationError
+        The design misses γ, or is not stable at the step and delay.
+    RunError
+        The run failed.
+
+    Examples
+    --------
+    >>> import asyncio, h2sync
+    >>> async def main():
+    ...     scenario = h2sync.demo().with_run(duration=2)
+    ...     async with h2sync.Network(scenario, processes=1, hold=True) as network:
+    ...         print(await network.disturb("3", [1, 0], at=0.5))
+    ...         await network.start()
+    ...         print((await network.result()).steps)
+    >>> asyncio.run(main())
+    {'3': 50}
+    200
     """
 
     def __init__(
@@ -53,28 +95,38 @@ class Network(Remote):
         design: Design | None = None,
         out: Out | None = None,
         force: bool = False,
+        state: Folder | None = None,
+        trace: bool = False,
     ) -> None:
-        self.scenario = load(scenario)
+        self.scenario = loaded = load(scenario)
         if processes is not None and processes < 1:
             raise ScenarioError(f"processes is {processes}, but must be at least 1")
+        super().__init__(loaded.name, broker or os.environ.get("H2SYNC_BROKER") or None)
+        check_capacity(loaded, processes, embedded=self._given_broker is None)
         self._out = None if out is None else check_recording(out, force)
+        self.design = certified(loaded, design)
+        if trace:
+            sizes = *loaded.plant.B.shape, len(loaded.plant.C1), loaded.plant.E.shape[1]
+            check_trace_fits(step_count(loaded, self.design.step), len(loaded.agents), sizes)
         self._force = force
-        self.design = certified(self.scenario, design)
-        super().__init__(self.scenario.name, broker or os.environ.get("H2SYNC_BROKER") or None)
         self._processes = processes
         self._hold = hold
+        self._state = None if state is None else Path(state).absolute()
+        self._trace = trace
+        self._local: tuple[LocalCoordinator, LocalAgents, AgentPool] | None = None
+        self._recorder: LiveRecorder | None = None
         # When the latest lines on disturbances were logged, so that a flood gets few.
         self._told: deque[float] = deque(maxlen=6)
 
     @property
     def progress(self) -> Progress:
         """Where the run stands."""
-        return self._coordinator.progress()
+        return self._parts[0].progress()
 
     @property
     def pids(self) -> dict[str, int]:
         """The process id of each running agent."""
-        return self._pool.pids
+        return self._parts[2].pids
 
     async def start(self) -> None:
         """Let a run that is held go."""
@@ -84,15 +136,33 @@ class Network(Remote):
     async def until(
         self, condition: Callable[[Progress], bool], timeout: float | None = None
     ) -> Progress:
-        """Wait until `condition(progress)` holds, and return that progress.
+        """Wait until a condition on the run's progress holds.
 
-        Raises `TimeoutError` after `timeout` seconds, and `RunError` if the run ends first.
+        Parameters
+        ----------
+        condition : callable
+            Gets a `Progress`, about 50 times a second.
+        timeout : float, optional
+            In seconds.
+
+        Returns
+        -------
+        Progress
+            That for which it held.
+
+        Raises
+        ------
+        TimeoutError
+            The time is up.
+        RunError
+            The run ended first.
         """
+        coordinator = self._parts[0]
         async with asyncio.timeout(timeout):
             while True:
                 if ended := self._task.done():
                     self._task.result()
-                progress = self.progress
+                progress = coordinator.progress()
                 if progress.phase != "failed" and condition(progress):
                     return progress
                 if ended:
@@ -100,23 +170,34 @@ class Network(Remote):
                 await asyncio.wait([self._task], timeout=_POLL)
 
     async def result(self) -> Result:
-        """Wait for the run to end. A run that fails raises `RunError`."""
-        return await asyncio.shield(self._task)
+        """Wait for the run to end, and return its result. A run that fails raises `RunError`."""
+        self._check_open()
+        result = await asyncio.shield(self._task)
+        return await self._recorder.traced(result) if self._recorder and self._trace else result
 
     def request_stop(self) -> None:
         """Have the run end at one agreed step, without waiting for that."""
         self._tell(Command("stop"))
 
     async def stop(self, *, timeout: float = 30.0) -> Result:
-        """End the run at one agreed step, and return its result."""
+        """End the run at one agreed step, and return its result within `timeout` seconds."""
         self.request_stop()
-        return await asyncio.wait_for(self.result(), timeout)
+        await asyncio.wait_for(asyncio.shield(self._task), timeout)
+        return await self.result()
 
-    async def apply(self, scenario: Source, *, timeout: float = 120.0) -> int:
-        """Switch to another scenario's gains, graph and agents, and start the new agents."""
+    async def apply(
+        self, scenario: Source, *, within: float | None = None, timeout: float = 120.0
+    ) -> int:
+        """As `Remote.apply`, but it also starts the new agents."""
         loaded = load(scenario).with_name(self.name)
-        with self._crew.expecting(loaded.agents, own_plants(loaded, self.broker)):
-            return await super().apply(loaded, timeout=timeout)
+        with self._parts[1].expecting(loaded):
+            return await super().apply(loaded, within=within, timeout=timeout)
+
+    @property
+    def _parts(self) -> tuple[LocalCoordinator, LocalAgents, AgentPool]:
+        if self._local is None:
+            raise self._not_open()
+        return self._local
 
     def _overhear(self, agent: str, answer: Answer) -> None:
         now = time.monotonic()
@@ -129,35 +210,39 @@ class Network(Remote):
             _log.warning("agent %s refused a disturbance: %.300s", agent, answer.reason)
 
     def _tell(self, command: Command) -> None:
+        coordinator = self._parts[0]
         if not self._task.done():
-            self._coordinator.machine.command(command, time.monotonic())
-            self._coordinator.shell.flush()
+            coordinator.command(command)
 
     async def _open(self) -> None:
         scenario, stack = self.scenario, self._stack
-        watchers = []
+        prepared, watchers = PreparedRun(scenario, self.design), [self._supervise]
+        stack.enter_context(prepared.kept_in(self._state))
         if self._given_broker is None:
             embedded = EmbeddedBroker(clients=len(scenario.agents))
             self._given_broker = (await stack.enter_async_context(embedded)).broker
+            stack.callback(setattr, self, "_given_broker", None)
             watchers.append(embedded.watch)
         await super()._open()
-        self._coordinator = LocalCoordinator(scenario, self.design, self.broker, hold=self._hold)
-        self._crew = LocalAgents(self._coordinator.machine, own_plants(scenario, self.broker))
-        if self._out is not None:
-            machine = self._coordinator.machine
-            await stack.enter_async_context(
-                recording(self._out, self.broker, self.name, self._force, machine)
+        coordinator = LocalCoordinator(prepared, self.broker, hold=self._hold)
+        machine = coordinator.machine
+        agents = LocalAgents(machine, scenario, self.broker)
+        if self._out is not None or self._trace:
+            recorder = LiveRecorder(
+                self._out, self.broker, self.name, force=self._force, only=machine.leads
             )
-        self._pool = await stack.enter_async_context(
-            AgentPool(self.broker, self.name, self._crew.plants)
-        )
-        self._pool.start(list(scenario.agents), self._processes)
-        self._task = asyncio.create_task(self._conduct([self._supervise, *watchers]))
+            self._recorder = await stack.enter_async_context(recorder)
+            # The run's last messages may still be on their way.
+            stack.push_async_callback(lambda: recorder.ended(10.0 if machine.result else 0.3))
+        pool = AgentPool(self.broker, self.name, agents.plants, controllers=agents.controllers)
+        self._local = coordinator, agents, await stack.enter_async_context(pool)
+        pool.start(agents.startable(), self._processes)
+        self._task = asyncio.create_task(self._conduct(watchers))
         stack.push_async_callback(self._end)
         await self.until(lambda progress: progress.phase not in ("gathering", "adopting"))
 
     async def _conduct(self, watchers: list[Callable[[], Coroutine[Any, Any, None]]]) -> Result:
-        serving = asyncio.create_task(self._coordinator.serve())
+        serving = asyncio.create_task(self._parts[0].serve())
         tasks = [serving, *(asyncio.create_task(watch()) for watch in watchers)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -170,25 +255,25 @@ class Network(Remote):
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _supervise(self) -> None:
-        machine, pool = self._coordinator.machine, self._pool
+        coordinator, agents, pool = self._parts
+        machine = coordinator.machine
         while True:
-            await asyncio.sleep(5 * _POLL)
+            heartbeat = machine.manifest.run.heartbeat
+            await asyncio.sleep(5 * _POLL * heartbeat)
             if machine.phase in ("done", "failed"):
                 continue
             needs_all = machine.manifest.run.lockstep or machine.phase != "running"
             if pool.errors and needs_all:
-                # The agent's own report to the coordinator may still be on its way.
-                await asyncio.sleep(0.5)
-                machine.fail(RunError(pool.errors[0]), time.monotonic())
-                self._coordinator.shell.flush()
+                # The agent's own report to the coordinator may still be on its way, and says more.
+                await asyncio.sleep(1.5 * heartbeat)
+                coordinator.fail(RunError(pool.errors[0]))
             else:
-                self._crew.supervise(pool)
+                agents.supervise(pool)
 
     async def _end(self) -> None:
         """Leave nothing of the run on the broker, and nothing unread in the task."""
         if not self._task.done():
-            self._coordinator.machine.fail(RunError("it was abandoned"), time.monotonic())
-            self._coordinator.shell.flush()
+            self._parts[0].fail(RunError("it was abandoned"))
             await asyncio.wait([self._task], timeout=0.5)
         self._task.cancel()
         await asyncio.gather(self._task, return_exceptions=True)
@@ -201,12 +286,67 @@ def run(
     processes: int | None = None,
     out: Out | None = None,
     force: bool = False,
+    design: Design | None = None,
+    state: Folder | None = None,
+    trace: bool = False,
 ) -> Result:
-    """Run a `Network` to its end. It blocks, and works in a notebook too."""
+    """Run a scenario over a real broker, with each agent in a process of its own.
+
+    It blocks until the run has ended, and works in a notebook too.
+
+    Parameters
+    ----------
+    scenario : path, mapping or Scenario
+        As for `load`.
+    broker : str or Broker, optional
+        By default H2SYNC_BROKER, or else an embedded broker on loopback.
+    processes : int, optional
+        Pack the agents into this many processes.
+    out : path, optional
+        Record the run to this MCAP file.
+    force : bool
+        Let `out` overwrite a file.
+    design : Design, optional
+        Saves computing the scenario's design again.
+    state : path, optional
+        A folder in which the run outlasts a power cut. A run that is there goes on.
+    trace : bool
+        Give the result a `trace` of every step, for `Result.plot`.
+
+    Returns
+    -------
+    Result
+        In real time, its `stopped` names any agent whose signals went wild.
+
+    Raises
+    ------
+    InputError
+        The scenario, a file or the state folder cannot be used, or the network or its trace is
+        too large for this machine.
+    SpecificationError
+        The design misses γ, or is not stable at the step and delay.
+    RunError
+        The run failed.
+
+    Examples
+    --------
+    >>> import h2sync
+    >>> result = h2sync.run(h2sync.demo().with_run(duration=1), processes=1, trace=True)
+    >>> result.steps, result.missed, result.trace.x.shape
+    (100, 0, (100, 6, 2))
+    """
 
     async def main() -> Result:
-        network = Network(scenario, broker=broker, processes=processes, out=out, force=force)
-        async with network:
+        async with Network(
+            scenario,
+            broker=broker,
+            processes=processes,
+            design=design,
+            out=out,
+            force=force,
+            state=state,
+            trace=trace,
+        ) as network:
             return await network.result()
 
     return run_blocking(main)

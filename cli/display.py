@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import shlex
 import sys
@@ -10,13 +11,15 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, NoReturn
 
 from rich.console import Console
-from rich.progress import BarColumn, TextColumn
+from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Bar
 from rich.table import Table
 
 from h2sync.api import Broker, Design, Progress, Result, Scenario, design
-from h2sync.common.wording import listing
+from h2sync.common.errors import RunError
+from h2sync.common.wording import counted, listing
 from h2sync.wire.messages.topics import Topics
+from h2sync.wire.transport.broker import published
 
 from .design import design_progress, print_design
 
@@ -47,15 +50,21 @@ def exit_interrupted() -> NoReturn:
 
 def show_design(scenario: Scenario, *, as_json: bool) -> Design:
     """Design, print the certificate, and raise if it may not run."""
-    with design_progress(console(stderr=True)) as progress:
+    with stdout_aside(as_json), design_progress(console(stderr=True)) as progress:
         found = design(scenario, progress=progress)
     print_design(found, console(stderr=as_json))
     found.require()
     return found
 
 
-def show_result(result: Result, *, as_json: bool, extra: dict[str, Any] | None = None) -> None:
-    """Print how a run ended."""
+def show_result(
+    result: Result,
+    *,
+    as_json: bool,
+    extra: dict[str, Any] | None = None,
+    with_warnings: bool = False,
+) -> None:
+    """Print how a run ended. Whoever ran it has seen its warnings as they arose."""
     if as_json:
         return print_json(result.to_dict() | (extra or {}))
     out = console()
@@ -63,8 +72,10 @@ def show_result(result: Result, *, as_json: bool, extra: dict[str, Any] | None =
     if len(result.x) <= _MOST_ROWS:
         visible = all(x is not None for x in result.x.values())
         table = Table("agent", "final x" if visible else "final y", box=None, pad_edge=False)
-        fit = max(1, min(6, (out.width - max(5, *map(len, result.x)) - 3) // 14))
-        for name, x in result.x.items():
+        widest = max(9 if result.reference else 5, *map(len, result.x))
+        fit = max(1, min(6, (out.width - widest - 3) // 14))
+        reference = {"reference": result.reference} if visible and result.reference else {}
+        for name, x in (result.x | reference).items():
             values = x if visible and x is not None else result.y[name]
             shown = "  ".join(f"{value:12.6g}" for value in values[:fit])
             table.add_row(name, shown + "  …" * (len(values) > fit))
@@ -74,6 +85,13 @@ def show_result(result: Result, *, as_json: bool, extra: dict[str, Any] | None =
         f"{result.disagreement:.3g} of their mean.",
         style="bold",
     )
+    if result.tracking_error is not None:
+        followed = "leader" if result.reference is None else "reference"
+        out.print(f"Their outputs are within {result.tracking_error:.3g} of the {followed}'s.")
+    if result.run_cost is not None:
+        out.print(f"The cost of this run is {result.run_cost:.6g}.")
+    if result.resumed_at is not None:
+        out.print(f"It went on from the state on disk at step {result.resumed_at:,}.")
     out.print(
         f"{result.rounds_per_second:,.0f} rounds per second, {result.missed:,} samples missed."
     )
@@ -81,15 +99,29 @@ def show_result(result: Result, *, as_json: bool, extra: dict[str, Any] | None =
         out.print(f"The run ended without {listing(result.absent, 'agent')}.", style="yellow")
     for caveat in result.caveats:
         out.print(f"Note: {caveat}.", style="yellow", soft_wrap=True)
+    for warning in result.warnings if with_warnings else ():
+        out.print(f"Warning: {_printable(warning)}.", style="yellow", soft_wrap=True)
     return None
+
+
+def check_stopped(result: Result) -> None:
+    """Raise, and so exit with 1, if the run ended without an agent whose signals went wild."""
+    if result.stopped:
+        reasons = (f"agent {name} stopped: {reason}" for name, reason in result.stopped.items())
+        raise RunError("; ".join(itertools.islice(reasons, _MOST_ROWS)))
+
+
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
 
 
 def show_disturb_line(scenario: Scenario, broker: Broker) -> None:
     """Print a command that disturbs the first agent."""
-    agent = next(iter(scenario.agents))
+    agent, broker = next(iter(scenario.agents)), published(broker)
     value = json.dumps([1] + [0] * (scenario.plant.E.shape[1] - 1))
     secured = broker.username or broker.cert
     ours = ["h2sync", "disturb", "--broker", str(broker), "--network", scenario.name]
+    ours += [word for each in broker.fallbacks for word in ("--fallback", str(each))]
     ours += ["--ca", broker.ca] if broker.ca else []
     lines = [ours + ["--"] * agent.startswith("-") + [agent, value]]
     # mosquitto_pub would take a password as an argument, and lacks WebSockets before 2.1.
@@ -104,11 +136,21 @@ def show_disturb_line(scenario: Scenario, broker: Broker) -> None:
 
 @contextlib.asynccontextmanager
 async def live_progress(progress: Callable[[], Progress]) -> AsyncIterator[None]:
-    """Show a bar on a terminal, and otherwise a line now and then."""
+    """Show a bar on a terminal, and otherwise a line now and then.
+
+    Steps are reported once a heartbeat, and the disagreement once a checkpoint. The spinner and
+    the seconds show life in between.
+    """
     out = console(stderr=True)
     text = TextColumn("{task.description}", markup=False)
     bar = Bar(
-        BarColumn(24), text, console=out, transient=True, auto_refresh=False, redirect_stdout=False
+        SpinnerColumn("line"),
+        BarColumn(20),
+        text,
+        console=out,
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=False,
     )
     row = bar.add_task("")
 
@@ -119,14 +161,14 @@ async def live_progress(progress: Callable[[], Progress]) -> AsyncIterator[None]
             if out.is_terminal:
                 bar.update(
                     row,
-                    description=_describe(state),
+                    description=_describe(state, now - began),
                     completed=state.step,
                     total=state.steps,
                     refresh=True,
                 )
             elif state.phase == "running" and now - printed > min(30, max(1, (now - began) / 4)):
                 printed = now
-                out.print(_describe(state), soft_wrap=True)
+                out.print(_describe(state, now - began), soft_wrap=True)
             await asyncio.sleep(0.2)
 
     with bar if out.is_terminal else contextlib.nullcontext():
@@ -137,12 +179,15 @@ async def live_progress(progress: Callable[[], Progress]) -> AsyncIterator[None]
             task.cancel()
 
 
-def _describe(state: Progress) -> str:
+def _describe(state: Progress, seconds: float) -> str:
+    clock = f"{int(seconds) // 60}:{int(seconds) % 60:02}"
     if state.phase not in ("running", "done"):
-        return state.phase
-    parts = [f"step {state.step:,}" + (f" of {state.steps:,}" if state.steps else "")]
+        waiting = f", waiting for {counted(len(state.offline), 'agent')}" * bool(state.offline)
+        return f"{clock} {state.phase}{waiting}"
+    parts = [f"{clock} step {state.step:,}" + (f" of {state.steps:,}" if state.steps else "")]
     if state.disagreement is not None:
-        parts.append(f"disagreement {state.disagreement:.2e}")
+        when = "" if state.measured_at in (None, state.step) else f" at step {state.measured_at:,}"
+        parts.append(f"disagreement {state.disagreement:.2e}{when}")
     if state.missed:
         parts.append(f"{state.missed:,} missed")
     if state.offline:

@@ -1,4 +1,4 @@
-"""`status`, `disturb`, `steer`, `apply` and `stop`: acting on a live network."""
+"""`status`, `disturb`, `steer`, `goto`, `apply` and `stop`: acting on a live network."""
 
 import re
 import sys
@@ -19,6 +19,9 @@ _NUMBERS = {"ignore_unknown_options": True}
 _at_option = click.option(
     "--at", type=float, metavar="SECONDS", help="From the run's start; by default at once."
 )
+_within_option = click.option(
+    "--within", type=float, metavar="SECONDS", help="How long the move takes; 5 by default."
+)
 
 
 @click.command()
@@ -27,13 +30,18 @@ _at_option = click.option(
 def status(as_json: bool, broker: "Broker", network: str | None) -> None:
     """Show each agent, and each link's latency and misses."""
     from h2sync.common.errors import RunError
+    from h2sync.wire.lookout import look_around
+    from h2sync.wire.transport.runner import run_main
 
     from .display import print_json
     from .status import print_status
 
-    snapshot = _with_remote(network, broker, lambda remote: remote.status())
+    snapshot = _with_remote(network, broker, lambda remote: remote.status())[0]
     if snapshot["coordinator"] == "offline" and not snapshot["agents"]:
-        raise RunError(f"nobody of network {snapshot['network']!r} is online at {broker}")
+        name = snapshot["network"]
+        others = (run_main(look_around(broker, name)) or sys.exit(1)).others(name)
+        text = f"nobody of network {name!r} is online at {broker}"
+        raise RunError(f"{text}. {others}" if others else text)
     (print_json if as_json else print_status)(snapshot)
 
 
@@ -56,36 +64,65 @@ def disturb(
     network: str | None,
     **settings: Any,
 ) -> None:
-    """Disturb AGENT, or all. VALUE has one number per column of E.
+    """Disturb AGENT, or all. VALUE has one number per column of E, or entries by name.
 
     \b
     h2sync disturb 3 1 0
+    h2sync disturb 3 "process: speed=1"
     h2sync disturb all 0.1 0 --kind noise --duration 5
     """
-    numbers = _numbers(value) or None
-    steps = _with_remote(network, broker, lambda remote: remote.disturb(agent, numbers, **settings))
-    _accepted(min(steps.values()), as_json, steps=steps)
+    entries = _vector(value) or None
+    steps, warnings = _with_remote(
+        network, broker, lambda remote: remote.disturb(agent, entries, **settings)
+    )
+    _accepted(min(steps.values()), warnings, as_json, steps=steps)
 
 
 @click.command(context_settings=_NUMBERS)
 @click.argument("value", nargs=-1, required=True)
+@click.option("--agent", metavar="ID", help="Steer this agent, or the reference, on top of that.")
 @_at_option
 @json_option
 @broker_options()
 def steer(
-    value: tuple[str, ...], at: float | None, as_json: bool, broker: "Broker", network: str | None
+    value: tuple[str, ...], as_json: bool, broker: "Broker", network: str | None, **settings: Any
 ) -> None:
-    """Set the input that all agents add to u, one number per input."""
-    numbers = _numbers(value)
-    _accepted(_with_remote(network, broker, lambda remote: remote.steer(numbers, at=at)), as_json)
+    """Set the input that all agents add to u: one number per input, or NAME=NUMBER."""
+    entries = _vector(value)
+    answer = _with_remote(network, broker, lambda remote: remote.steer(entries, **settings))
+    _accepted(*answer, as_json)
+
+
+@click.command(context_settings=_NUMBERS)
+@click.argument("value", metavar="STATE=NUMBER...", nargs=-1, required=True)
+@_within_option
+@_at_option
+@json_option
+@broker_options()
+def goto(
+    value: tuple[str, ...], as_json: bool, broker: "Broker", network: str | None, **settings: Any
+) -> None:
+    """Move the reference, and the group with it, to a target.
+
+    States that are not named are free.
+
+    \b
+    h2sync goto speed=25 --within 4
+    """
+    entries = _vector(value)
+    answer = _with_remote(network, broker, lambda remote: remote.goto(entries, **settings))
+    _accepted(*answer, as_json)
 
 
 @click.command()
 @scenario_argument
+@_within_option
 @json_option
 @broker_options()
-def apply(path: Path, as_json: bool, broker: "Broker", network: str | None) -> None:
-    """Change the gains, weights, edges or agents of a running network.
+def apply(
+    path: Path, within: float | None, as_json: bool, broker: "Broker", network: str | None
+) -> None:
+    """Change the gains, weights, edges, agents or offsets of a running network.
 
     The running [run] table stays in force. A change that fails its certificate or its link check
     leaves the run as it was.
@@ -93,10 +130,9 @@ def apply(path: Path, as_json: bool, broker: "Broker", network: str | None) -> N
     from h2sync.scenario import load
 
     scenario = load(path)
-    _accepted(
-        _with_remote(network or scenario.name, broker, lambda remote: remote.apply(scenario)),
-        as_json,
-    )
+    name = network or scenario.name
+    answer = _with_remote(name, broker, lambda remote: remote.apply(scenario, within=within))
+    _accepted(*answer, as_json)
 
 
 @click.command()
@@ -104,40 +140,56 @@ def apply(path: Path, as_json: bool, broker: "Broker", network: str | None) -> N
 @broker_options()
 def stop(as_json: bool, broker: "Broker", network: str | None) -> None:
     """End a run at one agreed step, and print its result."""
-    from .display import show_result
+    from .display import check_stopped, show_result
 
-    show_result(_with_remote(network, broker, lambda remote: remote.stop()), as_json=as_json)
+    result = _with_remote(network, broker, lambda remote: remote.stop())[0]
+    show_result(result, as_json=as_json, with_warnings=True)
+    check_stopped(result)
 
 
 def _with_remote(
     network: str | None, broker: "Broker", act: Callable[["Remote"], Awaitable[_T]]
-) -> _T:
+) -> tuple[_T, list[str]]:
+    """What `act` returns, and the warnings about it."""
     from h2sync.api import Remote
     from h2sync.wire.transport.runner import run_main
 
-    async def main() -> tuple[_T]:
+    async def main() -> tuple[_T, list[str]]:
         async with Remote(network, broker) as remote:
-            return (await act(remote),)
+            return await act(remote), remote.warnings
 
-    return (run_main(main()) or sys.exit(1))[0]
-
-
-def _numbers(words: tuple[str, ...]) -> list[float]:
-    """Numbers given as `1 0`, `1,0` or `[1, 0]`."""
-    numbers = []
-    for word in filter(None, re.split(r"[\s,;\[\]]+", " ".join(words))):
-        try:
-            numbers.append(float(word))
-        except ValueError:
-            what = "no option of this command" if word.startswith("-") else "not a number"
-            raise click.UsageError(f"{word!r} is {what}") from None
-    return numbers
+    return run_main(main()) or sys.exit(1)
 
 
-def _accepted(step: int, as_json: bool, **more: Any) -> None:
+def _vector(words: tuple[str, ...]) -> list[float] | dict[str, float]:
+    """Numbers given as `1 0`, `1,0` or `[1, 0]`, or by name as `speed=25 gap=2`."""
+    for word in words:
+        if re.match(r"--|-(?!inf|nan)[a-z]", word, re.IGNORECASE):
+            raise click.UsageError(f"{word.partition('=')[0]!r} is no option of this command")
+    text = " ".join(words)
+    if "=" not in text:
+        return [_number(word) for word in re.split(r"[\s,;\[\]]+", text) if word]
+    entries: dict[str, float] = {}
+    while text := text.lstrip(" ,;{}"):
+        if not (match := re.match(r"([^=]*?)\s*=\s*([^\s,;}]+)", text)) or not match[1]:
+            raise click.UsageError(f"{text!r} must be written NAME=NUMBER, like the other entries")
+        if match[1] in entries:
+            raise click.UsageError(f"{match[1]!r} is given twice")
+        entries[match[1]], text = _number(match[2]), text[match.end() :]
+    return entries
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        raise click.UsageError(f"{word!r} is not a number") from None
+
+
+def _accepted(step: int, warnings: list[str], as_json: bool, **more: Any) -> None:
     from .display import print_json
 
     if as_json:
-        print_json({"accepted": True, "step": step, **more})
+        print_json({"accepted": True, "step": step, **more, "warnings": warnings})
     else:
         click.echo(f"Accepted, from step {step}.")

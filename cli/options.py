@@ -22,6 +22,12 @@ network_option = click.option(
 processes_option = click.option(
     "--processes", metavar="K", type=click.IntRange(1), help="Pack the agents into K processes."
 )
+state_option = click.option(
+    "--state",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    help="Keep the run in this folder, and go on with one that is there.",
+)
 health_option = click.option(
     "--health-file",
     type=_FILE,
@@ -42,6 +48,12 @@ _RUN = [
 _ACCESS = [
     click.option(
         "--broker", "url", metavar="URL", help="mqtt://, mqtts://, ws:// or wss://, then host:port."
+    ),
+    click.option(
+        "--fallback",
+        metavar="URL",
+        multiple=True,
+        help="A further broker, for when --broker is gone. May be repeated.",
     ),
     click.option(
         "--username", metavar="NAME", help="The password comes from H2SYNC_PASSWORD or a file."
@@ -76,11 +88,13 @@ def broker_options(*, embedded: bool = False) -> Callable[[Command], Command]:
         def wrapper(url: str | None, **values: Any) -> Any:
             from h2sync.wire import Broker
 
-            keys = ("username", "password_file", "ca", "cert", "key", "insecure")
+            keys = ("fallback", "username", "password_file", "ca", "cert", "key", "insecure")
             access = {key: values.pop(key) for key in keys}
             broker: Broker | None = None
             if url or os.environ.get("H2SYNC_BROKER") or not embedded:
                 broker = Broker.from_url(url, **access)
+            elif access["fallback"]:
+                raise click.UsageError("--fallback needs --broker")
             elif any(access.values()):
                 raise click.UsageError("credentials and certificates need --broker")
             return command(broker=broker, **values)

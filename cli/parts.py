@@ -12,6 +12,7 @@ from .options import (
     load_scenario,
     run_options,
     scenario_argument,
+    state_option,
 )
 
 if TYPE_CHECKING:
@@ -39,12 +40,14 @@ def broker(port: int, kind: str | None) -> None:
 @click.command()
 @scenario_argument
 @run_options
+@state_option
 @json_option
 @broker_options()
 @health_option
 def coordinator(
     path: Path,
     overrides: dict[str, Any],
+    state: Path | None,
     as_json: bool,
     broker: "Broker",
     network: str | None,
@@ -55,23 +58,27 @@ def coordinator(
     It adopts a running network of the same scenario. Interrupting it leaves the agents running:
     `h2sync stop` ends a run.
     """
-    from h2sync.api.coordination import LocalCoordinator
+    from h2sync.api.coordination import LocalCoordinator, PreparedRun
     from h2sync.wire.transport.runner import run_main
 
-    from .display import live_progress, show_design, show_disturb_line, show_result
+    from .display import check_stopped, live_progress, show_design, show_disturb_line, show_result
 
     scenario = load_scenario(path, network, overrides)
     design = show_design(scenario, as_json=as_json)
-    if scenario.run.clock == "realtime":
-        show_disturb_line(scenario, broker)
+    run = PreparedRun(scenario, design)
 
     async def main() -> "Result":
-        local = LocalCoordinator(scenario, design, broker, health_file=health_file)
+        local = LocalCoordinator(run, broker, health_file=health_file)
         async with live_progress(local.progress):
-            return await local.serve()
+            return await local.serve_others()
 
-    if (result := run_main(main())) is not None:
+    with run.kept_in(state):
+        if scenario.run.clock == "realtime":
+            show_disturb_line(scenario, broker)
+        result = run_main(main())
+    if result is not None:
         show_result(result, as_json=as_json)
+        check_stopped(result)
 
 
 @click.command()
@@ -92,6 +99,19 @@ def coordinator(
     multiple=True,
     help="A key of the plant's table, such as u0=[9.81] or parameters.mass=1.2.",
 )
+@click.option(
+    "--controller",
+    metavar="WHAT",
+    help="file.py:Name, module:Name or static; or a scenario file, for the controller under its "
+    "[agents.ID].",
+)
+@click.option(
+    "--controller-option",
+    "controller_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="A key of the controller's table, such as gain=[0.5] or parameters.gain=2.",
+)
 @broker_options()
 @health_option
 def agent(
@@ -99,19 +119,25 @@ def agent(
     stay: bool,
     use: str | None,
     options: tuple[str, ...],
+    controller: str | None,
+    controller_options: tuple[str, ...],
     broker: "Broker",
     network: str | None,
     health_file: Path | None,
 ) -> None:
-    """Be one or more agents. All but the plant arrives in the coordinator's plan."""
+    """Be one or more agents. All but their own code arrives in the coordinator's plan."""
     from h2sync.agents.serving import serve
     from h2sync.wire.messages.topics import Topics, chosen_network
     from h2sync.wire.transport.runner import run_main
 
-    from .plants import chosen_plants
+    from .plants import chosen_controllers, chosen_plants
 
     if len(set(ids)) < len(ids):
         raise click.UsageError("an agent id is given twice")
     topics = Topics(chosen_network(network))
     plants = chosen_plants(ids, use, options, broker, topics)
-    run_main(serve(plants, broker, topics, stay=stay, health_file=health_file), fast=True)
+    laws = chosen_controllers(ids, controller, controller_options)
+    run_main(
+        serve(plants, broker, topics, controllers=laws, stay=stay, health_file=health_file),
+        fast=True,
+    )

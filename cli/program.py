@@ -15,7 +15,7 @@ from .deploy import deploy
 from .design import design
 from .init import init
 from .measure import measure
-from .operate import apply, disturb, status, steer, stop
+from .operate import apply, disturb, goto, status, steer, stop
 from .parts import agent, broker, coordinator
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
@@ -23,7 +23,7 @@ from .run import demo, run, simulate
 _COMMANDS = [
     *(demo, init, design, simulate, run),
     *(broker, coordinator, agent, deploy),
-    *(status, disturb, steer, apply, stop),
+    *(status, disturb, steer, goto, apply, stop),
     dashboard,
     *(record, plot, export, replay, measure),
 ]

@@ -14,6 +14,7 @@ from .options import (
     processes_option,
     run_options,
     scenario_argument,
+    state_option,
 )
 from .out import out_options
 
@@ -22,7 +23,14 @@ if TYPE_CHECKING:
 
 
 def _network_options(command: Command) -> Command:
-    options = json_option, dashboard_options, out_options(), processes_option, run_options
+    options = (
+        json_option,
+        dashboard_options,
+        out_options(),
+        state_option,
+        processes_option,
+        run_options,
+    )
     for option in (broker_options(embedded=True), *options):
         command = option(command)
     return command
@@ -91,6 +99,7 @@ def _run_network(
     *,
     overrides: dict[str, Any],
     processes: int | None,
+    state: Path | None,
     out: Path | None,
     force: bool,
     dashboard: bool,
@@ -100,9 +109,11 @@ def _run_network(
     network: str | None,
 ) -> None:
     from h2sync.api import Network
+    from h2sync.api.capacity import check_capacity
     from h2sync.wire.transport.runner import run_main
 
     from .display import (
+        check_stopped,
         exit_interrupted,
         live_progress,
         show_design,
@@ -113,10 +124,12 @@ def _run_network(
 
     scenario = load_scenario(path, network, overrides)
     _check_out(out, force)
+    check_capacity(scenario, processes, embedded=broker is None)
     design = show_design(scenario, as_json=as_json)
     page = Companion(dashboard, dashboard_port)
     started: list[Network] = []
-    ended = interrupted = False
+    results: list[Result] = []
+    interrupted = False
 
     async def conduct() -> "Result":
         running = Network(
@@ -127,6 +140,7 @@ def _run_network(
             design=design,
             out=out,
             force=force,
+            state=state,
         )
         async with running, page.watching(running):
             started.append(running)
@@ -136,13 +150,12 @@ def _run_network(
                 return await running.result()
 
     async def main() -> None:
-        nonlocal ended
         async with page:
             with stdout_aside(as_json):
                 result = await conduct()
             show_result(result, as_json=as_json)
             started.clear()
-            ended = True
+            results.append(result)
             if not interrupted and not as_json:
                 await page.linger()
 
@@ -154,5 +167,6 @@ def _run_network(
         return bool(started)
 
     run_main(main(), on_signal)
-    if not ended:
+    if not results:
         exit_interrupted()
+    check_stopped(results[0])

@@ -1,5 +1,5 @@
 """The coordinator: hands out plans, tracks members, and changes a running network."""
 
-from .coordinator import Progress
+from .progress import Progress
 
 __all__ = ["Progress"]

@@ -1,52 +1,48 @@
 """The coordinator as a state machine. It is never in the path of a step.
 
-gathering → (ready →) running → done or failed
-    └↔ adopting ────────┘
+`phases.TRANSITIONS` has its phases. This module routes messages and moves between them; the work
+of each is in `gathering`, `adoption`, `starting` and `active_run`.
 """
 
-import logging
 import math
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
 
-from h2sync.common.errors import MessageError, RunError
-from h2sync.common.wording import listing
+from msgspec.structs import replace
+
+from h2sync.common.errors import InputError, MessageError, RunError
 from h2sync.wire import Result
 from h2sync.wire.machine import Machine
-from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member
-from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, Command, Status
+from h2sync.wire.messages.running import Answer, Beacon, Command, Status
 from h2sync.wire.messages.topics import Topics, check_name
-from h2sync.wire.rivalry import Rivalry
 
-from .adoption import Adoption, CannotAdoptError, runs_scenario
-from .change_queue import ChangeQueue, Request, Submit, read_steering
-from .milestones import Milestones
+from .active_run import ActiveRun
+from .adoption import Adoption
+from .beacon import BeaconSender
+from .change_queue import Submit
+from .channel import Channel
+from .clock import LONGEST_NAP, AwakeClock
+from .gathering import Gathering, WaitingLog
+from .history import CannotAdoptError
+from .outcome import DeadEndError
+from .phases import ENDED, TRANSITIONS, Event, Phase, announced
+from .plans import LostCheckpointError
+from .progress import Progress
+from .requests import Request, read_request, request_token
 from .roster import Roster
 from .run_state import RunState
-from .supervisor import Supervisor
+from .snapshot import Disk, DiskCopy
+from .starting import resume
 
-_log = logging.getLogger("h2sync.coordinator")
-Phase = Literal["gathering", "adopting", "ready", "running", "done", "failed"]
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Where a run stands. `disagreement` is that at the agents' latest common checkpoint."""
-
-    phase: str
-    step: int
-    steps: int | None
-    disagreement: float | None
-    missed: int
-    offline: tuple[str, ...]
+_REQUESTS = ("command", "steer", "goto")
 
 
 class Coordinator(Machine):
-    """Starts the run in `manifest`, or adopts one of the same scenario whose agents are alive.
+    """Adopts a live run of the scenario in `manifest`, goes on with the one on `disk`, or begins.
 
-    With `hold`, a run that is ready waits for the command to start.
+    With `hold`, a run that is ready waits for the command to start. `warnings` go into the result.
+    The public methods take monotonic time, and the others time awake.
     """
 
     def __init__(
@@ -58,30 +54,38 @@ class Coordinator(Machine):
         now: float,
         *,
         hold: bool = False,
+        disk: Disk | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.phase: Phase = "gathering"
         self.result: Result | None = None
         self.ignored = 0
         self._own = manifest
-        self._topics = topics
-        self._instance = instance
         self._submit = submit
         self._hold = hold
-        self._roster = Roster(now)
-        self._rivalry = Rivalry(instance, now)
+        self._warnings = list(warnings)
+        self._clock = AwakeClock(now)
+        self._channel = Channel(topics, instance, self.outbox)
+        self._roster = Roster(manifest.run.heartbeat, now)
+        self._beacon = BeaconSender(manifest.run, self._channel, now)
+        self._waiting = WaitingLog(topics.network, manifest.run.heartbeat, now)
+        self._disk = DiskCopy(disk, self._channel) if disk else None
         self._retained: Manifest | None = None
         self._adoption: Adoption | None = None
-        self._ledger: RunState | None = None
+        self._active: ActiveRun | None = None
+        self._serial = 1
+        self._gathering = self._begin_gathering(now)
         self._offline_since: float | None = now
-        self._beacon_at = self._beacon_sent = self._report_at = now
         self._ended_at = math.inf
-        self._awaited: list[str] = []
-        self._strangers: set[str] = set()
-        # Each tick looks at every agent, so a large network gets fewer of them.
-        self._rest = 2e-3 + 1e-4 * len(manifest.members)
-        self.subscriptions = frozenset(
-            [topics.of(kind) for kind in ("coordinator", "manifest", "command", "steer")]
+        self._keep_on_disk = False
+        # A survey looks at every agent. Spacing surveys by the network's size keeps their share
+        # of the time constant, and the ticks between them cost nothing per agent.
+        self._spacing = 2e-3 + 1e-4 * len(manifest.members)
+        self._surveyed_at = -math.inf
+        self._progress: tuple[float, Progress] | None = None
+        self.subscriptions = self._always = frozenset(
+            [topics.of(kind) for kind in ("coordinator", "manifest", *_REQUESTS)]
             + [topics.of(kind, "+") for kind in ("status", "checkpoint")]
         )
         self.will = topics.of("coordinator"), Beacon(instance, "offline").encode()
@@ -89,284 +93,304 @@ class Coordinator(Machine):
     @property
     def manifest(self) -> Manifest:
         """The run as it stands."""
-        return self._ledger.manifest if self._ledger else self._own
+        if self._active is not None:
+            return self._active.state.manifest
+        snapshot = self._gathering.snapshot
+        return snapshot.manifest if snapshot else self._own
 
     @property
     def healthy(self) -> bool:
         return self.phase == "running"
 
     def wanted(self) -> dict[str, Member]:
-        """The agents that should be running now."""
-        members = {name: self.manifest.members[name] for name in self.manifest.latest.agents}
-        return members | (self._ledger.joining if self._ledger else {})
+        """The agents that should be running now. In lockstep that includes those about to leave."""
+        manifest, state, snapshot = self.manifest, self._state, self._gathering.snapshot
+        if state is None:
+            names = snapshot.agents if snapshot else manifest.latest.agents
+        else:
+            names = state.members() if state.run.lockstep else manifest.latest.agents
+        members = {name: manifest.members[name] for name in names if name in manifest.members}
+        return members | (state.joining if state else {})
 
     def leads(self, run: str) -> bool:
         """Whether this coordinator has begun or adopted that run."""
-        return self._ledger is not None and self._ledger.run.id == run
+        return self._state is not None and self._state.run.id == run
 
     def is_online(self, name: str, now: float) -> bool:
         """Whether some process is that agent."""
-        return self._roster[name].live(now) is not None
+        return self._roster[name].live(self._clock.read(now)) is not None
 
     def progress(self, now: float) -> Progress:
-        """Where the run stands."""
-        ledger, agents = self._ledger, self.manifest.latest.agents
-        latest = self._milestones.disagreement if ledger else None
-        return Progress(
-            self.phase,
-            self.result.steps if self.result else ledger.step(now) if ledger else 0,
-            self.manifest.run.steps,
-            self.result.disagreement if self.result else latest,
-            ledger.missed() if ledger else 0,
-            () if self.result else tuple(self._roster.absent(agents, now)),
-        )
+        """Where the run stands. It is worked out no more often than a survey."""
+        now = self._clock.read(now)
+        if self._progress is None or now >= self._progress[0] + self._spacing:
+            phase, manifest = announced(self.phase), self.manifest
+            offline = () if self.result else self._roster.absent(manifest.latest.agents, now)
+            progress = Progress(phase, 0, manifest.run.steps, None, 0, tuple(offline))
+            if self._active is not None:
+                progress = self._active.progress(progress, self.result, now)
+            self._progress = now, progress
+        return self._progress[1]
 
     def connected(self, now: float) -> None:
+        self.wake, now = now, self._clock.read(now)
         self._offline_since = None
-        self._beacon_at = self.wake = now
-        if self._ledger is not None and self.phase not in ("done", "failed"):
-            self._ledger.publish()
-            self._watch.reconnected(now)
+        self._beacon.at_once(now)
+        if self._active is not None and self.phase not in ENDED:
+            self._active.reconnected(now)
 
     def disconnected(self, now: float) -> None:
-        self._offline_since = now
+        self._offline_since = self._clock.read(now)
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
-        kind, agent = self._topics.split(topic)
+        self.wake = min(self.wake, now + min(self._spacing, 0.02))
+        kind, agent = self._channel.topics.split(topic)
+        awake = self._clock.read(now)
         try:
             if kind == "checkpoint" and payload:
-                self._on_checkpoint(check_name(agent), Checkpoint.decode(payload), retained)
-            elif kind == "manifest" and payload and self._ledger is None:
+                self._on_checkpoint(check_name(agent), Checkpoint.decode(payload), retained, awake)
+            elif kind == "manifest" and payload and self._active is None:
                 self._retained = Manifest.decode(payload)
             elif retained:
                 self.ignored += 1
             elif kind == "status":
-                self._on_status(check_name(agent), Status.decode(payload), now)
+                self._on_status(check_name(agent), Status.decode(payload), awake)
             elif kind == "coordinator":
-                self._on_beacon(Beacon.decode(payload), now)
-            elif kind in ("command", "steer"):
-                self._on_request(kind, payload, now)
+                self._on_beacon(Beacon.decode(payload), awake)
+            elif kind in _REQUESTS:
+                self._on_request(kind, payload, awake)
         except MessageError:
             self.ignored += 1
-        self.wake = min(self.wake, now + self._rest)
 
     def command(self, command: Command, now: float) -> None:
         """Take an operator's command, and raise `MessageError` if it cannot be taken now."""
         self.wake = now
-        if command.action == "apply":
-            if self.phase != "running":
-                raise MessageError(f"the run is {self.phase}, so it cannot be changed now")
-            return self._steward.ask(Request("apply", command.id, command))
-        self._hold = False
-        if command.action == "stop" and self.phase in ("ready", "running"):
-            return self._steward.ask(Request("stop", command.id))
-        if command.action == "stop" and self.phase in ("gathering", "adopting"):
-            self.fail(RunError("it was stopped before it started"), now)
-        return self._reply(Answer(True, id=command.id))
+        self._take(
+            Request(command.action, command.id, command, within=command.within),
+            self._clock.read(now),
+        )
+
+    def fail(self, error: RunError, now: float) -> None:
+        """End the run as failed, unless it has ended."""
+        self.wake = now
+        self._fail(error, self._clock.read(now))
 
     def tick(self, now: float) -> None:
-        run = self.manifest.run
-        self.wake = now + run.pulse
+        now, run = self._clock.read(now), self.manifest.run
+        wake = self._surveyed_at + self._spacing
         try:
-            if self.phase in ("done", "failed"):
-                self._linger(now)
-            elif self._offline_since is None:
-                self._advance(now)
-            elif (
-                self.phase == "running"
-                and run.lockstep
-                and now > self._offline_since + run.patience
-            ):
-                raise RunError(f"the broker stayed away for more than {run.patience:g} s")
-        except CannotAdoptError as error:
-            self.error, self.finished = error, True
+            if now >= wake - 1e-6:
+                self._surveyed_at, wake = now, now + run.pulse
+                self._survey(now)
+            elif self._active is not None and self.phase not in ENDED:
+                self._active.plans.send(now)
+        except (LostCheckpointError, CannotAdoptError) as error:
+            self._give_up(error, now)
         except RunError as error:
-            self.fail(error, now)
-        if now >= self._beacon_at and not self.finished:
-            self._send_beacon(now)
-        self.wake = min(self.wake, self._beacon_at)
+            self._fail(error, now)
+        if now >= self._beacon.due and not self.finished:
+            state, adoption = self._state, self._adoption
+            run_id = state.run.id if state else adoption.run_id if adoption else None
+            reason = str(self.error) if self.phase == "failed" else ""
+            self._beacon.send(self.phase, run_id, state, reason, now)
+        if self._surveyed_at == -math.inf:
+            wake = now
+        elif self._disk is not None and self.phase not in ENDED:
+            wake = min(wake, max(self._disk.wake, self._surveyed_at + self._spacing))
+        self.wake = min(wake, self._beacon.due, now + LONGEST_NAP) + self._clock.asleep
+
+    @property
+    def _state(self) -> RunState | None:
+        return self._active.state if self._active else None
+
+    def _move(self, event: Event, now: float) -> None:
+        """The only way to another phase. All hear of it at once, and its work begins at once."""
+        before, self.phase = self.phase, TRANSITIONS[self.phase, event]
+        self._surveyed_at, self._progress = -math.inf, None
+        self._beacon.at_once(now)
+        # A failed adoption keeps its run's id, so that the agents of that run hear of the end.
+        if before == "adopting" and event != "failure":
+            self._adoption, self.subscriptions = None, self._always
+        if self.phase in ENDED:
+            self._ended_at = now
+            if self._active is not None:
+                self._channel.retain("manifest", None)
 
     def _on_status(self, name: str, status: Status, now: float) -> None:
         if not self._roster[name].take_status(status, now):
             return
-        ledger = self._ledger
         unaware = self.phase == "running" and status.fingerprints and status.start is None
-        if status.coordinator != self._instance or unaware:
-            self._beacon_at = min(self._beacon_at, self._beacon_sent + self._own.run.pulse / 2)
-        if ledger is not None and status.run == ledger.run.id:
-            ack = Ack(self._instance, status.instance, status.sent, now + ledger.shift)
-            self.outbox.append((self._topics.of("ack", name), ack.encode(), False))
+        if status.coordinator != self._channel.instance or unaware:
+            self._beacon.soon()
+        if self._active is not None:
+            self._active.answer_status(name, status, now)
 
-    def _on_checkpoint(self, name: str, checkpoint: Checkpoint, retained: bool) -> None:
-        ledger, run = self._ledger, self._own.run
-        if ledger is not None and checkpoint.run != ledger.run.id:
-            raise MessageError("the checkpoint is of another run")
-        sizes = len(run.A), len(run.A), len(run.C1)
-        if (len(checkpoint.w), len(checkpoint.x or checkpoint.w), len(checkpoint.y)) != sizes:
+    def _on_checkpoint(self, name: str, checkpoint: Checkpoint, retained: bool, now: float) -> None:
+        states, _, outputs = self._own.run.sizes
+        sizes = [(each, states) for each in (checkpoint.x, checkpoint.offset, checkpoint.origin)]
+        sizes += [(checkpoint.y, outputs), (checkpoint.turns, outputs)]
+        if any(vector is not None and len(vector) != size for vector, size in sizes):
             raise MessageError("the checkpoint is of another plant")
-        if self._roster[name].take_checkpoint(checkpoint, retained) and ledger is not None:
-            ack = Ack(self._instance, checkpoint.instance, saved=checkpoint.serial)
-            self.outbox.append((self._topics.of("ack", name), ack.encode(), False))
+        if self._active is not None:
+            self._active.take_checkpoint(name, checkpoint, retained, now)
+        else:
+            self._roster[name].take_checkpoint(checkpoint, retained)
 
     def _on_beacon(self, beacon: Beacon, now: float) -> None:
-        if beacon.instance == self._instance or beacon.phase in ("offline", "done", "failed"):
-            return
-        if self.phase in ("done", "failed"):
-            return
-        if self._rivalry.meet(beacon.instance, beacon.rival, self._rank, now):
-            self.error = RunError(
-                f"network {self._topics.network!r} has a coordinator already: stop that one "
-                "first, or choose another network with --network"
-            )
-            self.finished = True
-        self._beacon_at = min(self._beacon_at, now + 0.05)
+        ended = self.phase in ENDED or beacon.phase in ("offline", *ENDED)
+        if beacon.instance != self._channel.instance and not ended:
+            try:
+                self._beacon.meet(beacon, self._state, now, now + self._clock.asleep)
+            except RunError as error:
+                self.error, self.finished = error, True
 
     def _on_request(self, kind: str, payload: bytes, now: float) -> None:
-        token = None
         try:
-            if kind == "command":
-                command = Command.decode(payload)
-                token = command.id
-                return self.command(command, now)
-            request = decode_request(payload)
-            token = request_id(request)
-            steering = read_steering(request, token, len(self._own.run.B[0]))
-            if self.phase not in ("ready", "running"):
-                raise MessageError(f"the run is {self.phase}, so it cannot be steered now")
-            return self._steward.ask(steering)
-        except MessageError as error:
-            return self._reply(Answer(False, reason=str(error), id=token, kind="input"))
+            self._take(read_request(kind, payload, self.manifest), now)
+        except InputError as error:
+            token = request_token(payload)
+            self._channel.reply(Answer(False, reason=str(error), id=token, kind="input"))
 
-    def _reply(self, answer: Answer) -> None:
-        self.outbox.append((self._topics.of("reply"), answer.encode(), False))
+    def _take(self, request: Request, now: float) -> None:
+        action = request.action
+        open_to = ("running",) if action == "apply" else ("ready", "running")
+        self._hold = self._hold and action not in ("start", "stop")
+        if action != "start" and self._active is not None and self.phase in open_to:
+            return self._active.changes.ask(request)
+        if action not in ("start", "stop"):
+            verb = "changed" if action == "apply" else "steered"
+            raise MessageError(f"the run is {announced(self.phase)}, so it cannot be {verb} now")
+        if action == "stop":
+            self._fail(RunError("it was stopped before it started"), now)
+        return self._channel.reply(Answer(True, id=request.token))
 
-    @property
-    def _rank(self) -> int:
-        return 1 + self._ledger.manifest.latest.revision.number if self._ledger else 0
-
-    def _send_beacon(self, now: float) -> None:
-        ledger, adoption = self._ledger, self._adoption
-        beacon = Beacon(
-            self._instance,
-            self.phase,
-            ledger.run.id if ledger else adoption.run_id if adoption else None,
-            ledger.start if ledger else None,
-            ledger.stable if ledger else 0,
-            str(self.error)[:4000] if self.phase == "failed" else "",
-            self._rivalry.claim(self._rank),
-        )
-        self.outbox.append((self._topics.of("coordinator"), beacon.encode(), False))
-        ending = self.phase in ("done", "failed")
-        self._beacon_sent = now
-        self._beacon_at = now + (self._own.run.pulse if ending else HEARTBEAT)
-
-    def _enter(self, phase: Phase, now: float) -> None:
-        self.phase = phase
-        self._beacon_at = self.wake = now
-
-    def _advance(self, now: float) -> None:
-        if self._ledger is None:
-            self._gather(now)
-        if (ledger := self._ledger) is None:
-            return
-        if self.phase != "gathering":
-            self._steward.tick(now)
-        if self.phase == "running":
-            self._supervise(ledger, now)
+    def _survey(self, now: float) -> None:
+        run = self.manifest.run
+        if self.phase in ENDED:
+            self._linger(now)
+        elif self._offline_since is not None:
+            away = now - self._offline_since
+            if self.phase == "running" and run.lockstep and away > run.patience:
+                raise RunError(f"the broker stayed away for more than {run.patience:g} s")
+        elif self._active is not None:
+            (self._run if self.phase == "running" else self._check)(self._active, now)
+        elif self._adoption is not None:
+            self._adopt(self._adoption, now)
         else:
-            self._start_when_ready(ledger, now)
-        if self.phase != "done":
-            ledger.send_plans(now)
+            self._gather(now)
+
+    def _begin_gathering(self, now: float, *, going_back: bool = False) -> Gathering:
+        snapshot, instance = self._disk.latest if self._disk else None, self._channel.instance
+        return Gathering(self._own, snapshot, self._roster, instance, now, going_back=going_back)
 
     def _gather(self, now: float) -> None:
-        own = self._own
-        statuses = {name: seat.live(now) for name, seat in self._roster.seats.items()}
-        following = {
-            name: s for name, s in statuses.items() if s and s.coordinator == self._instance
-        }
-        started = [s for s in following.values() if s.start is not None and s.run is not None]
-        same = [status for status in started if runs_scenario(status, own)]
-        if self._adoption is None and same:
-            self._adoption = Adoption(own, same[0].run or "", self._roster, self._instance, now)
-            self._enter("adopting", now)
-        if self._adoption is not None:
-            if manifest := self._adoption.manifest(self._retained, now):
-                self._adoption.take_over(self._open(manifest, now), now)
-                self._enter("running", now)
-            elif self._adoption.is_hopeless(self._retained, now):
-                self._adoption = None
-                return self._enter("gathering", now)
-            return self._await(self._adoption.waiting, now)
-        idle = {name for name, status in following.items() if status.run is None}
-        if strangers := sorted(idle - own.members.keys() - self._strangers):
-            self._strangers.update(strangers)
-            _log.warning("online, but not in the scenario: %s", listing(strangers, "agent"))
-        missing = [name for name in own.members if name not in following]
-        if not missing:
-            ledger = self._open(own, now)
-            if started:
-                ledger.say(
+        gathering, snapshot = self._gathering, self._gathering.snapshot
+        if run_id := gathering.running(now):
+            instance = self._channel.instance
+            self._adoption = Adoption(self._own, run_id, snapshot, self._roster, instance, now)
+            return self._move("run found", now)
+        if missing := gathering.missing(now):
+            return self._waiting.note(missing, now)
+        if snapshot is None:
+            state = self._open(self._own, now)
+            if gathering.started(now):
+                state.say(
                     "warning", "the agents were in a run of another scenario, which ends", now
                 )
-        return self._await(missing, now)
+        else:
+            manifest = snapshot.manifest
+            # Agents that are still in the run hold a later state, and only a new id ends that.
+            if any(each.run is not None for each in self._roster.online(now).values()):
+                run = replace(
+                    manifest.run, id=snapshot.successor(self._channel.instance, self._serial)
+                )
+                manifest = replace(manifest, run=run)
+            resume(self._open(manifest, now), snapshot, now)
+        return self._move("agents in", now)
 
-    def _await(self, names: list[str], now: float) -> None:
-        if names and names != self._awaited and now >= self._report_at + HEARTBEAT:
-            self._awaited, self._report_at = names, now
-            _log.info("waiting for %s", listing(names, "agent"))
+    def _adopt(self, adoption: Adoption, now: float) -> None:
+        # Some brokers send no retained message to a subscription with a wildcard.
+        topics = self._channel.topics
+        named = {topics.of("checkpoint", name) for name in adoption.agents(self._retained)}
+        if not named <= self.subscriptions:
+            self.subscriptions = self._always | named
+        if manifest := adoption.manifest(self._retained, now):
+            adoption.take_over(self._open(manifest, now), now)
+            self._move("run known", now)
+        elif adoption.is_hopeless(self._retained, now):
+            self._move("run lost", now)
+        else:
+            self._waiting.note(adoption.waiting, now)
 
     def _open(self, manifest: Manifest, now: float) -> RunState:
         self._retained = None
-        self._ledger = ledger = RunState(
-            manifest, self._roster, self._topics, self._instance, self.outbox
+        state = RunState(manifest, self._roster, self._channel, self._clock, self._serial)
+        self._active = ActiveRun(
+            state, self._channel, self._submit, self._disk, self._warnings, now
         )
-        self._steward = ChangeQueue(ledger, self._submit, self._reply)
-        self._milestones = Milestones(ledger)
-        self._watch = Supervisor(ledger, self._steward, self._submit, now)
-        self._beacon_at = now
-        ledger.publish()
-        return ledger
+        state.publish()
+        return state
 
-    def _start_when_ready(self, ledger: RunState, now: float) -> None:
-        names = ledger.members()
-        if not self._milestones.ready(now):
-            self._await(self._roster.absent(names, now), now)
-        elif not self._hold and not self._steward.busy:
-            ledger.start = now + (0 if ledger.run.lockstep else 2 * ledger.run.pulse)
-            self._enter("running", now)
-            ledger.say("info", f"all {len(names)} agents hear their neighbours: starting", now)
+    def _check(self, active: ActiveRun, now: float) -> None:
+        state = active.state
+        active.changes.survey(now)
+        names = state.members()
+        if not active.start_check.ready(now):
+            self._waiting.note(self._roster.absent(names, now), now)
+        elif not self._hold and not active.changes.busy:
+            state.begin(now)
+            self._move("start", now)
+            if state.resumed_at is None:
+                state.say("info", f"all {len(names)} agents hear their neighbours: starting", now)
         elif self.phase != "ready":
-            self._enter("ready", now)
+            self._move("held", now)
+        active.hand_out(now)
 
-    def _supervise(self, ledger: RunState, now: float) -> None:
-        if ledger.raise_stable(now) and ledger.run.lockstep:
-            self._beacon_at = now
-        self._watch.tick(now)
-        self._roster.forget_strangers([*ledger.manifest.members, *ledger.joining], now)
-        self.result = self._milestones.result(now)
-        if self.result is not None:
-            self.outbox.append((self._topics.of("result"), self.result.encode(), False))
-            self._end("done", now)
+    def _run(self, active: ActiveRun, now: float) -> None:
+        active.changes.survey(now)
+        if active.state.raise_saved_through(now) and active.state.run.lockstep:
+            self._beacon.at_once(now)
+        self.result = active.survey(now)
+        if self.result is None:
+            return active.hand_out(now)
+        if self._disk is not None:
+            self._disk.close(clear=True)
+        self._channel.send("result", self.result)
+        return self._move("finished", now)
 
-    def fail(self, error: RunError, now: float) -> None:
-        """End the run as failed, unless it has ended."""
-        if self.phase in ("done", "failed"):
+    def _give_up(self, error: RunError, now: float) -> None:
+        """The live run cannot be carried on. If the disk has it, every agent goes back to that."""
+        state, adoption, disk = self._state, self._adoption, self._disk
+        run_id = state.run.id if state else adoption.run_id if adoption else ""
+        able = (self.phase, "run lost") in TRANSITIONS
+        if able and disk is not None and disk.latest is not None and disk.latest.precedes(run_id):
+            disk.abandon()
+            self._serial = (state.serial if state else self._serial) + 1
+            self._active, self._gathering = None, self._begin_gathering(now, going_back=True)
+            self._move("run lost", now)
+        elif isinstance(error, CannotAdoptError):
+            self.error, self.finished = error, True
+        else:
+            self._fail(error, now)
+
+    def _fail(self, error: RunError, now: float) -> None:
+        if self.phase in ENDED:
             return
-        text = str(error)
+        text, disk = str(error), self._disk
+        self._keep_on_disk = not isinstance(error, DeadEndError)
+        if disk is not None and disk.latest is not None and self._keep_on_disk:
+            text += (
+                ". Its state is kept: start it again to go on, or empty the folder to begin anew"
+            )
         self.error = RunError(text if text.startswith("the run ") else f"the run failed: {text}")
-        if self._ledger is not None:
-            self._ledger.say("error", str(self.error), now)
-        self._end("failed", now)
-
-    def _end(self, phase: Phase, now: float) -> None:
-        self._ended_at = now
-        self._enter(phase, now)
-        if self._ledger is not None:
-            self.outbox.append((self._topics.of("manifest"), b"", True))
+        if self._state is not None:
+            self._state.say("error", str(self.error), now)
+        self._move("failure", now)
 
     def _linger(self, now: float) -> None:
         """Repeat the end until every agent has heard it."""
-        statuses = [seat.live(now) for seat in self._roster.seats.values()]
-        inside = any(status and status.run is not None for status in statuses)
-        if self._beacon_sent >= self._ended_at and (not inside or now > self._ended_at + SILENCE):
+        closed = self._disk is None or self._disk.close(clear=not self._keep_on_disk)
+        left = all(status.run is None for status in self._roster.online(now).values())
+        overdue = now > self._ended_at + self._roster.silence
+        if self._beacon.sent_at >= self._ended_at and ((left and closed) or overdue):
             self.finished = True

@@ -1,71 +1,114 @@
-"""What a run comes to: its disagreement, its result, and what the certificate does not cover."""
+"""What a run comes to, in figures and in words. `simulate` uses the same."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from h2sync.agents.course import Course, reference_legs
+from h2sync.common.angles import nearest_turn
+from h2sync.common.arrays import Array
 from h2sync.common.disagreement import spread
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
 
-from .run_state import RunState
-
 _NOMINAL_ONLY = "the certificate covers the nominal model only"
-_TOLERATED = 0.05
 
 
-def disagreement(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> float:
-    """The spread of x − offset or, where some state is not visible, of y − C1 · offset."""
-    offsets = np.array([manifest.members[name].offset for name in checkpoints])
-    if all(checkpoint.x is not None for checkpoint in checkpoints.values()):
-        return spread(np.array([each.x for each in checkpoints.values()]) - offsets)
-    outputs = np.array([each.y for each in checkpoints.values()])
-    return spread(outputs - offsets @ np.array(manifest.run.C1).T)
+class DeadEndError(RunError):
+    """The run has failed for good: going on from the disk would lead to the same end."""
 
 
-def describe_departures(own_plants: list[str], limited: list[str]) -> list[str]:
-    """Sentences on the agents that have another plant, or have reached an input limit."""
-    found = []
-    if own_plants:
-        found.append(f"another plant runs at {listing(own_plants, 'agent')}: {_NOMINAL_ONLY}")
-    if limited:
-        found.append(f"an input limit was reached at {listing(limited, 'agent')}: {_NOMINAL_ONLY}")
+def offsets(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
+    """Each agent's place in the formation at its checkpoint, by row."""
+    return np.array(
+        [each.offset or manifest.members[name].offset for name, each in checkpoints.items()]
+    )
+
+
+def outputs(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
+    """y − C1·offset by row, with angles in the same turn as the first agent's."""
+    measured = np.array([each.y for each in checkpoints.values()])
+    rows: Array = measured - offsets(manifest, checkpoints) @ np.array(manifest.run.C1).T
+    return _near(rows, rows[0], checkpoints)
+
+
+def by_outputs(checkpoints: Mapping[str, Checkpoint]) -> bool:
+    """Whether agents compare only by y: some state is not visible, or some output is an angle."""
+    return any(each.x is None or each.turns is not None for each in checkpoints.values())
+
+
+def _near(rows: Array, to: Array, checkpoints: Mapping[str, Checkpoint]) -> Array:
+    turns = [each.turns for each in checkpoints.values() if each.turns is not None]
+    return nearest_turn(rows, to, np.max(turns, axis=0)) if turns else rows
+
+
+def positions(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
+    """x − offset by row, or else y − C1·offset."""
+    if by_outputs(checkpoints):
+        return outputs(manifest, checkpoints)
+    states = np.array([each.x for each in checkpoints.values()])
+    found: Array = states - offsets(manifest, checkpoints)
     return found
 
 
-def caveats(ledger: RunState) -> list[str]:
-    """Where the run so far has departed from the certified model."""
-    seats = [ledger.roster[name] for name in ledger.manifest.members]
-    return describe_departures(
-        [seat.name for seat in seats if seat.departed == ledger.run.id],
-        [seat.name for seat in seats if (saved := seat.saved(ledger.run.id)) and saved.limited],
-    )
+def disagreement(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> float:
+    """The largest distance of any entry of the agents' `positions` from their mean."""
+    return spread(positions(manifest, checkpoints))
 
 
-def plants_left_out(ledger: RunState) -> list[str]:
-    """A sentence on the agents that lack the plant that the scenario gives them, if any do."""
-    names = [
-        name
-        for name, member in ledger.manifest.members.items()
-        if member.own_plant and (status := ledger.roster[name].status) and not status.plant
+def tracking_error(rows: ArrayLike, followed: ArrayLike) -> float:
+    """The largest distance of any entry of y − C1·offset from the leader's or the reference's."""
+    return float(np.abs(np.subtract(rows, followed)).max())
+
+
+def following(
+    manifest: Manifest, finals: Mapping[str, Checkpoint], steps: int
+) -> tuple[Array | None, float | None]:
+    """The reference's final state, and the tracking error. Each is None where there is none."""
+    run, rows, reference = manifest.run, outputs(manifest, finals), None
+    changes = [each for each in manifest.changes if each.revision.step <= steps]
+    last = (changes or manifest.changes[:1])[-1]
+    if run.course:
+        reference = Course(run, reference_legs(run, last.revision)).at(steps)[0]
+        followed = np.array(run.C1) @ reference
+    elif last.leader is not None and last.leader in finals:
+        followed = rows[list(finals).index(last.leader)]
+    else:
+        return None, None
+    return reference, tracking_error(_near(rows, followed, finals), followed)
+
+
+def describe_departures(
+    own_plants: Sequence[str], limited: Sequence[str], own_controllers: Sequence[str] = ()
+) -> list[str]:
+    """Sentences on the agents that have another plant or controller, or have reached a limit."""
+    departures = [
+        ("another plant runs", own_plants, _NOMINAL_ONLY),
+        ("an input limit was reached", limited, _NOMINAL_ONLY),
+        ("another controller runs", own_controllers, "the certificate does not cover it"),
     ]
-    text = (
-        f"the nominal model runs at {listing(names, 'agent')}, in place of the scenario's own "
-        "plant: an agent takes that only with --plant"
-    )
-    return [text] if names else []
+    return [
+        f"{what} at {listing(list(names), 'agent')}: {meaning}"
+        for what, names, meaning in departures
+        if names
+    ]
 
 
-def _many_missed(ledger: RunState, steps: int) -> list[str]:
-    share = ledger.missed() / max(1, 2 * len(ledger.manifest.latest.edges) * steps)
+def describe_growth(began: ArrayLike, ended: ArrayLike) -> list[str]:
+    """A sentence on an undisturbed run that ends further apart than it began, if it does.
+
+    Each has a row of x − offset or y − C1·offset per agent, and one for a reference.
+    """
+    first, last = spread(began), spread(ended)
+    rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max()))
     text = (
-        f"about {min(share, 1):.0%} of the samples were missed, and the certificate assumes that "
-        "none is: if they came late, raise run.delay or run.step"
+        f"nothing disturbed the agents, yet they end further apart ({last:.3g}) than they began "
+        f"({first:.3g}): they may not synchronise, or may need a longer run.duration"
     )
-    return [text] if share > _TOLERATED else []
+    return [text] if last > first + rounding else []
 
 
 def diverged(agent: str, reason: str, growth: float, departed: bool) -> RunError:
@@ -81,21 +124,3 @@ def diverged(agent: str, reason: str, growth: float, departed: bool) -> RunError
     else:
         cause = "Check the size of the disturbances and of the steering"
     return RunError(f"the run diverged: at agent {agent}, {reason}. {cause}")
-
-
-def make_result(ledger: RunState, finals: Mapping[str, Checkpoint], now: float) -> Result:
-    """The result of a run from its agents' last checkpoints."""
-    steps = max(checkpoint.at for checkpoint in finals.values())
-    elapsed = now + ledger.shift - (ledger.start or 0)
-    return Result(
-        run=ledger.run.id,
-        steps=steps,
-        x={name: checkpoint.x for name, checkpoint in finals.items()},
-        w={name: checkpoint.w for name, checkpoint in finals.items()},
-        y={name: checkpoint.y for name, checkpoint in finals.items()},
-        disagreement=disagreement(ledger.manifest, finals),
-        missed=ledger.missed(),
-        rounds_per_second=steps / max(elapsed, 1e-9),
-        absent=[name for name in ledger.manifest.latest.agents if name not in finals],
-        caveats=[*caveats(ledger), *plants_left_out(ledger), *_many_missed(ledger, steps)],
-    )

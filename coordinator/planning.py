@@ -3,16 +3,25 @@
 import hashlib
 import json
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
+from h2sync.common.errors import MessageError, ScenarioError
 from h2sync.common.limits import LAST_STEP
 from h2sync.design import Design, discretise
 from h2sync.scenario import AgentSettings, Scenario
+from h2sync.scenario.motion import Motion, link_model, plan_motion
 from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
+from h2sync.wire.messages.motion import Leg
 from h2sync.wire.messages.plan import Member, Revision, Run
+
+_SHORTEST_STEP = 1e-15
+_STATUSES_PER_SECOND = 500
+_SLOWEST_HEARTBEAT = 10.0
 
 
 def fingerprint(table: dict[str, Any], step: float) -> str:
@@ -27,26 +36,58 @@ def fingerprint(table: dict[str, Any], step: float) -> str:
 
 def make_manifest(scenario: Scenario, design: Design, run_id: str) -> Manifest:
     """The manifest of a run that has not been changed yet."""
-    table = scenario.to_dict()
-    run = _make_run(scenario, design, run_id, fingerprint(table, design.step))
+    table, motion = scenario.to_dict(), plan_motion(scenario, design.step)
+    run = _make_run(scenario, design, motion.course, run_id, fingerprint(table, design.step))
     members = {name: make_member(settings) for name, settings in scenario.agents.items()}
-    steering = [(to_steps(entry.at, run.step), list(entry.value)) for entry in scenario.steering]
-    change = make_change(scenario, design, run.fingerprint, steering, "the scenario")
+    change = make_change(scenario, design, motion, run.fingerprint, "the scenario")
     return Manifest(run=run, scenario=table, members=members, changes=[change])
 
 
+def check_sendable(manifest: Manifest) -> None:
+    """Raise `ScenarioError` if agents would reject their plans, which are made of these parts."""
+    if manifest.run.step < _SHORTEST_STEP:
+        raise ScenarioError(
+            f"run.step is {manifest.run.step:g} s, but a run over a broker needs at least "
+            f"{_SHORTEST_STEP:g} s: measure time in a smaller unit"
+        )
+    try:
+        Manifest.decode(manifest.encode())
+    except MessageError as error:
+        cause = str(error).partition(": ")[2]
+        raise ScenarioError(
+            f"this run has a value that messages cannot carry ({cause}): scale the model, or "
+            "shorten run.step"
+        ) from None
+
+
 def make_change(
-    scenario: Scenario,
-    design: Design,
-    digest: str,
-    steering: list[tuple[int, list[float]]],
-    reason: str,
+    scenario: Scenario, design: Design, motion: Motion, digest: str, reason: str
 ) -> Change:
     """A revision with the scenario's graph and the design's gains, as number 0 at step 0."""
     plant, graph = scenario.plant, scenario.graph
     F, G, E, D1 = (matrix.tolist() for matrix in (design.F, design.G, plant.E, plant.D1))
-    revision = Revision(0, 0, "run", digest, F, G, E, D1, steering, [])
-    return Change(revision, list(graph.agents), list(graph.edges), reason, design.to_dict())
+    revision = Revision(
+        *(0, 0, "run", digest),
+        F=F,
+        G=G,
+        E=E,
+        D1=D1,
+        steering=motion.steering,
+        neighbours=[],
+        targets=motion.targets,
+        own_steering=motion.own_steering,
+    )
+    return Change(
+        revision,
+        list(graph.agents),
+        list(graph.edges),
+        reason,
+        design.to_dict(),
+        directed=graph.directed,
+        leader=graph.leader,
+        pinned=list(graph.pinned),
+        moves=motion.moves,
+    )
 
 
 def make_member(settings: AgentSettings) -> Member:
@@ -63,21 +104,45 @@ def make_member(settings: AgentSettings) -> Member:
         limits(settings.u_min),
         limits(settings.u_max),
         [disturbance.to_dict() for disturbance in settings.disturbances],
-        settings.plant is not None,
+        own_plant=settings.plant is not None,
+        own_controller=settings.controller is not None,
     )
 
 
-def signal_limit(scenario: Scenario, design: Design) -> float:
-    """The size of y and u at which a run stops.
+def common_growth(growth: float, course: Sequence[Leg]) -> float:
+    """How fast the agents grow together: as A does, unless a reference holds them back."""
+    held = bool(course) and (course[-1].M is not None or not any(course[-1].drift))
+    return 0.0 if held else growth
+
+
+def signal_limit(scenario: Scenario, design: Design, course: Sequence[Leg] = ()) -> float:
+    """The size of y and u at which a run stops. `course` is that of its reference.
 
     Agents with an unstable A grow together. At this size, rounding is still a millionth of
     where they started. In any other run, it is a size that only divergence reaches.
     """
-    start = max(1.0, *(np.abs(settings.x0).max() for settings in scenario.agents.values()))
+    start = max(float(np.abs(settings.x0).max()) for settings in scenario.agents.values())
+    start = max([start, *(abs(entry) for leg in course for entry in leg.x)])
     gain = float(np.linalg.norm(scenario.plant.C1, 2))
-    if design.growth > 0:
-        return min(1e100, 1e10 * float(start) * max(gain, float(np.linalg.norm(design.F, 2)) / 1e3))
-    return min(1e100, 1e15 * float(start) * max(1.0, gain))
+    if common_growth(design.growth, course) <= 0:
+        return min(1e100, 1e15 * max(1.0, start) * max(1.0, gain))
+    if start < 1:
+        start = min(1.0, 10.0 ** math.ceil(math.log10(max(start, _pushes(scenario)) or 1.0)))
+    return max(
+        1e-290, min(1e100, 1e10 * start * max(gain, float(np.linalg.norm(design.F, 2)) / 1e3))
+    )
+
+
+def _pushes(scenario: Scenario) -> float:
+    """About how far the scenario's inputs and offsets take the states, within a second."""
+    plant, agents = scenario.plant, scenario.agents.values()
+    channels = float(np.abs(np.vstack([plant.E, plant.D1])).max())
+    sizes = [channels * abs(v) for each in agents for push in each.disturbances for v in push.value]
+    sizes += [
+        float(np.abs(plant.B).max()) * abs(v) for each in scenario.steering for v in each.value
+    ]
+    sizes += [abs(v) for each in scenario.formations for row in each.offsets.values() for v in row]
+    return max([*sizes, *(float(np.abs(each.offset).max()) for each in agents)])
 
 
 def step_count(scenario: Scenario, step: float) -> int | None:
@@ -86,9 +151,14 @@ def step_count(scenario: Scenario, step: float) -> int | None:
     return None if math.isinf(duration) else min(LAST_STEP, max(1, to_steps(duration, step)))
 
 
-def _make_run(scenario: Scenario, design: Design, run_id: str, digest: str) -> Run:
+def _make_run(
+    scenario: Scenario, design: Design, course: list[Leg], run_id: str, digest: str
+) -> Run:
     plant, settings, step = scenario.plant, scenario.run, design.step
-    agents, edges = len(scenario.graph.agents), len(scenario.graph.edges)
+    agents, links = len(scenario.graph.agents), len(scenario.graph.links)
+    # The coordinator gets a steady number of statuses, but a member's patience spans several.
+    slowest = min(_SLOWEST_HEARTBEAT, settings.patience / 4)
+    heartbeat = max(1.0, min(agents / _STATUSES_PER_SECOND, slowest))
     if settings.clock == "lockstep":
         # A checkpoint holds up to a window of samples, so wide samples get short intervals.
         every = max(20, min(250, 2000 // (len(plant.C1) + plant.B.shape[1])))
@@ -107,15 +177,21 @@ def _make_run(scenario: Scenario, design: Design, run_id: str, digest: str) -> R
         seed=settings.seed,
         patience=min(settings.patience, 1e300),
         hold_steps=max(1, to_steps(min(settings.link_timeout, step * LAST_STEP), step)),
-        limit=signal_limit(scenario, design),
+        limit=signal_limit(scenario, design, course),
         checkpoint_every=every,
         window=window + 2 * (design.delay + 1),
         # A round takes longer in a large network, and must not be mistaken for a loss.
-        resend_after=max(0.05, 2e-4 * (agents + 2 * edges)),
+        resend_after=max(0.05, 2e-4 * (agents + links)),
         report_after=max(0.1, agents / 500),
         A=plant.A.tolist(),
         B=plant.B.tolist(),
         C1=plant.C1.tolist(),
         Phi=Phi.tolist(),
         S=S.tolist(),
+        integral=design.integral,
+        course=course,
+        links=link_model(scenario, step),
+        missing=cast(MissingRule, design.missing),
+        missing_named=scenario.links.missing is not None,
+        heartbeat=heartbeat,
     )

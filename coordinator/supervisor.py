@@ -1,105 +1,129 @@
-"""Watching a running network for members and links that come and go."""
+"""Watching a running network for members that come, go and fail."""
 
-from concurrent.futures import Future
+import math
 
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.running import HEARTBEAT, SILENCE
+from h2sync.wire.messages.running import Status
 
-from .change_queue import ChangeQueue, Request, Submit
-from .drafts import Draft, Edge, review
-from .outcome import caveats, diverged, plants_left_out
+from .caveats import departures, plants_left_out
+from .change_queue import ChangeQueue, Submit
+from .graph_watch import GraphWatch
+from .outcome import DeadEndError, diverged
+from .planning import common_growth
 from .run_state import RunState
 
-# Both ends of a link report within a heartbeat of each other; one review should cover both.
-_SETTLE = 0.5
+# Agents pass the limit within steps of each other, and the first to do so may report last.
+_LAST_WORDS = 0.3
 
 
 class Supervisor:
-    """In lockstep, ends a run that cannot go on. In real time, fits the gains to the graph."""
+    """In lockstep, ends a run that cannot go on. In real time, has the gains fit the graph."""
 
-    def __init__(self, ledger: RunState, steward: ChangeQueue, submit: Submit, now: float) -> None:
-        self._ledger = ledger
-        self._steward = steward
-        self._submit = submit
+    def __init__(self, state: RunState, changes: ChangeQueue, submit: Submit, now: float) -> None:
+        self._state = state
+        self._changes = changes
+        self._graph = GraphWatch(state, changes, submit, now)
         self._absent: set[str] = set()
-        # Reports on the links of these agents may be from before their return.
-        self._returned: dict[str, float] = {}
-        self._said: set[str] = set()
         self._moved = (-1, now)
-        self._down: set[Edge] = set()
-        self._changed_at: float | None = (
-            None if ledger.manifest.latest.revision.number == 0 else now
-        )
-        self._review: tuple[Manifest, Future[tuple[list[str], Draft | None]]] | None = None
         self._trusted_from = now
+        self._diverged_at = math.inf
+        self._departures: dict[str, tuple[str, float]] = {}
 
     def reconnected(self, now: float) -> None:
         """We were cut off, so for a while silence says nothing about the agents."""
-        self._trusted_from = now + SILENCE
+        self._trusted_from = now + self._state.roster.silence
         self._moved = (-1, now)
 
-    def tick(self, now: float) -> None:
+    def survey(self, now: float) -> None:
         """Look at the network, and raise `RunError` if the run cannot go on."""
-        ledger = self._ledger
-        members = ledger.members()
+        state = self._state
+        members, lockstep = state.members(), state.run.lockstep
         self._check_failures(members, now)
-        for text in (*caveats(ledger), *plants_left_out(ledger)):
-            self._once(text, now)
-        if now < self._trusted_from:
+        self._tell_departures(now)
+        if now < self._trusted_from or self._diverged_at <= now:
             return
         absent = set(
-            ledger.roster.absent(
-                members if ledger.run.lockstep else ledger.manifest.latest.agents, now
-            )
+            state.roster.absent(members if lockstep else state.manifest.latest.agents, now)
         )
         if gone := [name for name in members if name in absent and name not in self._absent]:
-            ledger.say("warning", f"offline: {listing(gone, 'agent')}", now)
+            state.say("warning", f"offline: {listing(gone, 'agent')}", now)
+            state.note_misses(gone)
         if back := [name for name in members if name in self._absent and name not in absent]:
-            ledger.say("info", f"online again: {listing(back, 'agent')}", now)
-        self._returned = {
-            name: at for name, at in self._returned.items() if now < at + 2 * HEARTBEAT
-        } | dict.fromkeys(back, now)
-        if gone or back:
-            self._changed_at = now
+            state.say("info", f"online again: {listing(back, 'agent')}", now)
         self._absent = absent
-        if ledger.run.lockstep:
+        if state.run.links and state.run.links.max_difference:
+            self._tell_shut_links(now)
+        if lockstep:
             self._check_patience(members, now)
         else:
-            self._check_links(now)
-            self._check_gains(now)
+            self._graph.survey(absent, back, now)
 
-    def _once(self, text: str, now: float) -> None:
-        if text not in self._said and len(self._said) < 1000:
-            self._said.add(text)
-            self._ledger.say("warning", text, now)
+    def _tell_departures(self, now: float) -> None:
+        """Say each kind when it first shows, and its growing list of agents only now and then."""
+        state = self._state
+        for text in (*departures(state), *plants_left_out(state)):
+            kind = text.partition(" at agent")[0]
+            said, at = self._departures.get(kind, ("", -math.inf))
+            if text != said and now > at + 10 * state.run.heartbeat:
+                self._departures[kind] = text, now
+                state.say_once(text, now)
+
+    def _tell_shut_links(self, now: float) -> None:
+        state = self._state
+        shut = [
+            f"{sender} → {name}"
+            for name, status in state.roster.online(now).items()
+            for sender, link in status.links.items()
+            if link.shut and status.run == state.run.id
+        ]
+        if shut:
+            links = listing(sorted(shut), "link")
+            state.warn(
+                f"links.max_difference has kept out every sample on {links} "
+                "for longer than run.link_timeout: raise it, unless the sender is at fault",
+                now,
+            )
 
     def _check_failures(self, members: list[str], now: float) -> None:
-        ledger = self._ledger
-        failures = {name: failure for name in members if (failure := ledger.roster[name].failure)}
+        state = self._state
+        failures = {name: failure for name in members if (failure := state.roster[name].failure)}
+        nobody_left = len(failures) == len(members)
+        # In real time, one agent's wild signals stop that agent alone.
+        alone = not state.run.lockstep and not nobody_left
+        grown = {
+            n: each for n, each in failures.items() if each.diverged and not (each.wild and alone)
+        }
+        if grown:
+            self._diverged_at = min(self._diverged_at, now)
+            if nobody_left or now >= self._diverged_at + _LAST_WORDS:
+                raise self._divergence(*min(grown.items(), key=lambda item: item[1].step))
+            return
+        self._diverged_at = math.inf
         for name, failure in failures.items():
             text = f"agent {name} stopped: {failure.reason}"
-            if failure.diverged:
-                growth = ledger.manifest.latest.certificate.get("growth") or 0
-                raise diverged(
-                    name, failure.reason, growth, bool(caveats(ledger)) or failure.limited
-                )
-            if ledger.run.lockstep or len(failures) == len(members):
+            if not alone:
                 raise RunError(text)
-            self._once(text, now)
+            state.say_once(text, now)
+
+    def _divergence(self, name: str, failure: Status) -> RunError:
+        state, latest = self._state, self._state.manifest.latest
+        course = latest.revision.course or state.run.course
+        growth = common_growth(latest.certificate.get("growth") or 0, course)
+        departed = bool(departures(state)) or failure.limited
+        return DeadEndError(str(diverged(name, failure.reason, growth, departed)))
 
     def _check_patience(self, members: list[str], now: float) -> None:
-        ledger, patience = self._ledger, self._ledger.run.patience
-        if away := [
-            name for name in sorted(self._absent) if now - ledger.roster[name].heard_at > patience
-        ]:
+        roster, patience = self._state.roster, self._state.run.patience
+        if away := [n for n in sorted(self._absent) if now - roster[n].heard_at > patience]:
             raise RunError(f"{listing(away, 'agent')} stayed away for more than {patience:g} s")
-        statuses = {name: status for name in members if (status := ledger.roster[name].live(now))}
+        statuses = {name: status for name in members if (status := roster[name].live(now))}
         total = sum(status.step for status in statuses.values())
-        if total != self._moved[0] or self._absent or self._steward.busy:
+        idle = any(status.phase == "idle" for status in statuses.values())
+        if total != self._moved[0] or self._absent or self._changes.busy:
             self._moved = total, now
-        elif now - self._moved[1] > max(patience, 2 * SILENCE):
+        # An agent that is refused its plan ends the run first, with the better reason.
+        elif now - self._moved[1] > max(patience, 2 * roster.silence) + idle * roster.silence:
             name, slowest = min(
                 statuses.items(), key=lambda item: (not item[1].awaited, item[1].step)
             )
@@ -108,52 +132,3 @@ class Supervisor:
                 f"from {listing(slowest.awaited, 'agent') or 'its neighbours'}. "
                 "Check the broker's ACL"
             )
-
-    def _check_links(self, now: float) -> None:
-        ledger = self._ledger
-
-        def deaf(one: str, other: str) -> bool:
-            status = ledger.roster[one].live(now)
-            return status is not None and other in status.links and status.links[other].down
-
-        unknown = self._absent | self._returned.keys()
-        edges = [edge for edge in ledger.manifest.latest.edges if not unknown & set(edge[:2])]
-        down = {edge for edge in edges if deaf(edge[0], edge[1]) or deaf(edge[1], edge[0])}
-        if lost := sorted(down - self._down):
-            ledger.say("warning", f"down: {listing([f'{a}–{b}' for a, b, _ in lost], 'link')}", now)
-        if back := sorted((self._down - down) & set(edges)):
-            ledger.say(
-                "info", f"up again: {listing([f'{a}–{b}' for a, b, _ in back], 'link')}", now
-            )
-        if down != self._down:
-            self._down, self._changed_at = down, now
-
-    def _check_gains(self, now: float) -> None:
-        ledger, manifest = self._ledger, self._ledger.manifest
-        if self._steward.busy or manifest.latest.revision.action == "stop":
-            self._changed_at = now if self._absent or self._down else self._changed_at
-        elif self._review is not None:
-            reviewed, job = self._review
-            if not job.done():
-                return
-            self._review = None
-            if reviewed is not manifest or self._changed_at is not None:
-                self._changed_at = self._changed_at or now
-                return
-            warnings, draft = job.result()
-            for text in warnings:
-                ledger.say("warning", text, now)
-            if draft is not None:
-                self._steward.ask(Request("gains", draft=draft))
-            elif not warnings:
-                ledger.say("info", "the gains hold for the graph as it is now", now)
-        elif self._changed_at is not None and now > self._changed_at + _SETTLE:
-            self._changed_at = None
-            agents = [name for name in manifest.latest.agents if name not in self._absent]
-            edges = [
-                edge
-                for edge in manifest.latest.edges
-                if edge not in self._down and not self._absent & set(edge[:2])
-            ]
-            if agents:
-                self._review = manifest, self._submit(lambda: review(manifest, agents, edges))

@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.host import Order
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.common.errors import RunError
@@ -37,7 +38,8 @@ class _Process:
 class AgentPool:
     """Starts agents, starts them again when their process dies, and ends them all on exit.
 
-    With `stay` the agents outlast their run and wait for the next.
+    `plants` and `controllers` are read at every start. With `stay` the agents outlast their run
+    and wait for the next.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class AgentPool:
         network: str,
         plants: Mapping[str, PlantFactory],
         *,
+        controllers: Mapping[str, ControllerFactory] | None = None,
         stay: bool = False,
     ) -> None:
         self.errors: list[str] = []
@@ -53,6 +56,7 @@ class AgentPool:
         self._broker = broker
         self._network = network
         self._plants = plants
+        self._controllers = {} if controllers is None else controllers
         self._stay = stay
         self._hosts: list[subprocess.Popen[bytes]] = []
         self._processes: dict[int, _Process] = {}
@@ -101,10 +105,11 @@ class AgentPool:
         self._orders += 1
         self._processes[self._orders] = _Process(agents, restarts)
         self.started |= set(agents)
-        plants = _pickle({name: self._plants.get(name) for name in agents})
-        order = Order(
-            self._orders, plants, self._broker, self._network, self._stay, _FORK, sys.path
+        code = _pickle(
+            {name: self._plants.get(name) for name in agents},
+            {name: self._controllers[name] for name in agents if name in self._controllers},
         )
+        order = Order(self._orders, code, self._broker, self._network, self._stay, _FORK, sys.path)
         if not (_FORK and self._hosts and self._hosts[-1].poll() is None):
             self._hosts.append(start_child("-c", "from h2sync.agents.host import main; main()"))
             host, loop, first = self._hosts[-1], asyncio.get_running_loop(), self._orders
@@ -142,16 +147,19 @@ class AgentPool:
                 process.exit = code
 
 
-def _pickle(plants: dict[str, PlantFactory | None]) -> bytes:
-    if not any(plants.values()):
-        return pickle.dumps(plants)
+def _pickle(
+    plants: dict[str, PlantFactory | None], controllers: dict[str, ControllerFactory]
+) -> bytes:
+    if not controllers and not any(plants.values()):
+        return pickle.dumps((plants, controllers))
     # cloudpickle also carries classes that were defined in a notebook.
     import cloudpickle
 
     try:
-        data: bytes = cloudpickle.dumps(plants)
+        data: bytes = cloudpickle.dumps((plants, controllers))
     except (pickle.PicklingError, TypeError) as error:
-        raise RunError(f"a plant cannot be sent to its agent's process: {error}") from None
+        what = "a plant or a controller" if controllers else "a plant"
+        raise RunError(f"{what} cannot be sent to its agent's process: {error}") from None
     return data
 
 

@@ -1,12 +1,13 @@
 """The state of a live network, as anyone who listens to its heartbeats can tell it."""
 
 import math
+from itertools import chain
 from typing import Any
 
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS_ON_A_BROKER
-from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.running import SILENCE, Beacon, Status
+from h2sync.wire.messages.manifest import Change, Manifest
+from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Beacon, Status
 from h2sync.wire.messages.topics import Topics
 
 
@@ -47,14 +48,27 @@ class View:
         """The coordinator's latest heartbeat, if it is online."""
         beacon, heard_at = self._beacon or (None, -math.inf)
         return (
-            beacon if beacon and beacon.phase != "offline" and now - heard_at <= SILENCE else None
+            beacon
+            if beacon and beacon.phase != "offline" and now - heard_at <= self._silence
+            else None
         )
 
     def status(self, agent: str, now: float) -> Status | None:
         """An agent's latest heartbeat, if it is online."""
         status, heard_at = self._statuses.get(agent, (None, -math.inf))
-        gone = status is None or status.phase in ("offline", "failed") or now - heard_at > SILENCE
-        return None if gone else status
+        gone = status is None or status.phase in ("offline", "failed")
+        return None if gone or now - heard_at > self._silence else status
+
+    @property
+    def heartbeat(self) -> float:
+        """The seconds between heartbeats, which are more in a large network."""
+        if self._beacon is not None and self._beacon[0].phase != "offline":
+            return self._beacon[0].heartbeat
+        return self.manifest.run.heartbeat if self.manifest else HEARTBEAT
+
+    @property
+    def _silence(self) -> float:
+        return SILENCE * self.heartbeat
 
     def knows(self, agent: str) -> bool:
         """Whether an agent has ever been heard."""
@@ -62,9 +76,11 @@ class View:
 
     def live_manifest(self, now: float) -> Manifest | None:
         """The manifest, unless it is one that a dead run has left behind."""
-        speakers = [self.beacon(now), *(self.status(agent, now) for agent in self._statuses)]
-        runs = {speaker.run for speaker in speakers if speaker}
-        return self.manifest if self.manifest and self.manifest.run.id in runs else None
+        if (manifest := self.manifest) is None:
+            return None
+        statuses = (self.status(agent, now) for agent in self._statuses)
+        speakers = chain[Beacon | Status | None]([self.beacon(now)], statuses)
+        return manifest if any(each and each.run == manifest.run.id for each in speakers) else None
 
     def complete(self, now: float) -> bool:
         """Whether the coordinator and every agent of its run have been heard."""
@@ -85,7 +101,9 @@ class View:
                 "from": sender,
                 "to": name,
                 "missed": link.missed,
+                "discarded": link.discarded,
                 "down": link.down,
+                "shut": link.shut,
                 "latency": link.latency,
                 "worst_latency": link.worst,
                 "delay_needed": _cover(link.worst, run.step) if run else None,
@@ -93,6 +111,7 @@ class View:
             for name, status in statuses.items()
             for sender, link in (status.links.items() if status else ())
         ]
+        latest = manifest.latest if manifest else None
         needs = [link["delay_needed"] for link in links if isinstance(link["delay_needed"], int)]
         return {
             "network": self._topics.network,
@@ -103,6 +122,10 @@ class View:
             "delay": run and run.delay,
             "delay_needed": max(needs, default=None),
             "revision": manifest and manifest.latest.revision.number,
+            "directed": latest and latest.directed,
+            "leader": latest and latest.leader,
+            "pinned": dict(latest.pinned) if latest else {},
+            "unreached": _unreached(latest, statuses) if latest else [],
             "agents": {name: self._describe(name, status) for name, status in statuses.items()},
             "links": links,
         }
@@ -116,11 +139,34 @@ class View:
             "reason": last.reason if last and failed else None,
             **{
                 key: getattr(status, key, None)
-                for key in ("step", "ignored", "dropped", "limited", "plant", "process")
+                for key in (
+                    "step",
+                    "ignored",
+                    "dropped",
+                    "limited",
+                    "plant",
+                    "controller",
+                    "process",
+                )
             },
             **{key: getattr(status, key, None) for key in ("lateness", "worst_lateness")},
             "awaited": sorted({*status.awaited, *status.unheard}) if status else [],
         }
+
+
+def _unreached(change: Change, statuses: dict[str, Status | None]) -> list[str]:
+    """The agents that are online, but that no sample of the leader or the reference reaches."""
+    online = {name: status for name in change.agents if (status := statuses[name])}
+    sources = [change.leader] if change.leader else [name for name, _ in change.pinned]
+    front = [name for name in sources if name in online]
+    reached = set(front)
+    while front:
+        for name, _ in change.listeners[sender := front.pop()]:
+            link = online[name].links.get(sender) if name in online else None
+            if name in online and name not in reached and not (link and link.down):
+                reached.add(name)
+                front.append(name)
+    return [name for name in online if name not in reached] if sources else []
 
 
 def _cover(latency: float | None, step: float) -> int | None:

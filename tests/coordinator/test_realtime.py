@@ -57,7 +57,7 @@ def test_status_gives_the_latency_that_made_samples_late():
 
 
 def test_a_missing_sample_holds_the_last_difference_until_the_link_times_out():
-    scenario = realtime(duration=8, delay=0, link_timeout=0.5)
+    scenario = realtime(duration=8, delay=0, link_timeout=0.5) | {"links": {"missing": "hold"}}
     world = running(scenario, loss=0.2)
     cut(world, "12")
     world.wait(2)

@@ -1,0 +1,63 @@
+"""When the coordinator's heartbeat is due, and who stays if there are two coordinators."""
+
+from h2sync.common.errors import RunError
+from h2sync.wire.messages.plan import Run
+from h2sync.wire.messages.running import Beacon
+from h2sync.wire.rivalry import Rivalry
+
+from .channel import Channel
+from .phases import ENDED, Phase, announced
+from .run_state import RunState
+
+
+class BeaconSender:
+    """Every agent gets every beacon, so a large network has its `run.heartbeat` between them."""
+
+    def __init__(self, run: Run, channel: Channel, now: float) -> None:
+        self.due = self.sent_at = now
+        self._run = run
+        self._channel = channel
+        self._rivalry = Rivalry(channel.instance, now)
+
+    def at_once(self, now: float) -> None:
+        """There is news for everyone."""
+        self.due = now
+
+    def soon(self) -> None:
+        """Some agent has missed the news."""
+        self.due = min(self.due, self.sent_at + self._run.pulse / 2)
+
+    def meet(self, other: Beacon, state: RunState | None, now: float, age: float) -> None:
+        """Note another coordinator, and raise `RunError` if we are the one to leave.
+
+        `age` is the monotonic time, by which one that has slept is still the older.
+        """
+        self.due = min(self.due, now + 0.05)
+        if self._rivalry.meet(other.instance, other.rival, _rank(state), age):
+            raise RunError(
+                f"network {self._channel.topics.network!r} has a coordinator already: stop that "
+                "one first, or choose another network with --network"
+            )
+
+    def send(
+        self, phase: Phase, run_id: str | None, state: RunState | None, reason: str, now: float
+    ) -> None:
+        """Publish a beacon."""
+        beacon = Beacon(
+            self._channel.instance,
+            announced(phase),
+            run_id,
+            state.start if state else None,
+            state.saved_through if state else 0,
+            reason[:4000],
+            self._rivalry.claim(_rank(state)),
+            heartbeat=self._run.heartbeat,
+        )
+        self._channel.send("coordinator", beacon)
+        self.sent_at = now
+        self.due = now + (self._run.pulse if phase in ENDED else self._run.heartbeat)
+
+
+def _rank(state: RunState | None) -> int:
+    """The coordinator that knows the newer revision must stay, or that revision would be lost."""
+    return 1 + state.manifest.latest.revision.number if state else 0

@@ -1,0 +1,85 @@
+"""Where a live run has departed from what its certificate covers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.common.wording import listing
+from h2sync.wire.messages.plan import Checkpoint
+
+from .outcome import by_outputs, describe_departures, describe_growth, positions
+from .run_state import RunState
+
+_TOLERATED = 0.05
+
+
+def departures(state: RunState) -> list[str]:
+    """Sentences on other plants, input limits and other controllers, in the run so far."""
+    records, run = [state.roster[name] for name in state.manifest.members], state.run.id
+    return describe_departures(
+        [each.name for each in records if each.own_plant_in == run],
+        [each.name for each in records if (saved := each.saved(run)) and saved.limited],
+        [each.name for each in records if each.own_controller_in == run],
+    )
+
+
+def plants_left_out(state: RunState) -> list[str]:
+    """A sentence on the agents that lack the plant that the scenario gives them, if any do."""
+    names = [
+        name
+        for name, member in state.manifest.members.items()
+        if member.own_plant and (status := state.roster[name].status) and not status.plant
+    ]
+    text = (
+        f"the nominal model runs at {listing(names, 'agent')}, in place of the scenario's own "
+        "plant: an agent takes that only with --plant"
+    )
+    return [text] if names else []
+
+
+def final_caveats(
+    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
+) -> list[str]:
+    """All caveats of a run that ends with these checkpoints, and this state of its reference."""
+    steps = max(checkpoint.at for checkpoint in finals.values())
+    return [
+        *departures(state),
+        *plants_left_out(state),
+        *_many_missed(state, steps),
+        *_grew_apart(state, finals, reference),
+    ]
+
+
+def _many_missed(state: RunState, steps: int) -> list[str]:
+    # What the link model discards is the experiment, and no fault.
+    missed, discarded = state.misses()
+    share = (missed - discarded) / max(1, len(state.manifest.latest.links) * steps)
+    text = (
+        f"about {min(share, 1):.0%} of the samples were missed, and the certificate assumes that "
+        "none is: if they came late, raise run.delay or run.step"
+    )
+    return [text] if share > _TOLERATED else []
+
+
+def _grew_apart(
+    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
+) -> list[str]:
+    manifest, run = state.manifest, state.run
+    members = [manifest.members[name] for name in finals]
+    # An agent that lists no features does not say whether it was disturbed.
+    telling = all((status := state.roster[name].status) and status.features for name in finals)
+    pushed = (
+        any(member.disturbances for member in members)
+        or any(each.disturbed for name in manifest.members if (each := state.saved(name)))
+        or any(change.revision.own_steering for change in manifest.changes)
+        or manifest.latest.revision.fingerprint != run.fingerprint
+    )
+    if pushed or not telling:
+        return []
+    ended = positions(manifest, finals)
+    began = np.array([np.subtract(member.x0, member.offset) for member in members])
+    seen = np.array(run.C1).T if by_outputs(finals) else np.eye(len(run.A))
+    if reference is not None:
+        began, ended = np.vstack([began, run.course[0].x]), np.vstack([ended, reference @ seen])
+    return describe_growth(began @ seen, ended)

@@ -1,0 +1,111 @@
+"""Before there is a run: finding out who is there, and what they are doing."""
+
+import logging
+
+from h2sync.common.errors import RunError
+from h2sync.common.wording import listing
+from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.running import Status
+
+from . import abilities
+from .adoption import is_scenario
+from .roster import Roster
+from .snapshot import Snapshot
+
+_log = logging.getLogger("h2sync.coordinator")
+_HINT_AFTER = 10.0
+
+
+class Gathering:
+    """Waits for the agents of `snapshot`, or else for those of our `own` scenario.
+
+    Only agents that follow us count: one that still follows another coordinator may be in its run.
+    With `going_back`, the agents' run has been given up, and is not to be adopted again.
+    """
+
+    def __init__(
+        self,
+        own: Manifest,
+        snapshot: Snapshot | None,
+        roster: Roster,
+        instance: str,
+        now: float,
+        *,
+        going_back: bool = False,
+    ) -> None:
+        self.snapshot = snapshot
+        self._own = own
+        self._roster = roster
+        self._instance = instance
+        self._going_back = going_back
+        self._began = now
+        self._strangers: set[str] = set()
+
+    def running(self, now: float) -> str | None:
+        """The id of a run of our scenario that some agent is in."""
+        for status in () if self._going_back else self.started(now):
+            if is_scenario(self._own, *[*status.fingerprints, "", ""][:2]):
+                return status.run
+        return None
+
+    def started(self, now: float) -> list[Status]:
+        """The statuses of the agents that have begun some run."""
+        statuses = self._following(now).values()
+        return [each for each in statuses if each.start is not None and each.run is not None]
+
+    def missing(self, now: float) -> list[str]:
+        """The agents that we still wait for. Raises `RunError` if some cannot follow their plan."""
+        following, snapshot = self._following(now), self.snapshot
+        manifest = snapshot.manifest if snapshot else self._own
+        names = snapshot.agents if snapshot else list(manifest.members)
+        idle = {name for name, status in following.items() if status.run is None}
+        if strangers := sorted(idle - manifest.members.keys() - self._strangers):
+            self._strangers.update(strangers)
+            _log.warning("online, but not in the scenario: %s", listing(strangers, "agent"))
+        missing = [name for name in names if name not in following]
+        # A realtime run that has begun does without agents that stay away.
+        patience = max(manifest.run.patience, 2 * self._roster.silence)
+        lenient = snapshot is not None and snapshot.begun and not manifest.run.lockstep
+        if missing and not (lenient and missing != names and now > self._began + patience):
+            return missing
+        shortfalls = {
+            name: abilities.shortfall(
+                name, status, manifest.run, manifest.members[name], manifest.revisions(name)
+            )
+            for name in names
+            if (status := following.get(name))
+        }
+        if text := abilities.describe(shortfalls):
+            raise RunError(f"the run cannot start: {text}")
+        return []
+
+    def _following(self, now: float) -> dict[str, Status]:
+        online = self._roster.online(now).items()
+        return {name: status for name, status in online if status.coordinator == self._instance}
+
+
+class WaitingLog:
+    """Says whom we wait for, ever more seldom, and once what may be keeping them."""
+
+    def __init__(self, network: str, heartbeat: float, now: float) -> None:
+        self._network = network
+        self._names: list[str] = []
+        self._pause = self._heartbeat = heartbeat
+        self._said_at = now
+        self._hinted = False
+
+    def note(self, names: list[str], now: float) -> None:
+        """These agents are awaited now."""
+        if names and names != self._names and now >= self._said_at + self._pause:
+            self._names, self._said_at = names, now
+            self._pause = min(1.5 * self._pause, 5 * self._heartbeat)
+            who = f"{len(names):,} agents" if len(names) > 100 else listing(names, "agent")
+            _log.info("waiting for %s", who)
+        elif names and not self._hinted and now > self._said_at + _HINT_AFTER * self._heartbeat:
+            self._hinted = True
+            _log.info(
+                "still waiting for %s. One that is running needs this broker, --network %s and, "
+                "where the broker has accounts, the account that was made for its id",
+                listing(names, "agent"),
+                self._network,
+            )
