@@ -9,7 +9,7 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, EDGES
 
 from ..values import check_count
-from .cells import COMMENT, TITLE_ROWS, WIDE_DIGITS, Row, Table, tabulate
+from .cells import COMMENT, TITLE_ROWS, WIDE_DIGITS, Row, Table, is_number, tabulate
 
 _DECLARED = re.compile(r'^"?sep=(.)"?$', re.IGNORECASE | re.MULTILINE)
 _SPACED_DECIMALS = re.compile(r"[^\s,]+\s+[^\s,]+(\s+-?\d+(,\d+)?)+")
@@ -90,9 +90,16 @@ def _without_tail(line: str) -> tuple[str, list[str]]:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    bare = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines]
+    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     # The last lines count for more, because titles and headers stand at the top.
-    bare = bare[(len(bare) - 1) // 2 :] if len(bare) > 2 else bare[-1:]
+    last = unquoted[(len(lines) - 1) // 2 :] if len(lines) > 2 else unquoted[-1:]
+    for mark in "\t;|,":
+        if _is_rectangle(last, mark) and (
+            any(mark in line.strip(mark + " ") for line in unquoted)
+            or len({line.startswith(mark) for line in unquoted}) > 1
+        ):
+            return mark
+    bare = [line.strip() for line in last]
     for mark in ";,|\t":
         if mark == "," and all(
             _SPACED_DECIMALS.fullmatch(line) or re.search(r"[^,\s] *\t", line)
@@ -106,6 +113,15 @@ def _delimiter(lines: Sequence[str]) -> str:
             aligned = mark == "\t" and any("\t" not in line for line in bare)
             return " " if aligned else mark
     return " "
+
+
+def _is_rectangle(lines: Sequence[str], mark: str) -> bool:
+    """Whether the mark gives each line as many cells, each a plain word, a number or empty."""
+    counts = {line.count(mark) for line in lines}
+    if len(counts) != 1 or not 0 < min(counts) <= AGENTS:
+        return False
+    cells = (cell for line in lines[:20] for cell in line.split(mark))
+    return all(is_number(cell) or not re.search(r"[\s,;|]", cell) for cell in cells)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

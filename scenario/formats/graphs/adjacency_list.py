@@ -21,8 +21,10 @@ def as_adjacency_list(table: Table, keys: Keys, suffix: str) -> Reading:
     weighted = any(
         "." in name and name.replace(".", "").isdigit() for _, ns in entries for name in ns
     )
+    gaps = not all(all(row.cells) for row in rows)
     declared = colons or (suffix in (".adjlist", ".adj") and not weighted)
-    return Reading(Fit.DECLARED if declared else _guess(entries), lambda: _links(entries))
+    fit = Fit.DECLARED if declared else Fit.NONE if weighted or gaps else _guess(entries)
+    return Reading(fit, lambda: _links(entries))
 
 
 def _has_colon(cells: list[str]) -> bool:
@@ -43,7 +45,10 @@ def _guess(entries: list[Entry]) -> Fit:
     lengths = {len(others) for _, others in entries}
     if len(listed) < max(len(entries), 3) or lengths <= {1}:
         return Fit.NONE
+    heard = {other for _, others in entries for other in others}
     for agent, others in entries:
+        if not (others or agent in heard):
+            return Fit.NONE
         if len(listed[agent]) < len(others) or agent in others or not listed.keys() >= set(others):
             return Fit.NONE
     if not all(agent in listed[other] for agent, others in entries for other in others):

@@ -142,11 +142,11 @@ def _commented_header(cells: list[str], width: int, keys: Keys) -> list[str]:
 
 
 def _below_titles(rows: Sequence[Row], *, numbers: bool) -> Sequence[Row]:
-    """Without the rows of one cell at the top. `numbers` says that a lone number is one too."""
+    """Without the rows of one cell at the top. `numbers` says that a lone count is one too."""
     for _ in range(TITLE_ROWS):
         if not rows or sum(map(bool, rows[0].cells)) > 1 or _named_later(rows[0].cells, rows[1:]):
             break
-        if not numbers and is_number(rows[0].cells[-1]):
+        if is_number(rows[0].cells[-1]) and not (numbers and rows[0].cells[0].isdigit()):
             break
         rows = rows[1:]
     return rows

@@ -15,7 +15,7 @@ from .edge_marks import take_marks
 from .links import Edge, Keys, Links
 from .reading import Fit, Reading
 
-_MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*", re.IGNORECASE)
+_MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*|[-–—]", re.IGNORECASE)
 _WHOLE = re.compile(r"\d{1,15}([.,]0+)?|\d([.,]\d+)?[eE]\+0\d")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
@@ -101,44 +102,62 @@ class Grid:
 def place(body: Sequence[Row], table: Table, names: int) -> tuple[Grid, Fit, str] | None:
     """The square that these gappy rows lie in, how well it fits, and any doubt about it.
 
-    A triangle without its diagonal has an empty first row or first column, which the table has
-    dropped. Its delimiters, or a header of `names`, show whether one was there.
+    The table has dropped empty rows and columns, such as the first of a triangle without its
+    diagonal. Their delimiters, or a header of `names`, may show that they were there.
     """
-    first, last = body[0].line, body[-1].line
     # An edge list in which some weights are missing is ragged too, but it fills two columns.
     widest = max(len(row.cells) for row in body)
     if len(body) > 3 and widest in (2, 3) and all(all(row.cells) for row in body):
         return None
-    tight = _square(body, names)
+    written = all(any(row.cells[i : i + 1]) for i, row in enumerate(body))
+    empty = [Row(line, []) for line in table.blank if body[0].line < line < body[-1].line]
+    tight, rows = _square(body, names), body if written else sorted([*body, *empty])
+    plain, framed = _square(rows, names), _framed([*body, *empty], table, names or table.width)
+    # Zeros may lie beside an empty diagonal, but a Laplacian's degrees or dashes do not.
+    hollow = plain is not None and plain.is_hollow()
+    firm = plain and written and hollow and (plain.values.min() < 0 or plain.has_no_diagonal())
+    if framed and not firm:
+        return framed, Fit.SURE, _doubt(framed.size) if written and hollow and not names else ""
     if tight and tight.is_symmetric():
         return tight, Fit.SURE if tight.size > 3 or tight.is_hollow() else Fit.SHAPE, ""
-    empty = [Row(line, []) for line in table.blank if first < line < last]
-    written = all(any(row.cells[i : i + 1]) for i, row in enumerate(body))
-    rows = body if written or len(empty) > MATRIX_SIDE else sorted([*body, *empty])
-    plain = _square(rows, names)
-    lower = _square([Row(first, []), *rows], names)
-    upper = _square([*(Row(line, ["", *cells]) for line, cells in rows), Row(last, [])], names)
-    if plain is None or lower is None or upper is None:
+    if plain is None:
         return None
-    wide = len(rows) + 1 == (names or table.width)
-    shifted = None
-    if wide and table.margin == 0 and first - 1 in table.blank and lower.is_hollow():
-        shifted = lower
-    elif wide and table.margin == 1 and last + 1 in table.blank and upper.is_hollow():
-        shifted = upper
-    if plain.is_hollow() and (written or not shifted):
-        doubt = _doubt(plain.size, "with") if shifted else ""
-        return plain, Fit.SURE if plain.size > 3 else Fit.ODD, doubt
-    if shifted:
-        return shifted, Fit.SURE, ""
-    for grid in (upper, lower) if table.margin and first - 1 not in table.blank else (lower, upper):
-        one_sided = not (np.triu(grid.values).any() and np.tril(grid.values).any())
-        filled = any(
-            len(row.cells) == i + 1 and all(row.cells) for i, row in enumerate(rows[1:], 1)
-        )
-        if grid.size == len(rows) + 1 > 3 and one_sided and (filled or not rows[-1].cells[0]):
-            return grid, Fit.ODD, "" if names == grid.size else _doubt(grid.size, "without")
+    if hollow:
+        return plain, Fit.SURE if plain.size > 3 else Fit.ODD, ""
+    if triangle := _triangle(rows, table):
+        return triangle, Fit.ODD, "" if names == triangle.size else _doubt(triangle.size)
     return (plain, Fit.SHAPE, "") if plain.size == len(rows) > 3 else None
+
+
+def _framed(rows: list[Row], table: Table, size: int) -> Grid | None:
+    """The square without a diagonal that the file's own empty cells draw, if they draw one."""
+    if not len(rows) <= size <= MATRIX_SIDE + 1:
+        return None
+    first, last = min(rows).line, max(rows).line
+    above, below = (
+        len(list(takewhile(table.blank.__contains__, lines)))
+        for lines in (range(first - 1, 0, -1), range(last + 1, last + size))
+    )
+    # An empty row and an empty column together only set the table off from the sheet's corner.
+    if above + len(rows) + below != size or (above and table.margin):
+        return None
+    inner = [Row(line, [""] * table.margin + cells) for line, cells in sorted(rows)]
+    if max(len(row.cells) for row in inner) > size:
+        return None
+    grid = Grid([Row(first, [])] * above + inner, size)
+    return grid if grid.has_no_diagonal() else None
+
+
+def _triangle(rows: Sequence[Row], table: Table) -> Grid | None:
+    """The square around a triangle that has no diagonal, and nothing to show where it would be."""
+    size, below_gap = len(rows) + 1, rows[0].line - 1 in table.blank
+    lower = all(len(row.cells) <= i + 1 for i, row in enumerate(rows))
+    upper = all(not any(row.cells[:i]) and len(row.cells) < size for i, row in enumerate(rows))
+    if upper and size > 3 and not (lower and (below_gap or not table.margin)):
+        return Grid([Row(line, ["", *cells]) for line, cells in rows], size)
+    if lower and (size > 3 or below_gap):
+        return Grid([Row(rows[0].line, []), *rows], size)
+    return None
 
 
 def _square(rows: Sequence[Row], names: int) -> Grid | None:
@@ -151,8 +170,8 @@ def _square(rows: Sequence[Row], names: int) -> Grid | None:
     return Grid(rows, size)
 
 
-def _doubt(size: int, having: str) -> str:
+def _doubt(size: int) -> str:
     return (
-        f"was read as a triangle {having} its diagonal, of {size} agents: to settle that, write "
+        f"was read as a triangle without its diagonal, of {size} agents: to settle that, write "
         "the zeros of the diagonal, or put the agents' names above the columns"
     )

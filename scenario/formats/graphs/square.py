@@ -3,8 +3,6 @@
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MATRIX_SIDE
 
@@ -17,6 +15,9 @@ from .links import Keys, Links
 from .reading import Fit, Reading
 
 _FACTOR = re.compile(r"[-+\d.,eE^]+ ?[*×]")
+_FIRST_ROW = (
+    "its first row and column were read as {}, but may be {}: set graph.header to true or false"
+)
 
 
 def as_matrix(table: Table, keys: Keys, suffix: str) -> Reading:
@@ -37,7 +38,7 @@ def _refuse(size: int = 0) -> Links:
 def _labelled(table: Table, keys: Keys) -> Reading | None:
     """A matrix whose rows begin with names, which a header may repeat in any order."""
     rows = table.rows
-    widest = max(len(row.cells) for row in rows)
+    widest = table.width - table.margin
     for start in range(max(0, len(rows) - widest), min(TITLE_ROWS, len(rows) - 1)):
         body, header = rows[start:], rows[start - 1].cells if start else []
         names = [row.cells[0] for row in body]
@@ -46,7 +47,7 @@ def _labelled(table: Table, keys: Keys) -> Reading | None:
             continue
         # A symmetric matrix repeats its first row down its first column, just as names do.
         corner = header[0] if len(header) > size else ""
-        if is_number(corner) and not keys.header:
+        if (is_number(corner) and not keys.header) or not all(names):
             continue
         inner = [Row(row.line, row.cells[1:]) for row in body]
         if len(set(top)) == size and sorted(top) == sorted(name.casefold() for name in names):
@@ -55,31 +56,31 @@ def _labelled(table: Table, keys: Keys) -> Reading | None:
         elif size > 2 and sum(map(bool, header)) < 2 and not any(map(is_entry, names)):
             grid = Grid(inner, size)
             full = all(len(row.cells) == size for row in inner) and is_number(inner[-1].cells[0])
-            if not (full or (grid.is_numeric() and grid.is_hollow())):
+            # A spreadsheet stores no last column that is empty.
+            wide = widest == size + 1 or (widest == size and grid.has_no_diagonal())
+            if not (full or (wide and grid.is_numeric() and grid.is_hollow())):
                 continue
         else:
             continue
         # An edge list has at most three columns, and so can look like a matrix of two agents.
         if max(len(row.cells) for row in (*body, Row(0, header))) <= 3:
-            framed = len(header) > size and is_gap(corner)
+            framed = len(header) > size
             written = all(is_number(cells[i]) for i, cells in enumerate(grid.cells))
             if not ((framed or written) and grid.is_hollow()):
                 continue
-        doubt = ""
-        if (
-            keys.header is None
-            and is_gap(corner)
-            and header[1:] == names
-            and grid.has_no_diagonal()
-        ):
-            if corner or not all(name.isdigit() or not is_number(name) for name in names):
-                return None
-            if all(name.isdigit() for name in names) and not _is_numbering(names):
-                doubt = (
-                    "its first row and column were read as the agents' names, but may be weights "
-                    "beside an empty diagonal: set graph.header to true or false"
-                )
-        return _reading(Fit.SURE, grid, table, names, rows[: max(start - 1, 0)], doubt)
+        titles = rows[: max(start - 1, 0)]
+        if keys.header or header[1:] != names or not (is_gap(corner) and grid.has_no_diagonal()):
+            return _reading(Fit.SURE, grid, table, names, titles)
+        # The names mirror each other, and so would the weights of a matrix without a diagonal.
+        if not all(map(is_number, names)) or (not corner and _is_numbering(names)):
+            return _reading(Fit.SURE, grid, table, names, titles)
+        below_names = bool(titles) and len(titles[-1].cells) == size + 1
+        if corner or below_names or not all(map(str.isdigit, names)):
+            return None
+        if "0" in names and names != sorted(names, key=value_of):
+            return _gappy(table, keys, _FIRST_ROW.format("weights", "the agents' names"))
+        doubt = _FIRST_ROW.format("the agents' names", "weights")
+        return _reading(Fit.SURE, grid, table, names, titles, doubt)
     return None
 
 
@@ -88,20 +89,20 @@ def _is_numbering(names: list[str]) -> bool:
     return len(names) > 2 and names in numberings
 
 
-def _gappy(table: Table, keys: Keys) -> Reading | None:
+def _gappy(table: Table, keys: Keys, doubt: str = "") -> Reading | None:
     """A matrix with empty cells: on the diagonal, in one triangle, or for every zero."""
     rows, start = table.rows, len(table.rows)
     while start > bool(keys.header) and all(map(is_entry, rows[start - 1].cells)):
         start -= 1
     body, header = rows[start:], rows[start - 1].cells if start else []
-    if len({len(row.cells) for row in body}) < 2 and all(all(row.cells) for row in body):
+    if not body or all(len(row.cells) == len(body[0].cells) > 1 and all(row.cells) for row in body):
         return None
     names = header if len(header) > 1 and all(header) else []
     placed = None if named_ends(header) else place(body, table, len(names))
     if placed is None:
         return None
-    grid, fit, doubt = placed
-    return _reading(fit, grid, table, names, rows[:start], doubt)
+    grid, fit, own_doubt = placed
+    return _reading(fit, grid, table, names, rows[:start], doubt or own_doubt)
 
 
 def _full(table: Table, keys: Keys) -> Reading | None:
@@ -137,9 +138,10 @@ def _small_fit(grid: Grid, keys: Keys, *, below_numbers: bool) -> Fit:
     if hollow and (symmetric or grid.size == 3):
         return Fit.SURE
     if grid.size == 2:
-        # One direction alone is missing: as edges, that is a loop and a link.
-        one_way = hollow and bool(keys.directed) and np.count_nonzero(grid.values) < 2
-        return Fit.TELLING if one_way else Fit.SHAPE if keys.directed or hollow else Fit.NONE
+        # As edges, these would be negative ids, or a loop and a link.
+        if hollow and (grid.values.min() < 0 or (keys.directed and not grid.values.any(1).all())):
+            return Fit.SURE
+        return (Fit.NONE, Fit.SHAPE, Fit.ODD)[hollow + bool(keys.directed)]
     return Fit.CLEAN if symmetric else Fit.SHAPE
 
 
