@@ -10,7 +10,7 @@ import click
 from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.controllers.own import STATIC_GAINS, OwnController
 from h2sync.agents.plants.base import PlantFactory
-from h2sync.agents.plants.own import OwnPlant
+from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.common.errors import SettingsError
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
@@ -31,6 +31,7 @@ def chosen_plants(
         return read_own_plant(table, folder, broker, topics.network)
 
     plants = _chosen("plant", ids, use, options, make)
+    check_separate(plants)
     return {name: plants.get(name) for name in ids}
 
 

@@ -19,6 +19,7 @@ from .operate import apply, disturb, goto, status, steer, stop
 from .parts import agent, broker, coordinator
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
+from .streams import reserve_stdout
 
 _COMMANDS = [
     *(demo, init, design, simulate, run),
@@ -61,6 +62,7 @@ def main() -> None:
     """Run the command line."""
     # A container's first process ignores SIGTERM until it has a handler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    reserve_stdout()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace", line_buffering=True)

@@ -12,6 +12,7 @@ from h2sync.common.errors import SettingsError
 from h2sync.common.wording import brief, suggest
 
 from ..usercode.tables import Table, positive
+from .advice import advice_of
 from .base import LocalPlant, PlantSetup
 
 
@@ -52,7 +53,7 @@ class UnwrappedPlant(LocalPlant):
     """
 
     def __init__(self, plant: LocalPlant, turns: Array, setup: PlantSetup) -> None:
-        self._plant, self.turns = plant, turns
+        self._plant, self.turns, self.advice = plant, turns, advice_of(plant)
         self._expected = setup.C1 @ setup.x0
         self._last: Array | None = None
 

@@ -1,6 +1,7 @@
 """An FMU's variables, found by name and checked against what they are used for."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -57,19 +58,32 @@ class Signal:
 
 
 class Variables:
-    """The variables of FMPy's model description."""
+    """The variables of FMPy's model description, with the sizes that `parameters` give them."""
 
-    def __init__(self, description: Any) -> None:
+    def __init__(self, description: Any, parameters: Mapping[str, object]) -> None:
         self._all = {variable.name: variable for variable in description.modelVariables}
         self._enumeration = "Integer" if description.fmiVersion == "2.0" else "Int64"
+        self._structure: dict[int, Any] = {}
+        for name in filter(self.is_structural, parameters):
+            port, values = self.setting(name, parameters[name])
+            self._structure[port.reference] = next(iter(values), None)
 
-    def having(self, causality: str) -> list[str]:
-        """The names of the real variables with this causality, in the FMU's order."""
-        return [
-            name
-            for name, variable in self._all.items()
-            if variable.causality == causality and variable.type in _REAL
-        ]
+    def is_structural(self, name: str) -> bool:
+        """Whether a variable can only be set in FMI 3's configuration mode."""
+        return name in self._all and self._all[name].causality == "structuralParameter"
+
+    def having(self, causality: str, without: Collection[str] = ()) -> list[str]:
+        """The real variables with this causality, in the FMU's order, each under its first name.
+
+        Aliases are names with one value reference. Those of `without` are left out too.
+        """
+        real = {name: each for name, each in self._all.items() if each.type in _REAL}
+        seen, names = {real[name].valueReference for name in without if name in real}, []
+        for name, variable in real.items():
+            if variable.causality == causality and variable.valueReference not in seen:
+                seen.add(variable.valueReference)
+                names.append(name)
+        return names
 
     def signal(self, table: Table, key: str, role: Role, default: list[str]) -> Signal:
         """The variables that `table[key]` names."""
@@ -94,6 +108,8 @@ class Variables:
         kinds: tuple[type, ...] = (int, float) if port.kind in _REAL else (int,)
         kinds = {"Boolean": (bool,), "String": (str,), "Binary": (bytes,)}.get(port.kind, kinds)
         plain = [entry.item() if isinstance(entry, np.generic) else entry for entry in values]
+        if port.kind.startswith("UInt") and any(type(each) is int and each < 0 for each in plain):
+            raise SettingsError(f"parameters: {name!r} is {value!r:.60}, but cannot be negative")
         if len(plain) != port.size or any(type(entry) not in kinds for entry in plain):
             raise SettingsError(
                 f"parameters: {name!r} is {value!r:.60}, but takes {port.size} of type {port.kind}"
@@ -110,7 +126,7 @@ class Variables:
         if role == "start" and (
             variable.start is None
             or variable.variability == "constant"
-            or variable.causality == "structuralParameter"
+            or (key != "parameters" and self.is_structural(name))
         ):
             cure = ". Name the variables that take x0 in `start`, or give start = []"
             raise SettingsError(
@@ -118,7 +134,9 @@ class Variables:
                 + cure * (key == "start")
             )
         kind = self._enumeration if variable.type == "Enumeration" else variable.type
-        return Port(variable.valueReference, kind, math.prod(variable.shape or ()))
+        sides = zip(variable.dimensions, variable.shape or (), strict=True)
+        shape = [self._structure.get(side.valueReference, size) for side, size in sides]
+        return Port(variable.valueReference, kind, math.prod(shape))
 
 
 def names_in(table: Table, key: str, default: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ from h2sync.common.errors import PlantError
 
 from ..usercode.calls import GuardedCalls
 from ..usercode.values import BadValueError, as_saved, as_signal
+from .advice import advice_of
 from .base import LocalPlant, PlantFactory, PlantSetup
 
 
@@ -19,6 +20,8 @@ class GuardedPlant(LocalPlant):
         self._visible: bool | None = None
         self._calls = GuardedCalls(f"the plant {name} of agent {setup.agent}", PlantError, timeout)
         self._plant = self._calls.start(make, setup)
+        self.advice = advice_of(self._plant)
+        self._calls.explain_with(lambda: self.advice.if_blocked)
 
     def measure(self, d: Array) -> Array:
         y = self._calls.call("measure", self._plant.measure, d.copy())

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -93,6 +93,19 @@ def identity(factory: PlantFactory | None) -> str:
     if isinstance(factory, OwnPlant):
         return identity_of(factory.name, factory.settings, factory.recipe.fingerprint())
     return "the nominal model" if factory is None else "a plant from Python"
+
+
+def check_separate(plants: Mapping[str, PlantFactory | None]) -> None:
+    """Raise `SettingsError` if two agents would command one device."""
+    owners: dict[str, str] = {}
+    for agent, plant in plants.items():
+        if isinstance(plant, OwnPlant) and isinstance(plant.recipe, DeviceRecipe):
+            topic = plant.recipe.u_topic(agent)
+            if owners.setdefault(topic, agent) != agent:
+                raise SettingsError(
+                    f"agents {owners[topic]} and {agent} both have the u_topic {topic!r}: give "
+                    "each its own, or write {agent} in it for the id"
+                )
 
 
 def _recipe(

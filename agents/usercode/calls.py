@@ -39,6 +39,7 @@ class GuardedCalls:
         self._subject, self._error, self._timeout = subject, error, timeout
         self._folder = WorkingFolder()
         self._gone = False
+        self._why_blocked: Callable[[], str | None] = lambda: None
         current = threading.current_thread()
         self._supervised = current if isinstance(current, _Supervised) else None
         self._thread: threading.Thread | None = None
@@ -72,16 +73,18 @@ class GuardedCalls:
         finally:
             self._end()
 
+    def explain_with(self, why_blocked: Callable[[], str | None]) -> None:
+        """Ask this for the cause and the cure when a call is blocked."""
+        self._why_blocked = why_blocked
+
     def fault(self, predicate: object) -> RunError:
         """The error that says this of the user's object."""
         return self._error(f"{self._subject} {predicate}")
 
     def blocked(self, what: str, timeout: float) -> RunError:
         """The error for a call that has taken too long."""
-        return self.fault(
-            f"has been blocked in {what} for {timeout:g} s: if it needs that long, "
-            "give it a larger timeout"
-        )
+        why = self._why_blocked() or "if it needs that long, give it a larger timeout"
+        return self.fault(f"has been blocked in {what} for {timeout:g} s: {why}")
 
     def _call(self, what: str, work: Callable[..., Any], arguments: Any, timeout: float) -> Any:
         self._gone = True

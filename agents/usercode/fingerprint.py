@@ -24,14 +24,6 @@ def identity_of(name: str, settings: str, code: str) -> str:
     return f"{name} (settings {settings}{_CODE + code if code else ''})"
 
 
-def continues(saved: str, now: str) -> bool:
-    """Whether state that was saved under one identity may go on under the other.
-
-    Version 0.1.0 saved no digest of the code, so its checkpoints go by name and settings.
-    """
-    return saved in (now, now.rpartition(_CODE)[0] + ")")
-
-
 def digest(*parts: object) -> str:
     """Eight hex digits for values that `repr` spells alike everywhere."""
     return hashlib.sha256("".join(map(repr, parts)).encode()).hexdigest()[:8]

@@ -8,9 +8,9 @@ import numpy as np
 
 from h2sync.wire.messages.manifest import Manifest
 
+from ..layout import layout
 from .board import Board
 from .curves import Cursor, Span
-from .layout import layout
 
 _Entry = Annotated[int, msgspec.Meta(ge=0)]
 

@@ -68,21 +68,49 @@ def fmi2(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def fmi3(tmp_path_factory):
-    """The table for the paper's agent as an FMI 3 FMU."""
+def build_fmi3(tmp_path_factory):
+    """Compiles models/NAME.c, with more files for the linker, and returns the FMU's path."""
     fmpy = pytest.importorskip("fmpy")
-    folder = tmp_path_factory.mktemp("fmi3")
-    library = folder / f"third{fmpy.sharedLibraryExtension}"
     headers = Path(fmpy.__file__).with_name("c-code")
-    compiler = [program("gcc"), "-shared", "-fPIC", "-I", headers]
     # An FMU must export all of the standard's functions. Those that it lacks return fmi3Error.
     names = re.findall(
         r"#define (fmi3\w+) +fmi3FullName", (headers / "fmi3Functions.h").read_text()
     )
-    rest = folder / "rest.c"
-    rest.write_text("".join(f"__attribute__((weak)) int {n}() {{ return 3; }}\n" for n in names))
-    subprocess.run([*compiler, MODELS / "third.c", rest, "-o", library], check=True)
-    with zipfile.ZipFile(folder / "third.fmu", "w") as archive:
-        archive.write(MODELS / "third.xml", "modelDescription.xml")
-        archive.write(library, f"binaries/{fmpy.platform_tuple}/{library.name}")
-    return {"use": str(folder / "third.fmu"), "d": "noise", "x": "body.x"}
+
+    def build(name, *flags, libraries=()):
+        folder = tmp_path_factory.mktemp("fmi3")
+        library, rest = folder / f"{name}{fmpy.sharedLibraryExtension}", folder / "rest.c"
+        rest.write_text(
+            "".join(f"__attribute__((weak)) int {n}() {{ return 3; }}\n" for n in names)
+        )
+        sources = [MODELS / f"{name}.c", rest, *libraries, "-lm"]
+        compiler = [program("gcc"), "-shared", "-fPIC", "-I", headers, *flags]
+        subprocess.run([*compiler, *sources, "-o", library], check=True)
+        with zipfile.ZipFile(folder / f"{name}.fmu", "w") as archive:
+            archive.write(MODELS / f"{name}.xml", "modelDescription.xml")
+            for each in (library, *libraries):
+                archive.write(each, f"binaries/{fmpy.platform_tuple}/{each.name}")
+        return str(folder / f"{name}.fmu")
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def fmi3(build_fmi3):
+    """The table for the paper's agent as an FMI 3 FMU."""
+    return {"use": build_fmi3("third"), "d": "noise", "x": "body.x"}
+
+
+@pytest.fixture
+def alone():
+    """Makes two agents that start alike and stay so, which leaves the plant to itself, for 1 s."""
+
+    def make(plant, x0):
+        return {
+            "plant": {"A": -1, "B": 1, "C": 1},
+            "graph": {"family": "path", "size": 2},
+            "run": {"step": 0.1, "duration": 1},
+            "agents": {"all": {"x0": x0, "plant": plant}},
+        }
+
+    return make

@@ -16,13 +16,14 @@ class Rig:
     """Agent 1 with a device that reports `payload`, beside a nominal agent at rest."""
 
     payload = "10"
+    topic = f"{TOPIC}/y"
     on = True
 
     def __init__(self, client, h2sync, mosquitto, folder):
         self.client, self.folder = client, folder
         self.start = lambda *words: h2sync(*words, "--broker", mosquitto.url)
 
-    def begin(self, duration="inf"):
+    def begin(self, *more, duration="inf"):
         scenario = {
             "plant": {"A": -1, "B": 1, "C": 1},
             "graph": {"family": "path", "size": 2},
@@ -31,7 +32,7 @@ class Rig:
         }
         path = write(self.folder / "pair.json", scenario)
         options = ["-o", "safe_u=-3", "-o", "u0=5", "-o", "y0=10", "-o", "silence=2"]
-        self.agent = self.start("agent", "1", "--plant", "device", *options)
+        self.agent = self.start("agent", "1", "--plant", "device", *options, *more)
         self.start("agent", "2")
         self.coordinator = self.start("coordinator", path, "--json")
 
@@ -45,7 +46,7 @@ class Rig:
     async def measure(self):
         while self.on:
             if self.payload is not None:
-                await self.client.publish(f"{TOPIC}/y", self.payload)
+                await self.client.publish(self.topic, self.payload)
             await asyncio.sleep(0.02)
 
 
@@ -119,3 +120,33 @@ async def test_the_run_waits_for_a_late_device_and_ignores_a_retained_y(rig):
     rig.payload = "12"
     result = await rig.coordinator.json()
     assert (result["steps"], result["y"]["1"]) == (10, [2])
+
+
+async def test_a_bad_reading_now_and_then_is_only_missing(rig):
+    rig.begin()
+    await rig.gets(lambda command: not command["safe"])
+    for payload in ("nan", "null", "unavailable", "3.4e38") * 5:
+        await rig.client.publish(rig.topic, payload)
+        await asyncio.sleep(0.01)
+    await rig.agent.says("agent 1 takes a reading as missing: 'nan'")
+    count = len(rig.commands)
+    await eventually(lambda: len(rig.commands) > count + 10)
+    assert {command["u"][0] for command in rig.commands if not command["safe"]} == {5}
+    assert rig.agent.process.poll() is None
+
+
+async def test_a_device_keeps_the_topics_and_fields_of_its_firmware(rig, mosquitto):
+    rig.topic, rig.payload = "tele/plug1/SENSOR", '{"ENERGY": {"Power": 10}}'
+    keys = ["y_topic=tele/plug{agent}/SENSOR", "y_field=ENERGY.Power", "u_topic=cmnd/1", "u_field="]
+    async with listener(mosquitto.port, "cmnd/1") as plug:
+        rig.begin(*(word for key in keys for word in ("-o", key)), duration=0.5)
+        assert (await rig.coordinator.json())["y"]["1"] == [0]
+        await eventually(lambda: plug.heard[-1].payload == b"-3.0")
+    assert [message.payload for message in plug.heard].count(b"5.0") == 10
+    assert not rig.commands
+
+
+async def test_two_agents_may_not_command_one_device(h2sync, mosquitto):
+    options = ["--plant", "device", "-o", "safe_u=0", "-o", "u_topic=cmnd/plug"]
+    command = await h2sync("agent", "1", "2", *options, "--broker", mosquitto.url).ends(2)
+    assert "agents 1 and 2 both have the u_topic 'cmnd/plug'" in command.stderr

@@ -27,16 +27,6 @@ def table(request, code):
     return find
 
 
-def alone(plant, x0):
-    """Two agents that start alike and stay so, which leaves the plant to itself, for 1 s."""
-    return {
-        "plant": {"A": -1, "B": 1, "C": 1},
-        "graph": {"family": "path", "size": 2},
-        "run": {"step": 0.1, "duration": 1},
-        "agents": {"all": {"x0": x0, "plant": plant}},
-    }
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_linear_model_in_any_form_follows_the_built_in_plant(kind, table, disturbed):
     def states(scenario):
@@ -121,12 +111,12 @@ def test_the_operating_point_is_added_to_u_and_taken_from_y(code, disturbed):
         ({"use": lambda t, x, u, d: 1e7 * (t - x), "method": "Radau"}, 1),
     ],
 )
-def test_a_plant_that_differs_follows_its_closed_form(plant, expected):
+def test_a_plant_that_differs_follows_its_closed_form(alone, plant, expected):
     assert simulate(alone(plant, [2])).x["1"] == pytest.approx([expected], rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["linear", "file", "function"])
-def test_a_plant_of_another_order_starts_from_its_own_x0(kind, tmp_path):
+def test_a_plant_of_another_order_starts_from_its_own_x0(alone, kind, tmp_path):
     model = {"A": [[0, 1], [-1, 0]], "B": [0, 1], "C": [1, 0], "E": np.zeros((2, 2))}
     np.savez(tmp_path / "spring.npz", **model)
     plant = {
@@ -139,7 +129,7 @@ def test_a_plant_of_another_order_starts_from_its_own_x0(kind, tmp_path):
     assert result.y["1"] == pytest.approx([math.cos(1)])
 
 
-def test_a_class_from_a_notebook_reaches_its_process_and_is_closed(tmp_path):
+def test_a_class_from_a_notebook_reaches_its_process_and_is_closed(alone, tmp_path):
     class Counter(LocalPlant):
         def __init__(self, setup):
             self.file, self.steps = tmp_path / setup.agent, 0
@@ -217,7 +207,7 @@ async def test_a_coordinators_scenario_cannot_give_an_agent_a_plant(
     assert not imported & {"scipy", "fmpy"}
 
 
-async def test_apply_keeps_running_plants_and_starts_new_agents_with_theirs():
+async def test_apply_keeps_running_plants_and_starts_new_agents_with_theirs(alone):
     def scenario(size, pole):
         return alone({"use": "linear", "A": [[pole]]}, [1]) | {
             "graph": {"family": "path", "size": size},
@@ -231,7 +221,7 @@ async def test_apply_keeps_running_plants_and_starts_new_agents_with_theirs():
         assert "another plant runs at agents 1, 2 and 3" in (await network.stop()).caveats[0]
 
 
-async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(h2sync, tmp_path):
+async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(alone, h2sync, tmp_path):
     scenario = alone({"use": "linear", "A": [[-2]]}, [1]) | {"run": {"duration": "inf"}}
     path = write(tmp_path / "larger.json", scenario | {"graph": {"family": "path", "size": 3}})
     async with Network(scenario) as network:
@@ -242,7 +232,7 @@ async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(h2sync
         assert "another plant runs at agents 1, 2 and 3" in (await network.stop()).caveats[0]
 
 
-async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(h2sync):
+async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(alone, h2sync):
     scenario = alone(None, [1]) | {"run": {"duration": "inf"}}
     async with Network(scenario) as network:
         own = ["agent", "3", "--plant", "linear", "-o", "A=[[-2]]", "--broker", network.broker]
@@ -261,7 +251,7 @@ async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(h2syn
         assert "another plant runs at agent 3" in (await network.stop()).caveats[0]
 
 
-async def test_a_run_forgets_the_plant_of_an_agent_that_was_removed():
+async def test_a_run_forgets_the_plant_of_an_agent_that_was_removed(alone):
     def path(size, **agents):
         graph = {"family": "path", "size": size}
         return alone(None, [1]) | {"graph": graph, "run": {"duration": "inf"}, "agents": agents}
@@ -281,7 +271,7 @@ async def test_a_run_forgets_the_plant_of_an_agent_that_was_removed():
         assert (await eventually(third))["plant"] is None
 
 
-async def test_what_a_plant_prints_stays_out_of_the_json(h2sync, tmp_path):
+async def test_what_a_plant_prints_stays_out_of_the_json(alone, h2sync, tmp_path):
     source = "print('loading')\ndef slope(t, x, u, d):\n    print('step')\n    return u - x\n"
     (tmp_path / "talks.py").write_text(source)
     path = write(tmp_path / "scenario.json", alone({"use": "talks.py:slope"}, [1]))

@@ -14,7 +14,7 @@ from h2sync.api import design, load
 from h2sync.coordinator.planning import make_manifest
 from h2sync.monitor.dashboard.board import Board
 from h2sync.monitor.dashboard.frames import Viewer, Wish
-from h2sync.monitor.dashboard.layout import layout
+from h2sync.monitor.layout import layout
 from h2sync.wire.messages.running import Beacon, Scheduled, Telemetry
 from h2sync.wire.messages.topics import Topics
 from support import paper
