@@ -15,6 +15,9 @@ from .equipment import H2, Equipment
 from .exchange import Exchange
 from .loop import ControlLoop
 from .loop_state import Channels, LoopState, Pending, Position
+from .plants.advice import advice_of
+
+_MOST_WARNINGS = 8
 
 Answered = dict[str, int]
 """The first step of each recently accepted disturbance, by the id of its request."""
@@ -114,6 +117,7 @@ def write(
         discarded=reception.discarded.total(),
         offset=None if offset is None else offset.tolist(),
         urgent=urgent,
+        warnings=[text[:2000] for text in advice_of(loop.plant).warnings[:_MOST_WARNINGS]],
         origin=loop.member.offset,
         disturbed=loop.schedule.count > len(loop.member.disturbances),
         turns=None if loop.turns is None else loop.turns.tolist(),

@@ -22,8 +22,8 @@ class Reception:
         self.missed = Counter(missed)
         self.discarded = Counter(discarded)
         self._timeout = run.hold_steps
-        self._losses = run.links and Losses(run.links, run.seed, agent)
-        self._most = run.links and run.links.max_difference
+        self._losses = Losses(run.links, run.seed, agent) if run.links else None
+        self._most = run.links.max_difference if run.links else None
         self._silent: dict[str, int] = {}
         self._shut: dict[str, int] = {}
 

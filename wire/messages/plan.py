@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 from msgspec.structs import replace
 
-from .codec import Count, Matrix, Message, Number, Positive, Record, Token, Vector
+from .codec import Count, Matrix, Message, Number, Positive, Record, Text, Token, Vector
 from .disturbance import Disturbance
 from .links import LinkModel, MissingRule
 from .motion import Leg, Target
@@ -123,7 +123,8 @@ class Checkpoint(Message, frozen=True):
     Of the `missed` samples, `discarded` are those that the run's link model took. `offset` is the
     agent's place at step `at`, if that has moved. `urgent` marks a state that holds something which
     no restart could work out again. `origin` is the member's offset before any move, `disturbed`
-    says that a live disturbance was accepted, and `turns` is as in telemetry.
+    says that a live disturbance was accepted, and `turns` is as in telemetry. `warnings` are the
+    plant's.
     """
 
     binary = True
@@ -148,6 +149,7 @@ class Checkpoint(Message, frozen=True):
     origin: Vector | None = None
     disturbed: bool = False
     turns: Vector | None = None
+    warnings: list[Text] = []
 
 
 class Plan(Message, frozen=True):
