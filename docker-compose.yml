@@ -1,6 +1,8 @@
 # The paper's six agents in real time, until stopped. See docs/docker.md.
 #
 #   docker compose up --build
+#
+# If port 1883 is taken, as by a Mosquitto of the system, put H2SYNC_PORT=1884 in front.
 
 x-confined: &confined
   read_only: true
@@ -11,6 +13,9 @@ x-confined: &confined
 
 x-environment: &environment
   H2SYNC_BROKER: mqtt://broker:1883
+  # What the logs tell a user on the host.
+  H2SYNC_PUBLISHED_BROKER: mqtt://127.0.0.1:${H2SYNC_PORT:-1883}
+  H2SYNC_PUBLISHED_DASHBOARD_PORT: ${H2SYNC_DASHBOARD_PORT:-8765}
   H2SYNC_HEALTH_FILE: /tmp/healthy
 
 x-member: &member
@@ -32,8 +37,19 @@ services:
     <<: *confined
     image: ${MOSQUITTO_IMAGE:-eclipse-mosquitto:2.0}
     user: "1883:1883"
-    command: [mosquitto, -c, /mosquitto/config/mosquitto.conf]
-    volumes: ["./docker/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro"]
+    # The settings are no mounted file, since the broker's user may be unable to read a checkout.
+    command: [sh, -c, "printenv SETTINGS > /tmp/mosquitto.conf && exec mosquitto -c /tmp/mosquitto.conf"]
+    environment:
+      # Open to anyone who reaches it, and so published on 127.0.0.1 only.
+      # `h2sync deploy` writes a stack with TLS, passwords and an ACL.
+      SETTINGS: |
+        listener 1883
+        allow_anonymous true
+        persistence false
+        set_tcp_nodelay true
+        max_queued_messages 20000
+        max_packet_size 33554432
+        connection_messages false
     ports: ["127.0.0.1:${H2SYNC_PORT:-1883}:1883"]
     healthcheck:
       test: [CMD, mosquitto_sub, -h, 127.0.0.1, -t, health, -E]
@@ -46,7 +62,6 @@ services:
       context: .
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
-    pull_policy: if_not_present
     depends_on: [broker]
     # A restart after a failed run would hide the failure behind a new run.
     restart: "no"

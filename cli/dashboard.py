@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -116,6 +117,9 @@ class Companion(contextlib.AsyncExitStack):
 
 def _invitation(url: str, *, own_token: bool = False) -> str:
     """The line with the page's address. A token that the user chose stays out of logs."""
+    # In a container, the page has another port on the host.
+    if (port := os.environ.get("H2SYNC_PUBLISHED_DASHBOARD_PORT", "")).isdecimal():
+        url = re.sub(r":\d+/", f":{port}/", url, count=1)
     if own_token or os.environ.get(_TOKEN):
         url = url.partition("?")[0] + "?token=YOUR_TOKEN"
     return f"The dashboard is at {url}"

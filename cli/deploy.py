@@ -112,6 +112,8 @@ def _updating(deployment: "Deployment", out: Path, path: Path, pruned: bool) -> 
 
 
 def _agents(deployment: "Deployment", scenario: "Scenario", out: Path, path: Path) -> Iterator[str]:
+    from h2sync.deploy.deployment import own_parts
+
     members, wheel = _path(out / "members"), _path(out / "image" / deployment.wheel)
     if deployment.remote:
         yield "These agents are not in the Compose file, and the run waits for them."
@@ -121,17 +123,17 @@ def _agents(deployment: "Deployment", scenario: "Scenario", out: Path, path: Pat
         yield "Only this machine can reach the broker: --host NAME opens it to others."
     yield f"On an agent's machine, install {wheel} with pip,"
     yield f"copy the agent's own folder from {members}, and run beside that folder:"
-    own = [agent for agent in deployment.remote if scenario.agents[agent].plant is not None]
+    own = [agent for agent in deployment.remote if own_parts(scenario.agents[agent])]
     for agent in deployment.remote or deployment.agents:
         user = deployment.agents[agent]
         words = ["h2sync", "agent", "--broker", str(deployment.broker), "--network", scenario.name]
         words += ["--username", user, "--password-file", f"{user}/password"]
         words += ["--ca", f"{user}/ca.crt"]
-        if scenario.agents[agent].plant is not None:
-            words += ["--plant", click.format_filename(path.name)]
+        for part in own_parts(scenario.agents[agent]):
+            words += [f"--{part}", click.format_filename(path.name)]
         yield "  " + shlex.join([*words, *["--"] * agent.startswith("-"), agent])
     if own:
-        yield "An agent with its own plant also needs the scenario, and the files that it names."
+        yield "An agent with its own plant or controller also needs the scenario and its files."
 
 
 def _devices(deployment: "Deployment", out: Path) -> Iterator[str]:
@@ -144,7 +146,7 @@ def _devices(deployment: "Deployment", out: Path) -> Iterator[str]:
 
 def _operating(deployment: "Deployment", scenario: "Scenario", out: Path) -> Iterator[str]:
     home = out.absolute() / "members" / "operator"
-    yield "For status, disturb, steer, apply and stop on this machine:"
+    yield "For status, disturb, steer, goto, apply and stop on this machine:"
     yield f"  export H2SYNC_BROKER=mqtts://localhost:{deployment.broker.port}"
     yield f"  export H2SYNC_NETWORK={shlex.quote(scenario.name)} H2SYNC_USERNAME=operator"
     yield f"  export H2SYNC_PASSWORD_FILE={_path(home / 'password')}"

@@ -6,6 +6,7 @@ import re
 import secrets
 from collections.abc import Collection, Iterable, Mapping
 
+from h2sync.agents.plants.device_messages import device_topics
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.topics import ALL, Topics
 
@@ -37,37 +38,57 @@ def needed_grants(scenario: Scenario, devices: Collection[str]) -> Grants:
     def allow(access: str, kinds: str, agent: str | None = None) -> list[str]:
         return [f"{access} {topics.of(kind, agent)}" for kind in kinds.split()]
 
-    watching = allow("read", "coordinator manifest reply result log")
+    def probe(user: str) -> list[str]:
+        return [*allow("write", "probe", user), *allow("read", "probe", user)]
+
+    def member(user: str) -> list[str]:
+        return [*allow("write", "meet"), *allow("read", "meet"), *probe(user)]
+
+    watching = allow("read", "coordinator manifest reply result log meet")
     watching += allow("read", "status telemetry event", "+")
     grants = {
         HEALTH: [],
         "coordinator": [
             *allow("write", "coordinator manifest reply result log"),
             *allow("write", "plan ack", "+"),
-            *allow("read", "coordinator manifest command steer"),
+            *allow("read", "coordinator manifest command steer goto"),
             *allow("read", "status checkpoint", "+"),
+            *member("coordinator"),
         ],
-        "operator": [*allow("write", "command steer"), *allow("write", "disturb", "+"), *watching],
+        "operator": [
+            *allow("write", "command steer goto"),
+            *allow("write", "disturb", "+"),
+            *watching,
+            *probe("operator"),
+        ],
         "monitor": watching,
     }
     for agent in scenario.agents:
         grants[user_of("agent", agent)] = [
-            *allow("write", "sample status telemetry checkpoint event", agent),
+            *allow("write", "sample call status telemetry checkpoint event", agent),
             *allow("write", "device", f"{agent}/u"),
             *allow("read", "coordinator"),
             *allow("read", "plan ack disturb status", agent),
             *allow("read", "disturb", ALL),
             *allow("read", "device", f"{agent}/y"),
+            *member(user_of("agent", agent)),
         ]
-    for one, other, _ in scenario.graph.edges:
-        grants[user_of("agent", one)] += allow("read", "sample", other)
-        grants[user_of("agent", other)] += allow("read", "sample", one)
+    links = {(sender, receiver): None for sender, receiver, _ in scenario.graph.links}
+    for sender, receiver in links:
+        grants[user_of("agent", receiver)] += allow("read", "sample", sender)
+        # A receiver asks for lost samples with its own, unless the sender may not hear those.
+        if (receiver, sender) not in links:
+            grants[user_of("agent", sender)] += allow("read", "call", receiver)
     for agent in devices:
-        grants[user_of("device", agent)] = [
-            *allow("write", "device", f"{agent}/y"),
-            *allow("read", "device", f"{agent}/u"),
-        ]
-    return grants
+        plant = scenario.agents[agent].plant or {}
+        heard, driven = device_topics(plant if plant.get("use") == "device" else {}, topics, agent)
+        grants[user_of("agent", agent)] += _rights(heard, driven)
+        grants[user_of("device", agent)] = _rights(driven, heard)
+    return {user: list(dict.fromkeys(lines)) for user, lines in grants.items()}
+
+
+def _rights(read: Iterable[str], written: Iterable[str]) -> list[str]:
+    return [*(f"write {topic}" for topic in written), *(f"read {topic}" for topic in read)]
 
 
 def surplus(earlier: Grants, needed: Grants) -> Grants:

@@ -1,5 +1,6 @@
 """Writing a secured deployment of a scenario, or bringing one up to date."""
 
+import hashlib
 import json
 import secrets
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from h2sync.common.errors import SettingsError
-from h2sync.scenario import Scenario
+from h2sync.scenario import AgentSettings, Scenario
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import ALL
 
@@ -17,7 +18,7 @@ from .accounts import HEALTH, acl_file, needed_grants, password_file, surplus, u
 from .choices import Choices
 from .folder import Folder
 from .templates import compose_file, dockerfile, mosquitto_file
-from .wheel import own_wheel
+from .wheel import own_constraints, own_wheel
 
 _LOCAL_NAMES = ("broker", "localhost", "127.0.0.1", "::1")
 
@@ -75,7 +76,7 @@ def _write(scenario: Scenario, folder: Folder, choices: Choices, prune: bool) ->
     remote, devices = [], []
     for agent, settings in scenario.agents.items():
         # The image holds neither a user's code nor their files.
-        if settings.plant is not None or {agent, ALL} & set(choices.remote):
+        if own_parts(settings) or {agent, ALL} & set(choices.remote):
             remote.append(agent)
         if (settings.plant or {}).get("use") == "device" or {agent, ALL} & set(choices.devices):
             devices.append(agent)
@@ -92,18 +93,17 @@ def _write(scenario: Scenario, folder: Folder, choices: Choices, prune: bool) ->
     for user in choices.grants.keys() - grants.keys():
         for name in ("password", "ca.crt"):
             folder.remove(f"members/{user}/{name}")
-    folder.write("members/coordinator/scenario.json", json.dumps(scenario.to_dict(), indent=1))
+    folder.write("members/coordinator/scenario.json", _coordinators_scenario(scenario))
     folder.write("broker/passwords", password_file(passwords))
     folder.write("broker/acl", acl_file(needed, kept))
     folder.write("broker/mosquitto.conf", mosquitto_file(choices.port))
+    folder.write("broker/container.conf", mosquitto_file(choices.port, contained=True))
     replace(choices, grants=grants).save(folder)
 
-    wheel, content = own_wheel()
-    folder.write(f"image/{wheel}", content)
-    folder.write("image/Dockerfile", dockerfile(wheel))
+    wheel, tag = _write_image(folder)
     elsewhere, public = set(remote), bool(choices.hosts)
     local = [agent for agent in scenario.agents if agent not in elsewhere]
-    compose = compose_file(scenario.name, local, choices.port, folder.owner, public=public)
+    compose = compose_file(scenario.name, local, choices.port, folder.owner, tag, public=public)
     folder.write("docker-compose.yml", compose)
     return Deployment(
         broker=Broker("mqtts", choices.hosts[0] if public else "localhost", choices.port),
@@ -116,6 +116,33 @@ def _write(scenario: Scenario, folder: Folder, choices: Choices, prune: bool) ->
         created=created,
         kept=list(kept),
     )
+
+
+def own_parts(settings: AgentSettings) -> list[str]:
+    """Which of "plant" and "controller" an agent has of its own."""
+    return [part for part in ("plant", "controller") if getattr(settings, part) is not None]
+
+
+def _coordinators_scenario(scenario: Scenario) -> str:
+    """All in one file. It names own controllers, so that their agents must bring them."""
+    table = scenario.to_dict()
+    for agent, settings in scenario.agents.items():
+        if settings.controller is not None:
+            table["agents"][agent]["controller"] = {"use": str(settings.controller.get("use"))}
+    return json.dumps(table, indent=1)
+
+
+def _write_image(folder: Folder) -> tuple[str, str]:
+    """Return the wheel's name, and a tag that changes with the image, so that Compose builds it."""
+    wheel, content = own_wheel()
+    files = {
+        wheel: content,
+        "constraints.txt": own_constraints().encode(),
+        "Dockerfile": dockerfile(wheel).encode(),
+    }
+    for name, data in files.items():
+        folder.write(f"image/{name}", data)
+    return wheel, hashlib.sha256(b"".join(files.values())).hexdigest()[:12]
 
 
 def _write_credentials(

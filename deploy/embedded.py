@@ -19,10 +19,43 @@ _HOST = "127.0.0.1"
 
 
 class EmbeddedBroker:
-    """Mosquitto where it is installed, else amqtt, for as long as `async with` lasts.
+    """An MQTT broker on loopback, for as long as `async with` lasts.
 
-    Port 0 picks a free one. `kind`, or else H2SYNC_EMBEDDED_BROKER, may name one of the two.
-    `clients` is how many connections to make room for.
+    It is Mosquitto where that is installed, and else amqtt, which is much slower. It takes any
+    client, and ends with this process.
+
+    Parameters
+    ----------
+    port : int, optional
+        The port on 127.0.0.1. The default, 0, picks a free one.
+    kind : {"mosquitto", "amqtt"}, optional
+        Which broker to start. H2SYNC_EMBEDDED_BROKER may name it too.
+    clients : int, optional
+        How many connections to make room for.
+
+    Attributes
+    ----------
+    broker : Broker
+        Its address, once it has been entered.
+    kind : str
+        Which broker it is.
+
+    Raises
+    ------
+    SettingsError
+        If `kind` is unknown or not installed, or the system allows too few open files.
+    BrokerError
+        On entering, if the port is taken or the broker does not start.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from h2sync.deploy import EmbeddedBroker
+    >>> async def main():
+    ...     async with EmbeddedBroker() as embedded:
+    ...         print(embedded.broker)
+    >>> asyncio.run(main())
+    mqtt://127.0.0.1:...
     """
 
     broker: Broker
@@ -31,8 +64,7 @@ class EmbeddedBroker:
         kind = kind or os.environ.get("H2SYNC_EMBEDDED_BROKER") or None
         if kind not in (None, "mosquitto", "amqtt"):
             raise SettingsError(f"the embedded broker is mosquitto or amqtt, not {kind!r}")
-        search = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
-        self._program = None if kind == "amqtt" else shutil.which("mosquitto", path=search)
+        self._program = None if kind == "amqtt" else _find_mosquitto()
         if kind == "mosquitto" and self._program is None:
             raise SettingsError("mosquitto is not installed: install it, or choose amqtt")
         self.kind = "mosquitto" if self._program else "amqtt"
@@ -63,7 +95,13 @@ class EmbeddedBroker:
             self._keeper.stdout.close()
 
     async def watch(self) -> None:
-        """Wait while the broker runs, and raise `BrokerError` if it ends."""
+        """Wait while the broker runs.
+
+        Raises
+        ------
+        BrokerError
+            When the broker ends. The message holds its last words.
+        """
         while True:
             self._check()
             await asyncio.sleep(0.2)
@@ -74,6 +112,15 @@ class EmbeddedBroker:
             raise BrokerError(
                 f"the embedded {self.kind} broker has ended: {said or 'it was killed'}"
             )
+
+
+def _find_mosquitto() -> str | None:
+    """Its installers leave it off the PATH: in an sbin, or on Windows in MOSQUITTO_DIR."""
+    folders = [os.environ.get("PATH"), os.environ.get("MOSQUITTO_DIR", "").strip('"')]
+    if programs := os.environ.get("PROGRAMFILES"):
+        folders.append(str(Path(programs, "mosquitto")))
+    folders += ["/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin"]
+    return shutil.which("mosquitto", path=os.pathsep.join(filter(None, folders)))
 
 
 def _free_port(port: int) -> int:

@@ -1,4 +1,4 @@
-"""Runs a broker on loopback until standard input ends. A script: it imports nothing of ours.
+"""Runs a broker on loopback until standard input ends. It is run as a script.
 
 Usage: keeper.py PORT [MOSQUITTO]. If the broker cannot run, the reason goes to standard output.
 """
@@ -18,7 +18,10 @@ listener {port} 127.0.0.1
 allow_anonymous true
 persistence false
 set_tcp_nodelay true
-max_queued_messages 20000
+# The coordinator hears from every agent at once, and a large network's manifest takes megabytes.
+max_queued_messages 1000000
+max_packet_size 33554432
+sys_interval 0
 log_type error
 """
 
@@ -47,6 +50,8 @@ def _keep_mosquitto(port: int, program: str) -> None:
 async def _keep_amqtt(port: int) -> None:
     from amqtt.broker import Broker
 
+    from h2sync.wire.transport.runner import wait_for_end
+
     class Mended(Broker):  # type: ignore[misc]
         """amqtt 0.12 sends each new client the retained messages of everyone's subscriptions.
 
@@ -71,7 +76,7 @@ async def _keep_amqtt(port: int) -> None:
     )
     try:
         await broker.start()
-        await asyncio.to_thread(os.read, 0, 1)
+        await asyncio.to_thread(wait_for_end, 0)
     except Exception as error:  # noqa: BLE001
         print(error.__cause__ or error, flush=True)
     os._exit(0)

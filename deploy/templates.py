@@ -4,6 +4,8 @@ import json
 import sys
 from collections.abc import Iterable
 
+from h2sync.wire.transport.frames import LARGEST_FRAME
+
 from .accounts import user_of
 
 _PYTHON = f"python:{sys.version_info.major}.{sys.version_info.minor}-slim"
@@ -19,14 +21,22 @@ acl_file acl
 persistence false
 set_tcp_nodelay true
 max_queued_messages 20000
+max_packet_size {largest}
+"""
+
+_CONTAINED = """\
+# Stay who the container says. Under rootless Docker that is root, with no right to change.
+user root
 """
 
 _DOCKERFILE = """\
 ARG PYTHON_IMAGE={python}
 FROM ${{PYTHON_IMAGE}}
 
-COPY {wheel} /usr/src/
-RUN pip install --no-cache-dir /usr/src/{wheel}
+COPY constraints.txt {wheel} /usr/src/
+# A new volume takes the mode of /state, and any user may be the one that writes to it.
+RUN pip install --no-cache-dir -c /usr/src/constraints.txt /usr/src/{wheel} \\
+    && mkdir -m 1777 /state
 
 USER 10001:10001
 ENTRYPOINT ["h2sync"]
@@ -41,11 +51,18 @@ x-confined: &confined
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
+  # Only root gets this, with H2SYNC_RUN_AS=0:0, and needs it to read another owner's secrets.
+  cap_add: [DAC_OVERRIDE]
   security_opt: ["no-new-privileges:true"]
   restart: on-failure:3
 
 x-environment: &environment
   H2SYNC_BROKER: mqtts://broker:{port}
+  H2SYNC_FALLBACK: ${{H2SYNC_FALLBACK:-}}
+  # What the logs tell a user on the host.
+  H2SYNC_PUBLISHED_BROKER: mqtts://localhost:${{H2SYNC_PORT:-{port}}}
+  H2SYNC_PUBLISHED_CA: members/operator/ca.crt
+  H2SYNC_PUBLISHED_DASHBOARD_PORT: ${{H2SYNC_DASHBOARD_PORT:-8765}}
   H2SYNC_NETWORK: {network}
   H2SYNC_PASSWORD_FILE: /member/password
   H2SYNC_CA: /member/ca.crt
@@ -53,7 +70,7 @@ x-environment: &environment
 
 x-member: &member
   <<: *confined
-  image: ${{H2SYNC_IMAGE:-h2sync-deployment}}
+  image: ${{H2SYNC_IMAGE:-h2sync-deployment:{tag}}}
   pull_policy: never
   # Members may start in any order, but the coordinator's service builds the image for all.
   depends_on: [coordinator]
@@ -70,7 +87,7 @@ services:
     # Unless this is named, Docker takes the SIGHUP of a reload for a stop, and ends restarts.
     stop_signal: SIGTERM
     working_dir: /mosquitto/config
-    command: [mosquitto, -c, mosquitto.conf]
+    command: [mosquitto, -c, container.conf]
     volumes: ["./broker:/mosquitto/config:ro"]
     ports: ["{address}${{H2SYNC_PORT:-{port}}}:{port}"]
     environment:
@@ -87,7 +104,6 @@ services:
       context: image
       args:
         PYTHON_IMAGE: ${{PYTHON_IMAGE:-{python}}}
-    pull_policy: if_not_present
     depends_on: [broker]
     # A restart after a failed run would hide the failure behind a new run.
     restart: "no"
@@ -112,9 +128,9 @@ _AGENT = """
 """
 
 
-def mosquitto_file(port: int) -> str:
+def mosquitto_file(port: int, *, contained: bool = False) -> str:
     """A broker that speaks TLS alone, and only to known users."""
-    return _MOSQUITTO.format(port=port)
+    return _MOSQUITTO.format(port=port, largest=LARGEST_FRAME) + _CONTAINED * contained
 
 
 def dockerfile(wheel: str) -> str:
@@ -123,7 +139,13 @@ def dockerfile(wheel: str) -> str:
 
 
 def compose_file(
-    network: str, agents: Iterable[str], port: int, owner: tuple[int, int], *, public: bool
+    network: str,
+    agents: Iterable[str],
+    port: int,
+    owner: tuple[int, int],
+    tag: str,
+    *,
+    public: bool,
 ) -> str:
     """The broker, the coordinator, the dashboard and `agents`, each with its own secrets only."""
     head = _COMPOSE.format(
@@ -132,6 +154,7 @@ def compose_file(
         address="" if public else "127.0.0.1:",
         owner=f"{owner[0]}:{owner[1]}",
         python=_PYTHON,
+        tag=tag,
     )
     services = (_AGENT.format(user=user_of("agent", name), agent=_literal(name)) for name in agents)
     return head + "".join(services)

@@ -85,12 +85,25 @@ def stand_ins(tmp_path_factory):
     return {"PYTHON_IMAGE": name, "MOSQUITTO_IMAGE": name}
 
 
+def compose_program(which):
+    """The command of Compose "1.29", or of that of "today"."""
+    if which == "1.29":
+        if not shell(program("docker-compose"), "version", "--short").startswith("1."):
+            pytest.skip("docker-compose 1.29 is not installed")
+        return [program("docker-compose")]
+    if path := os.environ.get("COMPOSE_TODAY"):
+        return [path]
+    if subprocess.run(["docker", "compose", "version"], capture_output=True).returncode:
+        pytest.skip("install Compose 2 or later, as a plugin or at the path in COMPOSE_TODAY")
+    return ["docker", "compose"]
+
+
 class Stack:
     """The Compose file in `folder`, under a project name, an image name and ports of its own."""
 
     docker = staticmethod(docker)
 
-    def __init__(self, folder, variables):
+    def __init__(self, folder, compose, variables):
         self.port, self.dashboard_port = free_port(), free_port()
         self.image = self._project = f"h2sync-test-{secrets.token_hex(4)}"
         self._folder = folder
@@ -99,12 +112,11 @@ class Stack:
             "H2SYNC_PORT": str(self.port),
             "H2SYNC_DASHBOARD_PORT": str(self.dashboard_port),
         }
-        plugin = subprocess.run(["docker", "compose", "version"], capture_output=True)
-        self._program = [program("docker-compose")] if plugin.returncode else ["docker", "compose"]
+        self._program = compose_program(compose)
 
-    def compose(self, *arguments):
+    def compose(self, *arguments, **variables):
         command = *self._program, "--project-name", self._project, *arguments
-        return shell(*command, cwd=self._folder, env=os.environ | self._variables)
+        return shell(*command, cwd=self._folder, env=os.environ | self._variables | variables)
 
     def containers(self):
         """What `docker inspect` says of each service's container."""
@@ -131,19 +143,22 @@ class Stack:
 
 @pytest.fixture(scope="session")
 def stacks(stand_ins):
-    """Makes a context manager for the stack in a folder. It builds the image, and removes all."""
+    """Makes a context manager for the stack in a folder, whose first `up` builds its image."""
+    images = []
 
     @contextlib.contextmanager
-    def make(folder, **variables):
-        stack = Stack(folder, stand_ins | variables)
-        stack.compose("build", "--force-rm")
+    def make(folder, compose, **variables):
+        stack = Stack(folder, compose, stand_ins | variables)
+        images.append(stack.image)
         try:
             yield stack
         finally:
             stack.down()
-            docker("rmi", stack.image)
 
-    return make
+    yield make
+    # Until now, the layers of one image have served as the cache of the next.
+    for image in images:
+        subprocess.run(["docker", "rmi", image], capture_output=True)
 
 
 class Deployed:

@@ -155,9 +155,11 @@ async def test_each_topic_has_one_writer_and_only_the_readers_that_need_it(site)
         **dict.fromkeys(["reply", "result", "log"], ("coordinator", watchers)),
         "disturb/1": ("operator", ["agent-1"]),
         "disturb/all": ("operator", agents),
-        **dict.fromkeys(["command", "steer"], ("operator", ["coordinator"])),
+        **dict.fromkeys(["command", "steer", "goto"], ("operator", ["coordinator"])),
         "device/2/y": (None, []),
         "other": (None, []),
+        "call/1": ("agent-1", []),
+        "probe/agent-1": ("agent-1", ["agent-1"]),
     }
     found = await site.deliveries(["coordinator", "device-1", *agents, *watchers], allowed)
     assert found == {
@@ -167,7 +169,28 @@ async def test_each_topic_has_one_writer_and_only_the_readers_that_need_it(site)
     }
 
 
-async def test_m8_a_link_that_the_acl_drops_fails_the_start_by_name(site, deployed):
+async def test_on_a_one_way_link_samples_go_forth_and_only_calls_go_back(site):
+    scenario = network("12", "23", "32")
+    scenario["graph"]["directed"] = True
+    site.start(scenario)
+    topics = [f"{kind}/{agent}" for kind in ("sample", "call") for agent in "123"]
+    assert await site.deliveries(["agent-1", "agent-2", "agent-3"], topics) == {
+        ("agent-1", "sample/1", "agent-2"),
+        ("agent-2", "sample/2", "agent-3"),
+        ("agent-3", "sample/3", "agent-2"),
+        ("agent-2", "call/2", "agent-1"),
+    }
+
+
+async def test_members_say_where_the_network_meets_and_watchers_only_hear_it(site):
+    site.start(network("12"))
+    members, watchers = ["coordinator", "agent-1"], ["operator", "monitor"]
+    assert await site.deliveries([*members, *watchers], ["meet"]) == {
+        (member, "meet", reader) for member in members for reader in members + watchers
+    }
+
+
+async def test_a_link_that_the_acl_drops_fails_the_start_by_name(site, deployed):
     site.start(network("12", "23"))
     acl = deployed.folder / "broker/acl"
     acl.write_text(acl.read_text().replace("topic write h2sync/demo/sample/3\n", ""))

@@ -1,6 +1,7 @@
 """The checkout's docker-compose.yml, and a generated one, on a real Docker engine."""
 
 import json
+import shutil
 import subprocess
 import urllib.error
 import urllib.request
@@ -11,25 +12,36 @@ from h2sync import api
 from support import ROOT, eventually, listener, paper, program
 
 # The first test on a machine also makes the stand-in images.
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+on_both = pytest.mark.parametrize("compose", ["today", "1.29"])
 AGENTS = [f"agent-{number}" for number in range(1, 7)]
+TOKEN = "a-token-for-this-test"
 
 
 @pytest.fixture(scope="module")
-def demo_stack(stacks):
-    with stacks(ROOT, H2SYNC_DASHBOARD_TOKEN="a-token-for-this-test") as stack:
-        yield stack
+def checkout(tmp_path_factory):
+    """A copy that only its owner can read, as under umask 077."""
+    folder = tmp_path_factory.mktemp("checkout")
+    kept = [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line[0] == "!"]
+    for pattern in ("Dockerfile", ".dockerignore", "docker-compose.yml", *kept):
+        for path in ROOT.glob(pattern):
+            (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+    for path in folder.rglob("*"):
+        path.chmod(0o700 if path.is_dir() else 0o600)
+    return folder
 
 
 @pytest.fixture
-def stack(demo_stack):
-    yield demo_stack
-    demo_stack.down()
+def stack(stacks, checkout, request):
+    with stacks(checkout, getattr(request, "param", "today"), H2SYNC_DASHBOARD_TOKEN=TOKEN) as made:
+        yield made
 
 
 def assert_confined(stack, containers):
     for name, container in containers.items():
         rows = stack.docker("top", container["Id"], "-o", "pid,uid").splitlines()[1:]
+        status = stack.docker("exec", container["Id"], "cat", "/proc/1/status")
+        assert "CapEff:\t0000000000000000" in status, f"{name} has capabilities"
         assert "0" not in [row.split()[1] for row in rows], f"{name} runs as root"
         for bindings in (container["HostConfig"]["PortBindings"] or {}).values():
             assert [binding["HostIp"] for binding in bindings] == ["127.0.0.1"]
@@ -68,6 +80,7 @@ def assert_sigterm_ends_cleanly(stack, *names):
         assert "Traceback" not in logs(container)
 
 
+@pytest.mark.parametrize("stack", ["today", "1.29"], indirect=True)
 async def test_the_stack_synchronises_and_does_so_again_after_a_disturbance(
     stack, h2sync, disagreements
 ):
@@ -75,8 +88,10 @@ async def test_the_stack_synchronises_and_does_so_again_after_a_disturbance(
     containers = await stack.healthy()
     assert containers.keys() == {"broker", "coordinator", "dashboard", *AGENTS}
     assert_confined(stack, containers)
-    assert dashboard_answer(stack, "a-token-for-this-test") == 200
+    assert dashboard_answer(stack, TOKEN) == 200
     assert dashboard_answer(stack, "another") in (401, 403)
+    assert f"http://127.0.0.1:{stack.dashboard_port}/" in logs(containers["dashboard"])
+    assert f"mosquitto_pub -h 127.0.0.1 -p {stack.port} " in logs(containers["coordinator"])
 
     async with listener(stack.port, "h2sync/demo/telemetry/+") as client:
 
@@ -99,7 +114,7 @@ async def test_the_stack_synchronises_and_does_so_again_after_a_disturbance(
     assert not stack.containers()
 
 
-async def test_m9_sigterm_ends_pid_1_while_it_connects(stack):
+async def test_sigterm_ends_pid_1_while_it_connects(stack):
     names = "coordinator", "agent-1"
     stack.compose("up", "--no-start", *names)
     containers = stack.containers()
@@ -114,7 +129,7 @@ async def test_m9_sigterm_ends_pid_1_while_it_connects(stack):
         stack.docker("unpause", containers["broker"]["Id"])
 
 
-async def test_m9_sigterm_ends_pid_1_while_it_runs_and_while_the_broker_is_frozen(stack):
+async def test_sigterm_ends_pid_1_while_it_runs_and_while_the_broker_is_frozen(stack):
     stack.compose("up", "--detach")
     containers = await stack.healthy()
     assert_sigterm_ends_cleanly(stack, "agent-1", "coordinator")
@@ -127,12 +142,15 @@ async def test_m9_sigterm_ends_pid_1_while_it_runs_and_while_the_broker_is_froze
         stack.docker("unpause", containers["broker"]["Id"])
 
 
-async def test_m7_a_generated_stack_runs_and_turns_a_wrong_password_away(stacks, deployed, h2sync):
+@on_both
+async def test_a_generated_stack_runs_and_turns_a_wrong_password_away(
+    stacks, deployed, h2sync, compose
+):
     names = ["${HOME} 'a\"", "-é: [x]", "far"]
     scenario = paper(duration=2) | {"name": "$net {1}", "agents": {}}
     scenario["graph"] = {"edges": [names[:2], names[1:]]}
     deployed.write(scenario, "--remote", "far")
-    with stacks(deployed.folder) as stack:
+    with stacks(deployed.folder, compose) as stack:
         stack.compose("up", "--detach")
         containers = stack.containers()
         assert len(containers) == 5
@@ -142,7 +160,7 @@ async def test_m7_a_generated_stack_runs_and_turns_a_wrong_password_away(stacks,
         )
         assert_confined(stack, containers)
         token = (deployed.folder / "members/operator/dashboard-token").read_text().strip()
-        await eventually(lambda: "8765" in logs(containers["dashboard"]))
+        await eventually(lambda: f":{stack.dashboard_port}/" in logs(containers["dashboard"]))
         assert dashboard_answer(stack, token) == 200
 
         with pytest.raises(AssertionError, match="refused user 'operator'"):
@@ -167,3 +185,12 @@ async def test_m7_a_generated_stack_runs_and_turns_a_wrong_password_away(stacks,
         for home in (deployed.folder / "members").iterdir():
             assert deployed.password(home.name) not in exposed
         assert token not in exposed
+
+
+async def test_a_generated_stack_runs_as_root_as_it_must_under_rootless_docker(stacks, deployed):
+    deployed.write(paper(duration=2) | {"agents": {}, "graph": {"edges": [["a", "b"]]}})
+    with stacks(deployed.folder, "today", H2SYNC_RUN_AS="0:0") as stack:
+        stack.compose("up", "--detach", "agent-a", "agent-b")
+        containers = stack.containers()
+        assert containers["broker"]["Config"]["User"] == "0:0"
+        await eventually(lambda: "2 agents are within" in logs(containers["coordinator"]), 120)

@@ -8,6 +8,8 @@ import sys
 import tomllib
 import zipfile
 
+import numpy as np
+import PIL
 import pytest
 from cryptography import x509
 
@@ -94,6 +96,28 @@ def test_an_agent_with_its_own_plant_runs_outside_compose_with_that_plant(deploy
     assert [home.name for home in deployed.folder.glob("members/device-*")] == ["device-5"]
 
 
+def test_an_agent_with_its_own_controller_runs_outside_compose_and_must_bring_it(deployed):
+    scenario = paper()
+    scenario["agents"]["2"]["controller"] = {"use": "law.py:Law", "parameters": {"gain": 2}}
+    commands = deployed.write(scenario).agent_commands()
+    assert {name: words[-3:] for name, words in commands.items()} == {
+        "2": ["--controller", "scenario.json", "2"]
+    }
+    assert b"agent-2:" not in deployed.contents()["docker-compose.yml"]
+    agents = load(deployed.folder / "members/coordinator/scenario.json").agents
+    assert [name for name, settings in agents.items() if settings.controller] == ["2"]
+
+
+def test_the_image_pins_what_h2sync_needs_to_the_versions_that_are_installed(deployed):
+    deploy(deployed)
+    files = deployed.contents()
+    pins = dict(line.split("==") for line in files["image/constraints.txt"].decode().split())
+    # matplotlib needs pillow, and only the tests need pytest.
+    assert (pins["numpy"], pins["pillow"]) == (np.__version__, PIL.__version__)
+    assert not {"pytest", "h2sync"} & pins.keys()
+    assert b"-c /usr/src/constraints.txt" in files["image/Dockerfile"]
+
+
 def test_the_coordinators_scenario_needs_no_other_file(deployed, tmp_path):
     (tmp_path / "ring.csv").write_text("a,b,2\nb,c,1\n")
     deployed.write(paper() | {"agents": {}, "graph": {"file": "ring.csv"}}, "--duration", "inf")
@@ -106,13 +130,12 @@ def test_the_coordinators_scenario_needs_no_other_file(deployed, tmp_path):
 def test_the_wheel_holds_what_a_built_one_does_and_can_deploy_in_turn(deployed, tmp_path):
     name = deploy(deployed).wheel
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
-    patterns = ["*.py", *settings["package-data"]["*"]]
-    expected = {
-        f"h2sync/{path.relative_to(ROOT).as_posix()}"
-        for folder in settings["package-dir"].values()
-        for pattern in patterns
-        for path in (ROOT / folder).glob(pattern)
-    }
+    patterns, expected = ["*.py", *settings["package-data"]["*"]], set()
+    for package in settings["packages"]:
+        place = package.replace(".", "/")
+        folder = ROOT / (place.removeprefix("h2sync/") if "/" in place else "package")
+        found = (path for pattern in patterns for path in folder.glob(pattern))
+        expected |= {f"{place}/{path.relative_to(folder).as_posix()}" for path in found}
     with zipfile.ZipFile(deployed.folder / "image" / name) as wheel:
         assert {file for file in wheel.namelist() if file.startswith("h2sync/")} == expected
         wheel.extractall(tmp_path / "site")

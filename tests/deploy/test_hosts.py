@@ -21,6 +21,8 @@ import pytest
 from h2sync import api
 from support import H2SYNC, assert_same_states, eventually, paper, program
 
+pytestmark = pytest.mark.slow
+
 ADDRESSES = {"server": "10.77.0.1", "left": "10.77.0.2", "right": "10.77.0.3"}
 # Seconds by which the wall clock and the monotonic clock are ahead.
 CLOCKS = {"server": (0, 0), "left": (420, 86_400), "right": (-180, 600)}

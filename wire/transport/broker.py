@@ -43,6 +43,7 @@ class Broker:
 
     Examples
     --------
+    >>> from h2sync import Broker
     >>> print(Broker.from_url("mqtt://ada:secret@lab.example"))
     mqtt://lab.example:1883
     """
@@ -109,6 +110,7 @@ class Broker:
 
         Examples
         --------
+        >>> from h2sync import Broker
         >>> broker = Broker.from_url("one.example", username="ada", fallback="two.example:1884")
         >>> [(str(each), each.username) for each in broker.fallbacks]
         [('mqtt://two.example:1884', 'ada')]
@@ -168,6 +170,7 @@ class Broker:
 
         Examples
         --------
+        >>> from h2sync import Broker
         >>> Broker("mqtts", "lab.example", 8883).tls_context().check_hostname
         True
         """
