@@ -16,7 +16,7 @@ def manual_block(language):
 def bridged(folder, hub):
     """A second Mosquitto, with the manual's bridge to `hub`."""
     bridge = manual_block("ini").replace("hub.local:1883", f"127.0.0.1:{hub.port}")
-    return Mosquitto(folder, f"allow_anonymous true\nset_tcp_nodelay true\n{bridge}")
+    return Mosquitto(folder, f"allow_anonymous true\n{bridge}")
 
 
 class Nats:

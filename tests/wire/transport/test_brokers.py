@@ -1,22 +1,20 @@
 """Any broker gives the same numbers."""
 
-import re
-import subprocess
+import asyncio
 
 import pytest
 
+from cluster import Nats, bridged
 from h2sync.api import Network, Remote, run, simulate
 from h2sync.deploy import EmbeddedBroker
+from h2sync.wire import BrokerError
 from support import (
-    ROOT,
     Mosquitto,
     assert_same_states,
     eventually,
-    free_port,
     listener,
     paper,
     program,
-    wait_for_port,
     write,
 )
 
@@ -37,30 +35,24 @@ def test_a_mosquitto_with_default_settings_serves(tmp_path):
 
 
 def test_a_third_broker_serves(tmp_path):
-    port, settings = free_port(), tmp_path / "nats.conf"
-    settings.write_text(
-        f'server_name: test\nlisten: "127.0.0.1:-1"\njetstream {{store_dir: "{tmp_path}"}}\n'
-        f'mqtt {{listen: "127.0.0.1:{port}"}}\n'
-    )
-    with subprocess.Popen([program("nats-server"), "-c", settings]) as server:
-        try:
-            wait_for_port(port, server)
-            assert_same_states(
-                run(paper(duration=5), broker=f"mqtt://127.0.0.1:{port}"),
-                simulate(paper(duration=5)),
-            )
-        finally:
-            server.kill()
+    with Nats(tmp_path) as server:
+        assert_same_states(run(paper(duration=5), broker=server.url), simulate(paper(duration=5)))
+
+
+def test_mosquitto_is_found_where_its_windows_installer_says(tmp_path, monkeypatch):
+    (tmp_path / "mosquitto").write_text("#!/bin/sh\necho I am the one; exit 1\n")
+    (tmp_path / "mosquitto").chmod(0o755)
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("MOSQUITTO_DIR", str(tmp_path))
+    with pytest.raises(BrokerError, match="I am the one"):
+        asyncio.run(EmbeddedBroker().__aenter__())
 
 
 async def test_the_manuals_bridge_joins_two_brokers_and_keeps_inner_samples_local(
     mosquitto, h2sync, tmp_path
 ):
-    page = (ROOT / "docs" / "performance.md").read_text()
-    bridge = re.search(r"```ini\n(.*?)```", page, re.DOTALL)[1]
-    bridge = bridge.replace("hub.local:1883", f"127.0.0.1:{mosquitto.port}")
     path = write(tmp_path / "scenario.json", paper(duration="inf"))
-    with Mosquitto(tmp_path, f"allow_anonymous true\n{bridge}") as second:
+    with bridged(tmp_path, mosquitto) as second:
         async with (
             listener(mosquitto.port, "h2sync/demo/sample/5") as inner,
             Remote(broker=mosquitto.url) as remote,
