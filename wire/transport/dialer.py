@@ -51,7 +51,7 @@ class Dialer:
         self._patience = patience or PATIENCE
         self._loop = asyncio.get_running_loop()
         self._tls: ssl.SSLContext | None = None
-        self._keepalives = KEEPALIVES
+        self._keepalives: tuple[int, ...] = KEEPALIVES
         self._slots, self._retrying = asyncio.Semaphore(_AT_ONCE), asyncio.Lock()
         self._pause = 0.0
         self._closing_since = math.inf
