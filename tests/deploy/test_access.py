@@ -35,8 +35,17 @@ class Site:
         home = self._deployed.folder / "broker"
         settings, listener = (home / "mosquitto.conf").read_text(), f"listener {self.port}"
         (home / "test.conf").write_text(settings.replace(listener, f"{listener} 127.0.0.1"))
+        self.restart()
+
+    def restart(self):
+        if self.broker is not None:
+            self.broker.kill()
+            self.broker.wait()
         with self.log.open("wb") as log:
-            command = [program("mosquitto"), "-c", "test.conf"]
+            command, home = (
+                [program("mosquitto"), "-c", "test.conf"],
+                self._deployed.folder / "broker",
+            )
             self.broker = subprocess.Popen(command, cwd=home, stdout=log, stderr=log)
         wait_for_port(self.port, self.broker)
 
@@ -64,6 +73,18 @@ class Site:
         ca = self._deployed.folder / "authority/ca.crt"
         return api.Remote("demo", api.Broker.from_url(self.url, ca=ca, **access))
 
+    async def goes_on(self):
+        """Wait until every agent has taken some more steps."""
+        async with self.remote("monitor") as monitor:
+
+            async def past(step):
+                agents = (await monitor.status())["agents"].values()
+                slowest = min((agent["step"] or 0 for agent in agents), default=0)
+                return slowest > step and slowest
+
+            reached = await eventually(lambda: past(0))
+            await eventually(lambda: past(reached + 10))
+
     def client(self, user):
         tls = ssl.create_default_context(cafile=self._deployed.folder / "authority/ca.crt")
         tls.verify_flags |= ssl.VERIFY_X509_STRICT
@@ -72,21 +93,21 @@ class Site:
             "localhost", self.port, username=user, password=password, tls_context=tls
         )
 
-    async def deliveries(self, users, topics):
+    async def deliveries(self, users, topics, prefix="h2sync/demo/"):
         """Everyone publishes on every topic. Return (sender, topic, receiver) of what arrives."""
         async with contextlib.AsyncExitStack() as stack:
             clients = {user: await stack.enter_async_context(self.client(user)) for user in users}
             for client in clients.values():
                 await client.subscribe("#")
             for user, client in clients.items():
-                await asyncio.gather(*(client.publish(f"h2sync/demo/{t}", user, 1) for t in topics))
+                await asyncio.gather(*(client.publish(prefix + t, user, 1) for t in topics))
             found = set()
             for user, client in clients.items():
                 # The answer comes after all that the broker has passed on.
                 await client.unsubscribe("#")
                 for _ in range(len(client.messages)):
                     message = await anext(client.messages)
-                    topic = str(message.topic).removeprefix("h2sync/demo/")
+                    topic = str(message.topic).removeprefix(prefix)
                     found.add((message.payload.decode(), topic, user))
             return found
 
@@ -182,6 +203,48 @@ async def test_on_a_one_way_link_samples_go_forth_and_only_calls_go_back(site):
     }
 
 
+@pytest.mark.slow
+async def test_a_one_way_chain_behind_a_profile_keeps_every_bit_through_kills(site, deployed):
+    (deployed.file.parent / "drive.csv").write_text(
+        "t,position,speed\n0,0,1\n1,1,1\n3,4,2\n5,8,2\n"
+    )
+    scenario = {
+        "plant": {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C1": [[1, 0]]},
+        "graph": {"family": "path", "size": 3, "directed": True},
+        "reference": {"pinned": ["1"], "file": "drive.csv"},
+        "run": {"step": 0.01, "duration": "inf"},
+        "disturbances": [{"agent": "all", "kind": "noise", "value": [0, 0.1, 0]}],
+    }
+    scenario["plant"]["states"] = ["position", "speed"]
+    site.start(scenario)
+    loaded = load(deployed.file)
+    (deployed.file.parent / "drive.csv").unlink()
+    coordinator, agents = site.coordinator(), dict(zip("123", site.agents(), strict=True))
+    await coordinator.says("starting")
+    for name in "13":
+        await site.goes_on()
+        agents[name].kill()
+        await site.agents(name)[0].says("runs from")
+    site.restart()
+    await site.goes_on()
+    await site.run("operator", "stop").ends()
+    result = await coordinator.json()
+    loaded = loaded.with_run(duration=result["steps"] * 0.01)
+    assert_same_states(result, api.simulate(loaded))
+    async with api.Network(loaded, processes=1) as undisturbed:
+        assert result["x"] == (await undisturbed.result()).to_dict()["x"]
+
+
+async def test_a_devices_own_topics_are_open_to_it_and_to_its_agent_alone(site):
+    device = {"use": "device", "safe_u": [0], "y_topic": "tele/plug/SENSOR", "u_topic": "cmnd/plug"}
+    site.start(network("12", clock="realtime") | {"agents": {"1": {"plant": device}}})
+    users, topics = ["agent-1", "agent-2", "device-1"], ["tele/plug/SENSOR", "cmnd/plug", "tele/x"]
+    assert await site.deliveries(users, topics, prefix="") == {
+        ("device-1", "tele/plug/SENSOR", "agent-1"),
+        ("agent-1", "cmnd/plug", "device-1"),
+    }
+
+
 async def test_members_say_where_the_network_meets_and_watchers_only_hear_it(site):
     site.start(network("12"))
     members, watchers = ["coordinator", "agent-1"], ["operator", "monitor"]
@@ -200,6 +263,7 @@ async def test_a_link_that_the_acl_drops_fails_the_start_by_name(site, deployed)
     assert "the link check failed: agent 2 does not hear agent 3. Check the broker's ACL" in said
 
 
+@pytest.mark.slow
 async def test_deploying_again_and_a_reload_let_apply_through(site, deployed):
     site.start(network("12", "23", "34", duration="inf"))
     coordinator, agents = site.coordinator(), site.agents()
@@ -210,25 +274,14 @@ async def test_deploying_again_and_a_reload_let_apply_through(site, deployed):
     await site.reload()
 
     # The links that the new scenario drops must carry this run until the switch.
-    async def goes_on():
-        async with site.remote("monitor") as monitor:
-
-            async def past(step):
-                agents = (await monitor.status())["agents"].values()
-                slowest = min((agent["step"] or 0 for agent in agents), default=0)
-                return slowest > step and slowest
-
-            reached = await eventually(lambda: past(0))
-            await eventually(lambda: past(reached + 10))
-
-    await goes_on()
+    await site.goes_on()
     site.agents("5")
     await site.run("operator", "apply", deployed.file).ends()
     await agents[3].ends()
     leaver = site.client("agent-4")
     deployed.write(changed, "--prune")
     await site.reload()
-    await goes_on()
+    await site.goes_on()
     with pytest.raises(aiomqtt.MqttError, match="Not authorized"):
         await leaver.__aenter__()
     assert not (deployed.folder / "members/agent-4").exists()

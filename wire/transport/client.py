@@ -14,6 +14,7 @@ import math
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import aiomqtt
@@ -83,7 +84,7 @@ class Client(aiomqtt.Client):
         self._on_error = on_error
         self._feed = self.splitter.feed
         if self._websocket:
-            self._feed = Unwrapper(self._feed, self._write_raw).feed
+            self._feed = Unwrapper(self._feed, partial(self.write, framed=True)).feed
         self._stream: Any = None
         self._pending: Callable[[], int] | None = None
         self._descriptor = -1
@@ -118,12 +119,30 @@ class Client(aiomqtt.Client):
         """Return once the broker has dealt with all that was written before."""
         await self.unless_lost(self.unsubscribe("h2sync/goodbye"))
 
-    def write(self, data: bytes | bytearray) -> int:
-        """Send `data` at once, and keep what the socket does not take."""
+    def write(self, data: bytes | bytearray, framed: bool = False) -> int:
+        """Send `data` at once, and keep what the socket does not take.
+
+        It is MQTT, unless it is `framed` for the WebSocket already.
+        """
         size = len(data)
         if size > _LARGE:
             self.liveness.sent(size)
-        self._write_raw(wrapped(data) if self._websocket else data)
+        if self._websocket and not framed:
+            data = wrapped(data)
+        if self.backlog:
+            self.backlog += data
+        elif self._stream is not None:
+            self._wrote = True
+            try:
+                sent = self._stream.send(data)
+            except _WOULD_BLOCK:
+                sent = 0
+            except OSError as error:
+                self.abort(error)
+                return size
+            if sent < len(data):
+                self.backlog += data[sent:]
+                self._loop.add_writer(self._descriptor, self._write_backlog)
         return size
 
     def beat(self, patience: Patience, now: float, crowded: bool) -> None:
@@ -158,22 +177,6 @@ class Client(aiomqtt.Client):
         for future in (self._connected, self._disconnected):
             if future.done() and not future.cancelled():
                 future.exception()
-
-    def _write_raw(self, data: bytes | bytearray) -> None:
-        if self.backlog:
-            self.backlog += data
-        elif self._stream is not None:
-            self._wrote = True
-            try:
-                sent = self._stream.send(data)
-            except _WOULD_BLOCK:
-                sent = 0
-            except OSError as error:
-                return self.abort(error)
-            if sent < len(data):
-                self.backlog += data[sent:]
-                self._loop.add_writer(self._descriptor, self._write_backlog)
-        return None
 
     def _write_backlog(self) -> None:
         try:
