@@ -83,6 +83,7 @@ def _starting(
     rest = ", the dashboard and this machine's agents" if local else " and the dashboard"
     yield f"Start the broker, the coordinator{rest}:"
     yield f"  (cd {_path(out)} && docker compose up --build -d)"
+    yield "It goes on with an unfinished run, unless `docker compose down --volumes` came first."
     if not local:
         home = out / "members" / "coordinator"
         yield "Or without Docker, each in a terminal of its own:"

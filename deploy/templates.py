@@ -80,6 +80,10 @@ x-member: &member
     interval: 5s
     start_period: 60s
 
+volumes:
+  # An unfinished run, from which the next start goes on. `down --volumes` gives it up.
+  state:
+
 services:
   broker:
     <<: *confined
@@ -107,9 +111,9 @@ services:
     depends_on: [broker]
     # A restart after a failed run would hide the failure behind a new run.
     restart: "no"
-    command: [coordinator, /member/scenario.json]
+    command: [coordinator, /member/scenario.json, --state, /state]
     environment: {{<<: *environment, H2SYNC_USERNAME: coordinator}}
-    volumes: ["./members/coordinator:/member:ro"]
+    volumes: ["./members/coordinator:/member:ro", "state:/state"]
 
   dashboard:
     <<: *member

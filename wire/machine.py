@@ -1,7 +1,6 @@
 """Protocol logic without sockets or clocks."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 from .transport.base import Outgoing, Will
 
@@ -42,12 +41,3 @@ class Machine(ABC):
     @abstractmethod
     def tick(self, now: float) -> None:
         """Do what is due, and set `wake`."""
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Driver":
-        raise AttributeError(name)
-    from .driver import Driver
-    from .transport.connection import Connection
-
-    return lambda machine, broker, *rest: Driver(machine, Connection(broker), *rest)

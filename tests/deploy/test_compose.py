@@ -9,7 +9,7 @@ import urllib.request
 import pytest
 
 from h2sync import api
-from support import ROOT, eventually, listener, paper, program
+from support import ROOT, assert_same_states, eventually, listener, paper, program
 
 # The first test on a machine also makes the stand-in images.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -185,6 +185,30 @@ async def test_a_generated_stack_runs_and_turns_a_wrong_password_away(
         for home in (deployed.folder / "members").iterdir():
             assert deployed.password(home.name) not in exposed
         assert token not in exposed
+
+
+async def test_a_generated_stack_goes_on_from_its_volume_after_all_containers_are_gone(
+    stacks, deployed, h2sync
+):
+    scenario = paper(duration="inf") | {"agents": {}, "graph": {"edges": [["a", "b"]]}}
+    scenario["disturbances"] = [{"agent": "all", "kind": "noise", "value": [1, 0]}]
+    deployed.write(scenario)
+    with stacks(deployed.folder, "today") as stack:
+        operator = "--broker", f"mqtts://localhost:{stack.port}", *deployed.access("operator")
+        stack.compose("up", "--detach", "agent-a", "agent-b")
+        await stack.healthy()
+        # The answer comes only once the disturbance is on the disk.
+        pushed = await h2sync("disturb", "a", "5", "0", "--json", *operator).json()
+        stack.compose("kill")
+        stack.compose("down")
+        stack.compose("up", "--detach", "agent-a", "agent-b")
+        await stack.healthy()
+        result = await h2sync("stop", "--json", *operator).json()
+    assert 0 < result["resumed_at"] <= result["steps"]
+    push = {"agent": "a", "kind": "impulse", "value": [5, 0], "at": pushed["step"] * 0.01}
+    scenario["disturbances"].append(push)
+    scenario["run"]["duration"] = result["steps"] * 0.01
+    assert_same_states(result, api.simulate(scenario))
 
 
 async def test_a_generated_stack_runs_as_root_as_it_must_under_rootless_docker(stacks, deployed):

@@ -81,7 +81,8 @@ time.get_clock_info = lambda name: (
 async def test_members_keep_time_by_a_fine_clock_where_the_usual_one_is_coarse(h2sync, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(AS_ON_WINDOWS)
     coarse = {"PYTHONPATH": str(tmp_path)}
-    code = "import time, h2sync.wire.clock as c; print([time.monotonic(), len({c.monotonic() for _ in range(99)})])"
+    code = "import time, h2sync.wire.clock as c\n"
+    code += "print([time.monotonic(), len({c.monotonic() for _ in range(99)})])"
     printed = subprocess.check_output([sys.executable, "-c", code], env=os.environ | coarse)
     reading, distinct = json.loads(printed)
     assert reading > 1e6

@@ -7,8 +7,7 @@ from typing import Any, Self, TypeVar
 
 from h2sync.common.errors import BrokerError, SettingsError
 
-from .base import Handlers, Will, nothing
-from .base import Outgoing as Outgoing
+from .base import Handlers, Outgoing, Will, nothing
 from .broker import Broker
 from .dialer import KEEPALIVES, Dialer
 from .line import Line
