@@ -253,6 +253,7 @@ async def test_members_say_where_the_network_meets_and_watchers_only_hear_it(sit
     }
 
 
+@pytest.mark.slow
 async def test_a_link_that_the_acl_drops_fails_the_start_by_name(site, deployed):
     site.start(network("12", "23"))
     acl = deployed.folder / "broker/acl"

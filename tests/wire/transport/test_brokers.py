@@ -48,6 +48,7 @@ def test_mosquitto_is_found_where_its_windows_installer_says(tmp_path, monkeypat
         asyncio.run(EmbeddedBroker().__aenter__())
 
 
+@pytest.mark.slow
 async def test_the_manuals_bridge_joins_two_brokers_and_keeps_inner_samples_local(
     mosquitto, h2sync, tmp_path
 ):

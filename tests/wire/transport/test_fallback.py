@@ -51,9 +51,8 @@ def endless(tmp_path):
     return write(tmp_path / "endless.json", paper(duration="inf") | {"disturbances": [NOISE]})
 
 
-@pytest.mark.parametrize(
-    "death", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("death", [signal.SIGKILL, signal.SIGSTOP])
 async def test_lockstep_keeps_every_bit_when_the_broker_dies_and_stays_away_when_it_returns(
     mosquitto, second, h2sync, endless, death
 ):
