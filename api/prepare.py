@@ -8,7 +8,7 @@ from typing import Any
 from h2sync.agents import PlantSetup
 from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.plants.base import PlantFactory
-from h2sync.agents.plants.own import OwnPlant
+from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
@@ -86,6 +86,10 @@ def own_plants(scenario: Scenario, broker: Broker | None) -> dict[str, PlantFact
         # `design` has given these warnings.
         with notes.collecting():
             factories |= dict.fromkeys(names, _checked_plant(scenario, names[0], table, broker))
+    try:
+        check_separate(factories)
+    except SettingsError as error:
+        raise ScenarioError(str(error)) from error
     return factories
 
 

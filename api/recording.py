@@ -1,25 +1,16 @@
-"""Recording a run, of a live network or of a simulation."""
+"""Recording the run of a live network."""
 
 import contextlib
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
 
-from h2sync.common.arrays import Array
 from h2sync.coordinator.coordinator import Coordinator
-from h2sync.coordinator.planning import make_manifest
-from h2sync.design import Design
 from h2sync.monitor.recording.live import LiveRecorder
-from h2sync.monitor.recording.simulated import SimulationRecorder
-from h2sync.monitor.recording.writer import cannot_write
-from h2sync.scenario import Scenario
-from h2sync.wire import Broker, Result
+from h2sync.wire import Broker
 from h2sync.wire.messages.topics import chosen_network
 
-from .prepare import own_plants
-
 Out = str | os.PathLike[str]
-OnStep = Callable[[int, dict[str, Array]], None]
 
 
 async def record(
@@ -31,7 +22,39 @@ async def record(
 ) -> None:
     """Record a network's present or next run to an MCAP file, until it ends or this is cancelled.
 
-    `network` and `broker` default to H2SYNC_NETWORK and H2SYNC_BROKER. `force` overwrites.
+    Parameters
+    ----------
+    out : path
+        The file to write.
+    network : str, optional
+        The network's name. By default H2SYNC_NETWORK, or else "demo".
+    broker : str or Broker, optional
+        By default H2SYNC_BROKER.
+    force : bool
+        Whether `out` may be overwritten.
+
+    Raises
+    ------
+    RecordingError
+        `out` exists, or cannot be written.
+    BrokerError
+        The broker cannot be reached.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from h2sync.api import Network, demo, load_recording, record
+    >>> async def main():
+    ...     async with Network(demo().with_run(duration=1), hold=True) as network:
+    ...         recorder = asyncio.create_task(record("run.mcap", broker=network.broker))
+    ...         while not os.path.exists("run.mcap"):
+    ...             await asyncio.sleep(0.05)
+    ...         await network.start()
+    ...         await recorder
+    >>> import os
+    >>> asyncio.run(main())
+    >>> len(load_recording("run.mcap").agents)
+    6
     """
     name = chosen_network(network)
     async with LiveRecorder(out, Broker.from_url(broker), name, force=force, timeout=None) as tap:
@@ -48,44 +71,3 @@ async def recording(
             yield
         finally:
             await tap.ended(10.0 if coordinator.result is not None else 0.3)
-
-
-def transcribe(
-    out: Path,
-    force: bool,
-    scenario: Scenario,
-    design: Design,
-    run_id: str,
-    compute: Callable[[OnStep], Result],
-    on_step: OnStep | None,
-) -> Result:
-    """Record the steps that `compute` reports. One that fails before its first leaves no file."""
-    transcript: SimulationRecorder | None = None
-
-    def add(step: int, signals: dict[str, Array]) -> None:
-        nonlocal transcript
-        try:
-            if transcript is None:
-                plants = {name: str(each) for name, each in own_plants(scenario, None).items()}
-                manifest = make_manifest(scenario, design, run_id)
-                transcript = SimulationRecorder(out, manifest, plants, force=force)
-            transcript.add(signals)
-        except OSError as error:
-            raise cannot_write(out, error) from None
-        if on_step is not None:
-            on_step(step, signals)
-
-    def close(outcome: Result | BaseException) -> None:
-        try:
-            if transcript is not None:
-                transcript.close(outcome)
-        except OSError as error:
-            raise cannot_write(out, error) from None
-
-    try:
-        result = compute(add)
-    except BaseException as error:
-        close(error)
-        raise
-    close(result)
-    return result

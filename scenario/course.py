@@ -13,12 +13,18 @@ from h2sync.common.limits import SIGNAL
 from h2sync.common.wording import counted, listing
 from h2sync.design.moves.holding import UnholdableError
 from h2sync.design.moves.least_effort import UnreachableError, least_effort
-from h2sync.design.moves.legs import LegTable, endless_leg
+from h2sync.design.moves.legs import LegTable, Steps, endless_leg
 from h2sync.design.moves.model import SampledModel
 from h2sync.wire.messages.motion import Leg, Target
 
 Schedule = Sequence[tuple[int, list[float]]]
 """Steering, sorted by step. Each value holds until the next, even if that has the same step."""
+
+
+def steering_at(schedule: Schedule, steps: Steps, inputs: int) -> Array:
+    """The steering in force, with a row for each of `steps`."""
+    values = np.array([[0.0] * inputs, *(value for _, value in schedule)])
+    return values[np.searchsorted([first for first, _ in schedule], steps, side="right")]
 
 
 class Planner:

@@ -10,7 +10,7 @@ from h2sync.design.moves.legs import LegTable, Steps
 from h2sync.design.moves.model import SampledModel
 from h2sync.wire.messages.motion import Leg
 
-from .course import Schedule
+from .course import Schedule, steering_at
 from .scenario import Scenario
 
 _LOOKS = 1000
@@ -39,11 +39,12 @@ def limit_warnings(
     if not limited:
         return []
     model = SampledModel(scenario.plant.A, scenario.plant.B, step)
+    inputs = scenario.plant.B.shape[1]
     table = LegTable(model, course) if course else None
     begin = max(first, course[0].first) if course else first
 
     def shared(steps: Steps) -> Array:
-        return _steered(steering, steps, model) if table is None else table.along(steps)[1]
+        return steering_at(steering, steps, inputs) if table is None else table.along(steps)[1]
 
     common = _moving_steps(course, begin)
     common_input = shared(common)
@@ -54,7 +55,7 @@ def limit_warnings(
             steps = np.union1d(common, _moving_steps(legs, begin))
             needed, begun = shared(steps), steps >= legs[0].first
             needed[begun] += LegTable(model, legs).along(steps[begun])[1]
-        needed = needed + _steered((own_steering or {}).get(name, ()), steps, model)
+        needed = needed + steering_at((own_steering or {}).get(name, ()), steps, inputs)
         excess = needed - np.clip(needed, settings.u_min, settings.u_max)
         if not excess.size or np.abs(excess).max() <= 1e-9 * np.abs(needed).max():
             continue
@@ -86,8 +87,3 @@ def _moving_steps(legs: Sequence[Leg], first: int) -> Steps:
                 np.array([max(start, leg.end - 1), leg.end]),
             ]
     return np.unique(np.concatenate(found))
-
-
-def _steered(schedule: Schedule, steps: Steps, model: SampledModel) -> Array:
-    values = np.array([[0.0] * model.B.shape[1], *(value for _, value in schedule)])
-    return values[np.searchsorted([first for first, _ in schedule], steps, side="right")]

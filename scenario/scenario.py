@@ -96,6 +96,8 @@ class Scenario:
     links: LinkSettings = field(default=LinkSettings(), repr=False)
     outages: tuple[OutageSettings, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
+    # The tables as they were given. Unlike `to_dict()`, they still have weights and graph.size.
+    _tables: Any = field(default=None, repr=False)
 
     @classmethod
     def from_dict(cls, data: object) -> "Scenario":
@@ -120,7 +122,7 @@ class Scenario:
         >>> Scenario.from_dict(demo().to_dict()).to_dict() == demo().to_dict()
         True
         """
-        return _build(data, None)
+        return build_scenario(data, None)
 
     def to_dict(self) -> dict[str, Any]:
         """Write the scenario with the file's keys, and with all that its files held inline.
@@ -256,12 +258,12 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Scena
     if isinstance(source, Scenario):
         return source
     if not isinstance(source, str | os.PathLike):
-        return _build(source, Path())
+        return build_scenario(source, Path())
     path = Path(source)
     with located(path):
         with collecting() as noted:
             document = read_document(path)
-        scenario = _build(document, path.parent)
+        scenario = build_scenario(document, path.parent)
     return replace(scenario, folder=path.absolute().parent, warnings=(*noted, *scenario.warnings))
 
 
@@ -284,10 +286,11 @@ def _used(**entries: Any) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if value}
 
 
-def _build(data: object, folder: Path | None) -> Scenario:
+def build_scenario(data: object, folder: Path | None) -> Scenario:
+    """Check a scenario's tables. Paths count from `folder`; with None, no file or code is named."""
     with collecting() as noted:
         scenario = _from_tables(data, folder)
-    return replace(scenario, warnings=tuple(dict.fromkeys(noted)))
+    return replace(scenario, warnings=tuple(noted), _tables=data)
 
 
 def _from_tables(data: object, folder: Path | None) -> Scenario:

@@ -1,0 +1,115 @@
+"""A scenario's disturbances, for all agents and many steps at once."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.scenario import Scenario
+from h2sync.wire import Disturbance
+from h2sync.wire.messages.disturbance import to_steps
+
+from .draws import Streams
+
+
+class Disturbances:
+    """d, by step, channel and agent."""
+
+    def __init__(self, scenario: Scenario, step: float) -> None:
+        self._shape = scenario.plant.E.shape[1], len(scenario.agents)
+        alike: dict[tuple[Disturbance, ...], list[int]] = defaultdict(list)
+        for column, settings in enumerate(scenario.agents.values()):
+            alike[settings.disturbances].append(column)
+        reached: dict[tuple[Disturbance, int, float], list[tuple[int, int]]] = defaultdict(list)
+        for disturbances, columns in alike.items():
+            for number, first, end in _times(disturbances, step):
+                reached[disturbances[number], first, end] += [(each, number) for each in columns]
+        names = list(scenario.agents)
+        self._terms = [
+            _Term(*when, step, sorted(agents), names, scenario.run.seed)
+            for when, agents in reached.items()
+        ]
+
+    def block(self, first: int, count: int) -> Array | None:
+        """d for `count` steps from `first`, or None if nothing acts then."""
+        d = None
+        for term in self._terms:
+            start, stop = max(first, term.first), int(min(first + count, term.end))
+            if start >= stop:
+                continue
+            values = term.values(start, stop - start)
+            if d is None and values.shape == (count, *self._shape) and term.columns is None:
+                d = values
+                continue
+            d = np.zeros((count, *self._shape)) if d is None else d
+            rows = d[start - first : stop - first]
+            if term.columns is None:
+                rows += values
+            else:
+                np.add.at(rows, (slice(None), slice(None), term.columns), values)
+        return d
+
+
+class _Term:
+    """One disturbance, from step `first` and before `end`, on the agents that it reaches.
+
+    `agents` holds the column of each, and the number that the disturbance has there. `columns` is
+    None if it reaches every agent once.
+    """
+
+    def __init__(
+        self,
+        disturbance: Disturbance,
+        first: int,
+        end: float,
+        step: float,
+        agents: list[tuple[int, int]],
+        names: list[str],
+        seed: int,
+    ) -> None:
+        self.first, self.end = first, end
+        columns = [column for column, _ in agents]
+        everywhere = len(columns) == len(names) == len(set(columns))
+        self.columns = None if everywhere else np.array(columns)
+        self._turns = (disturbance.frequency or 0.0) * step
+        divisor = {"impulse": step, "noise": math.sqrt(step)}.get(disturbance.kind, 1.0)
+        self._value = np.array(disturbance.value)[:, None] / divisor
+        self._noise = None
+        if disturbance.kind == "noise":
+            self._channels = np.flatnonzero(self._value)
+            self._sizes = np.repeat(self._value[self._channels], len(agents))
+            self._agents = len(agents)
+            self._noise = Streams(
+                f"{seed}/{names[column]}/{number}/{channel}"
+                for channel in self._channels.tolist()
+                for column, number in agents
+            )
+
+    def values(self, first: int, count: int) -> Array:
+        """The signal by step, channel and agent, or something that broadcasts to that."""
+        if self._noise is not None:
+            draws = self._noise.normal(first, count)
+            draws *= self._sizes
+            draws = draws.reshape(count, len(self._channels), self._agents)
+            if len(self._channels) == len(self._value):
+                return draws
+            values = np.zeros((count, len(self._value), self._agents))
+            values[:, self._channels] = draws
+            return values
+        if self._turns:
+            since = np.arange(first - self.first, first - self.first + count)
+            return np.sin(2 * np.pi * self._turns * since)[:, None, None] * self._value
+        return self._value
+
+
+def _times(disturbances: Sequence[Disturbance], step: float) -> Iterator[tuple[int, int, float]]:
+    """The number, first step and end of each but the clears, which end those before them."""
+    order = [(to_steps(each.at or 0, step), number) for number, each in enumerate(disturbances)]
+    clears = [at for at, each in zip(order, disturbances, strict=True) if each.kind == "clear"]
+    for (first, number), each in zip(order, disturbances, strict=True):
+        if each.kind != "clear":
+            length = math.inf if each.duration is None else max(1, to_steps(each.duration, step))
+            ends = [clear[0] for clear in clears if clear > (first, number)]
+            yield number, first, min([first + (1 if each.kind == "impulse" else length), *ends])

@@ -1,0 +1,60 @@
+"""How close the agents are, to each other and to whom they follow, when a simulation ends."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from h2sync.common.angles import nearest_turn
+from h2sync.common.arrays import Array
+from h2sync.common.disagreement import spread
+from h2sync.coordinator.outcome import describe_growth, tracking_error
+from h2sync.scenario import Scenario
+
+from .guidance import Goal
+
+
+class Ending:
+    """x and y have a row for each agent. `turns` are those of the plants that measure angles.
+
+    Agents are compared by x − offset, or by y − C1·offset if a state is hidden or is an angle.
+    """
+
+    def __init__(
+        self, scenario: Scenario, x: Array, y: Array, goal: Goal, turns: Sequence[Array]
+    ) -> None:
+        self._scenario, C1 = scenario, scenario.plant.C1
+        self._turns = np.max([np.zeros(len(C1)), *turns], axis=0)
+        self.reference = None if goal.reference_x is None else goal.reference_x[0]
+        offsets = np.zeros_like(x) if goal.offsets is None else goal.offsets[0].T
+        outputs = y - offsets @ C1.T
+        self._outputs = nearest_turn(outputs, outputs[0], self._turns)
+        by_outputs = bool(turns) or bool(np.isnan(x[:, 0]).any())
+        self._seen = C1.T if by_outputs else np.eye(x.shape[1])
+        self._positions = self._outputs if by_outputs else x - offsets
+
+    def disagreement(self) -> float:
+        """The largest distance of any entry from the agents' mean."""
+        return spread(self._positions)
+
+    def tracking_error(self) -> float | None:
+        """The largest distance of any output from the leader's or the reference's."""
+        graph = self._scenario.graph
+        if self.reference is not None:
+            followed = self._scenario.plant.C1 @ self.reference
+        elif graph.leader is not None:
+            followed = self._outputs[graph.agents.index(graph.leader)]
+        else:
+            return None
+        return tracking_error(nearest_turn(self._outputs, followed, self._turns), followed)
+
+    def caveats(self) -> list[str]:
+        """A sentence on agents that have moved apart, though nothing pushed any of them."""
+        scenario, agents = self._scenario, self._scenario.agents.values()
+        if any(each.disturbances for each in agents) or any(e.agent for e in scenario.steering):
+            return []
+        began = np.array([each.x0 for each in agents]) - np.array([each.offset for each in agents])
+        ended = self._positions
+        if scenario.reference is not None and self.reference is not None:
+            began = np.vstack([began, scenario.reference.x0])
+            ended = np.vstack([ended, self.reference @ self._seen])
+        return describe_growth(began @ self._seen, ended)

@@ -1,0 +1,100 @@
+"""Steering, the reference and changes of formation, for all agents and many steps at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.design.moves.legs import AnyLeg, Leg, LegTable, Steps
+from h2sync.design.moves.model import SampledModel
+from h2sync.scenario import Scenario
+from h2sync.scenario.course import steering_at
+from h2sync.scenario.motion import Motion
+from h2sync.wire.messages.links import REFERENCE
+
+from .signals import Drive
+
+
+class Goal(NamedTuple):
+    """Where the agents should be in a block of steps. None stands for zero, or for no reference.
+
+    `offsets` has a single step if they stay as they are. The reference's signals are by step.
+    """
+
+    offsets: Array | None
+    reference_x: Array | None
+    reference_u: Array | None
+
+
+class Guidance:
+    """Evaluates a scenario's `Motion`."""
+
+    def __init__(self, scenario: Scenario, motion: Motion, step: float) -> None:
+        self._plant = plant = scenario.plant
+        self._motion = motion
+        self._columns = {name: column for column, name in enumerate(scenario.agents)}
+        self._offsets = np.array([each.offset for each in scenario.agents.values()]).T[None]
+        self._placed = bool(self._offsets.any())
+        self._course = self._moves = None
+        if motion.course or motion.moves:
+            model = SampledModel(plant.A, plant.B, step)
+            self._course = LegTable(model, motion.course) if motion.course else None
+            self._moves = _Moves(model, motion, self._columns) if motion.moves else None
+
+    def block(self, first: int, count: int) -> tuple[Drive, Goal]:
+        """The drive without d, and the goal, for `count` steps from `first`."""
+        steps, inputs = np.arange(first, first + count), self._plant.B.shape[1]
+        schedules = dict(self._motion.own_steering)
+        shared = own = feedforward = shift = reference = x = u = None
+        if self._course is not None:
+            x, shared = self._course.along(steps)
+            u = shared + steering_at(schedules.pop(REFERENCE, ()), steps, inputs)
+            reference = np.hstack([x @ self._plant.C1.T, u])[:, :, None]
+        elif self._motion.steering:
+            shared = steering_at(self._motion.steering, steps, inputs)
+        if schedules:
+            own = np.zeros((count, inputs, len(self._columns)))
+            for name, schedule in schedules.items():
+                own[:, :, self._columns[name]] = steering_at(schedule, steps, inputs)
+        offsets = self._offsets if self._placed else None
+        if self._moves is not None:
+            moved, pushed = self._moves.at(steps)
+            offsets = np.repeat(self._offsets, len(moved), axis=0)
+            offsets[:, :, self._moves.columns] += moved
+            if pushed.any():
+                feedforward = np.zeros((count, inputs, len(self._columns)))
+                feedforward[:, :, self._moves.columns] = pushed
+        if offsets is not None:
+            shift = self._plant.C1 @ offsets
+            shift = np.broadcast_to(shift, (count, *shift.shape[1:]))
+        shared = None if shared is None else shared[:, :, None]
+        return Drive(None, shared, own, feedforward, shift, reference), Goal(offsets, x, u)
+
+
+class _Moves:
+    """The legs of all agents that change their offsets, in one table."""
+
+    def __init__(self, model: SampledModel, motion: Motion, columns: dict[str, int]) -> None:
+        self.columns = np.array([columns[name] for name in motion.moves])
+        states, inputs = model.B.shape
+        before = Leg(-1, [0.0] * states, [0.0] * inputs, [0.0] * states)
+        courses: list[list[AnyLeg]] = [[before, *legs] for legs in motion.moves.values()]
+        self._table = LegTable(model, [leg for legs in courses for leg in legs])
+        self._endless = np.array([leg.end is None for legs in courses for leg in legs])
+        # Sorting by agent and then by the rank of the first step lets one search serve all agents.
+        self._changes, ranks = np.unique(self._table.firsts, return_inverse=True)
+        self._bases = np.arange(len(courses)) * len(self._changes)
+        self._keys = np.repeat(self._bases, [len(legs) for legs in courses]) + ranks
+
+    def at(self, steps: Steps) -> tuple[Array, Array]:
+        """δ and its input by step, entry and moving agent. There is one step if all are at rest."""
+        ranks = np.searchsorted(self._changes, steps, side="right") - 1
+        if ranks[0] == ranks[-1] and self._endless[self._legs(ranks[:1])].all():
+            steps, ranks = steps[:1], ranks[:1]
+        agents = len(self.columns)
+        x, u = self._table.at(self._legs(ranks).ravel(), np.repeat(steps, agents))
+        shape = len(steps), agents, -1
+        return x.reshape(shape).transpose(0, 2, 1), u.reshape(shape).transpose(0, 2, 1)
+
+    def _legs(self, ranks: Steps) -> Steps:
+        return np.searchsorted(self._keys, ranks[:, None] + self._bases, side="right") - 1

@@ -1,0 +1,126 @@
+"""Taking the network through a block of steps: in strides where it is linear, else one by one."""
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+
+import numpy as np
+
+from h2sync.common.errors import ControllerError, PlantError, RunError
+from h2sync.design import Design, Plant
+
+from .protocol import Departures, Protocol, TooLargeError
+from .reception import Reception
+from .signals import Block, Drive, Step
+from .strides import LARGEST, Strides
+from .wiring import Flags, Wiring
+
+Fault = RunError | TooLargeError
+
+
+class Loop:
+    """`reception` and `rule` are None if no sample can be missing. Blocks hold the `wanted` signals."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        design: Design,
+        wiring: Wiring,
+        departures: Departures,
+        rule: str | None,
+        reception: Reception | None,
+        wanted: Sequence[str],
+    ) -> None:
+        self.protocol = Protocol(plant, design, wiring, rule, departures)
+        self._departures, self._reception, self._wanted = departures, reception, wanted
+        self._base = None if len(wiring.pinned) else wiring.leader or 0
+        own_code = departures.plants or departures.controllers is not None
+        links = 0 if rule is None else len(wiring.senders) * (len(plant.C1) + len(design.F))
+        self._linear = None
+        if not own_code and max(self.protocol.size, links) <= LARGEST:
+            self._linear = Protocol(plant, design, wiring, rule, Departures())
+        self._strides: dict[tuple[bool, ...], Strides] = {}
+        self._calm = True
+
+    def advance(
+        self, first: int, count: int, drive: Drive, lost: Flags | None
+    ) -> tuple[Block, Fault | None]:
+        """The steps that could be taken, and what ended them early, if anything did."""
+        if self._calm and (block := self._stride(first, count, drive, lost)):
+            return block, None
+        before = self._interventions()
+        taken = self._step_by_step(first, count, drive, lost)
+        self._calm = self._interventions() == before
+        return taken
+
+    def _interventions(self) -> int:
+        return self.protocol.clips + (0 if self._reception is None else self._reception.refusing)
+
+    def _stride(self, first: int, count: int, drive: Drive, lost: Flags | None) -> Block | None:
+        """The block as the linear loop gives it, unless a limit of any kind would have acted."""
+        reception, limits = self._reception, self._departures.limits
+        form = tuple(part is None for part in drive)
+        width = self.protocol.size + sum(part[0].size for part in drive if part is not None)
+        # Reading off the matrices takes a step for each entry of a row.
+        if self._linear is None or (form not in self._strides and count < width):
+            return None
+        links = None if reception is None or lost is None else (~lost, reception.foresee(lost))
+        with np.errstate(all="ignore"):
+            if form not in self._strides:
+                self._strides[form] = Strides(self._linear, drive, links is not None, self._base)
+            strides = self._strides[form]
+            rows, state = strides.run(self.protocol.state(), drive, count, links)
+            if not (strides.bound(rows) < self._departures.largest and np.isfinite(state).all()):
+                return None
+        signals = strides.signals(rows, self._wanted)
+        if limits is not None and ((signals["u"] < limits[0]) | (signals["u"] > limits[1])).any():
+            return None
+        if reception is not None and lost is not None:
+            if (
+                reception.screens
+                and reception.too_far(strides.signals(rows, ["true"])["true"]).any()
+            ):
+                return None
+            reception.take(lost)
+        self.protocol.assume(state)
+        return Block(first, count, signals, lost)
+
+    def _step_by_step(
+        self, first: int, count: int, drive: Drive, lost: Flags | None
+    ) -> tuple[Block, Fault | None]:
+        protocol, controllers = self.protocol, self._departures.controllers
+        block = Block(first, 0, {}, None if lost is None else lost.copy())
+        steps: list[Step] = []
+        fault: Fault | None = None
+        try:
+            for row, now in enumerate(_each_step(drive, count)):
+                try:
+                    step = protocol.send(now)
+                except (PlantError, ControllerError) as error:
+                    raise type(error)(f"at step {first + row}, {error}") from error
+                used = missed = None
+                if self._reception is not None and block.missed is not None:
+                    used = protocol.differences(step.sample)
+                    missed, replaced = self._reception.step(block.missed[row], used)
+                    block.missed[row] = missed
+                    if missed.any():
+                        used = np.where(
+                            missed, protocol.stand_ins(step.sample, now) * replaced, used
+                        )
+                protocol.observe(step.sample, now, used)
+                steps.append(step)
+                if controllers is not None:
+                    block.own_samples.append(controllers.samples)
+                    controllers.hear(
+                        first + row, step.sample, now.reference, missed, block.own_states
+                    )
+        except (RunError, TooLargeError) as error:
+            fault = error
+        block.count = len(steps)
+        block.signals = {
+            name: np.array([getattr(step, name) for step in steps]) for name in self._wanted
+        }
+        return block, fault
+
+
+def _each_step(drive: Drive, count: int) -> Iterator[Drive]:
+    return map(Drive, *(repeat(None, count) if part is None else part for part in drive))
