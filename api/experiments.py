@@ -4,12 +4,15 @@ import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from h2sync.design import Design
+from h2sync.common.arrays import Array
+from h2sync.design import Design, Graph
 from h2sync.design.decay import Decay
 from h2sync.scenario import AgentSettings, Scenario
+from h2sync.scenario.settings import LinkSettings, ReferenceSettings
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 
@@ -21,12 +24,24 @@ _MOST_GROWTH = math.log(1e21)
 _LONGEST = 2**40
 
 
-def experiment_steps(decay: Decay, design: Design, duration: float | None) -> int:
+class Experiment(NamedTuple):
+    """The nominal network at rest, and one impulse: in `scenario`, or as μ(0) by agent."""
+
+    scenario: Scenario
+    integrators: dict[str, list[float]]
+
+
+def common_growth(design: Design, graph: Graph) -> float:
+    """How fast the agents grow together. A leader or a reference at rest keeps them from it."""
+    return 0.0 if graph.source is not None else design.growth
+
+
+def experiment_steps(decay: Decay, design: Design, graph: Graph, duration: float | None) -> int:
     """The steps of one experiment: `duration` or enough, as far as an unstable A allows.
 
     The model sets this length, and nothing else of a measurement.
     """
-    h, growth = design.step, design.growth
+    h, growth = design.step, common_growth(design, graph)
     longest = max(1, int(min(_LONGEST, _MOST_GROWTH / growth / h))) if growth > 0 else _LONGEST
     if duration is not None:
         return max(1, to_steps(min(duration, longest * h), h))
@@ -37,37 +52,73 @@ def experiment_steps(decay: Decay, design: Design, duration: float | None) -> in
     return 1 + bisect.bisect_left(choices, True, key=lambda steps: decay.tail(steps) <= TAIL)
 
 
-def experiments(scenario: Scenario, design: Design, steps: int) -> Iterator[Scenario]:
-    """One scenario for each agent and channel: the nominal model at rest, and a unit impulse.
+def experiment_count(scenario: Scenario, design: Design) -> int:
+    """How many `experiments` there are."""
+    channels = scenario.plant.E.shape[1] + design.integral * scenario.plant.B.shape[1]
+    return (len(scenario.agents) - (scenario.graph.leader is not None)) * channels
 
-    With an unstable A, all agents also get −1/N of it. That changes no difference between them,
-    and keeps their mean from growing.
+
+def experiments(scenario: Scenario, design: Design, steps: int) -> Iterator[Experiment]:
+    """One for each channel and integrator of each agent but the leader.
+
+    If the agents would grow together, all of them also get what cancels the impulse's share in
+    their common motion. That changes no difference between them.
     """
-    states, channels = scenario.plant.E.shape
-    run = replace(scenario.run, clock="lockstep", step=design.step, duration=steps * design.step)
-    common = -1 / len(scenario.agents) if design.growth > 0 else 0.0
+    plant, graph = scenario.plant, scenario.graph
+    rest, inputs = np.zeros(len(plant.A)), plant.B.shape[1]
+    calm = replace(
+        scenario,
+        run=replace(scenario.run, clock="lockstep", step=design.step, duration=steps * design.step),
+        agents=dict.fromkeys(scenario.agents, AgentSettings(rest, rest)),
+        reference=scenario.reference and ReferenceSettings(rest),
+        links=LinkSettings(),
+        steering=(),
+        targets=(),
+        formations=(),
+        outages=(),
+    )
 
-    def settings(channel: int, size: float) -> AgentSettings:
-        value = tuple(size if index == channel else 0.0 for index in range(channels))
-        impulses = (Disturbance("impulse", value, at=0.0),) if size else ()
-        return AgentSettings(np.zeros(states), np.zeros(states), disturbances=impulses)
+    def struck_by(value: Array) -> AgentSettings:
+        impulses = (Disturbance("impulse", tuple(value.tolist()), at=0.0),) if value.any() else ()
+        return AgentSettings(rest, rest, disturbances=impulses)
 
-    for struck in scenario.agents:
-        for channel in range(channels):
-            agents = dict.fromkeys(scenario.agents, settings(channel, common))
-            agents[struck] = settings(channel, 1 + common)
-            yield replace(scenario, run=run, agents=agents, steering=())
+    growing = common_growth(design, graph) > 0
+    shares = _shares(graph) if growing else np.zeros(len(graph.agents))
+    for struck, share in zip(graph.agents, shares, strict=True):
+        if struck == graph.leader:
+            continue
+        sizes = dict.fromkeys(graph.agents, -share) | {struck: 1 - share}
+        for unit in np.eye(plant.E.shape[1]):
+            agents = {name: struck_by(size * unit + 0.0) for name, size in sizes.items()}
+            yield Experiment(replace(calm, agents=agents), {})
+        for unit in math.sqrt(design.drift) * np.eye(inputs)[: inputs * design.integral]:
+            yield Experiment(calm, {name: (size * unit).tolist() for name, size in sizes.items()})
 
 
 def left_out(scenario: Scenario) -> list[str]:
     """What the scenario has and the nominal model lacks."""
-    agents = scenario.agents.values()
+    agents, links = scenario.agents.values(), scenario.links
+    reference = scenario.reference
     features = {
         "own plants": any(each.plant is not None for each in agents),
+        "own controllers": any(each.controller is not None for each in agents),
         "input limits": any(each.u_min is not None or each.u_max is not None for each in agents),
         "offsets": any(each.offset.any() for each in agents),
         "disturbances": any(each.disturbances for each in agents),
-        "steering": bool(scenario.steering),
+        "steering": scenario.steering,
+        "moves": scenario.targets or scenario.formations or (reference and reference.profile),
+        "loss": links.loss,
+        "outages": scenario.outages,
+        "max_difference": links.max_difference,
         "realtime clock": scenario.run.clock != "lockstep",
     }
     return [name for name, present in features.items() if present]
+
+
+def _shares(graph: Graph) -> Array:
+    """Each agent's weight in the common motion: πᵀ L = 0, and they add up to 1."""
+    count = len(graph.agents)
+    if not graph.directed:
+        return np.full(count, 1 / count)
+    equations = np.vstack([graph.laplacian.toarray().T[1:], np.ones(count)])
+    return np.asarray(np.linalg.solve(equations, np.eye(count)[-1]), dtype=np.float64)

@@ -156,8 +156,7 @@ def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
     fleet: dict[str, TruePlant] = {}
     others = []
     for table, names in _by_table(scenario, "plant"):
-        # With an x0 of its own, a linear plant has other states than those that the cost weighs.
-        if not _is_linear(table) or "x0" in table:
+        if not _is_linear(table):
             others += names
             continue
         try:
@@ -169,12 +168,9 @@ def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
             continue
         given = linear_table(table, scenario.folder or Path())
         given.setdefault("C1", given.get("C"))
-        matrices = {
-            key: given[key].reshape(getattr(scenario.plant, key).shape)
-            for key in ("A", "B", "C1", "E", "D1")
-            if given.get(key) is not None
-        }
-        fleet |= dict.fromkeys(names, TruePlant(**matrices))
+        matrices = map(given.get, ("A", "B", "C1", "E", "D1"))
+        # With an x0 of its own, a linear plant has other states than those that the cost weighs.
+        fleet |= dict.fromkeys(names, TruePlant(*matrices, visible="x0" not in table))
     return fleet, others
 
 

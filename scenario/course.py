@@ -120,6 +120,17 @@ class Planner:
         rest = Leg(end, (base + change).tolist(), self._no_input.tolist(), [0.0] * len(change))
         return [*(leg for leg in legs if leg.first < first), *moved, rest]
 
+    def growth_warnings(self, course: Sequence[Leg]) -> list[str]:
+        """A sentence on a reference that ends up in the growing modes of A, if it does."""
+        last = course[-1]
+        if last.M is not None or not any(last.drift) or not self.model.rates:
+            return []
+        return [
+            f"plant.A is unstable, and from {self._time(last.first)} on the reference grows like "
+            f"exp({self.model.rates[0]:.4g}·t), until the run is stopped. Start it at rest, and "
+            "move it by targets and not by steering"
+        ]
+
     def state_at(self, leg: Leg, step: int) -> Array:
         """x at a step of this leg."""
         x: Array = LegTable(self.model, [leg]).along(np.array([step]))[0][0]

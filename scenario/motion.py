@@ -68,6 +68,7 @@ def plan_motion(scenario: Scenario, step: float) -> Motion:
             own = own_steering.get(REFERENCE, [])
             start = _start(planner, scenario.reference, own, warnings)
             course = planner.extend(start, 0, steering, own, targets)
+            warnings += planner.growth_warnings(course)
         moves = _formations(planner, scenario)
         warnings += limit_warnings(scenario, step, course, moves, steering, own_steering)
     return Motion(course, moves, steering, own_steering, targets, tuple(warnings))

@@ -313,11 +313,7 @@ def _from_tables(data: object, folder: Path | None) -> Scenario:
     if run.step is None and plant.dt is not None:
         run = replace(run, step=plant.dt)
     design = build_options(entries.get("design"), plant, folder)
-    graph = build_graph(
-        entries["graph"],
-        folder,
-        *([pins] if (pins := build_pins(entries.get("reference"))) else []),
-    )
+    graph = build_graph(entries["graph"], folder, build_pins(entries.get("reference")))
     reference = build_reference(entries.get("reference"), plant, graph, folder)
     reaching = build_disturbances(entries.get("disturbances", ()), graph.agents, plant.channels)
     agents, drawn = build_agents(

@@ -1,4 +1,4 @@
-"""The random numbers of docs/protocol.md. Each depends on its step alone, so blocks come at once."""
+"""The protocol's random numbers. Each depends on its step alone, so blocks come at once."""
 
 import hashlib
 from collections.abc import Iterable

@@ -18,7 +18,10 @@ Fault = RunError | TooLargeError
 
 
 class Loop:
-    """`reception` and `rule` are None if no sample can be missing. Blocks hold the `wanted` signals."""
+    """Its blocks hold the `wanted` signals.
+
+    `reception` and `rule` are None if no sample can be missing.
+    """
 
     def __init__(
         self,

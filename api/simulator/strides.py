@@ -89,7 +89,7 @@ class Strides:
         return self._gain * math.sqrt(np.vdot(whole, whole))
 
     def _side_by_side(self, rows: Array, length: int) -> None:
-        """Leap to the start of each stretch of `length` steps, and then step all of them at once."""
+        """Leap to the start of each stretch of `length` steps, then step all of them at once."""
         size, onward = self._size, self._maps["z"]
         stretches = rows.reshape(-1, length, self._width)
         power, forced = self._leap(length)
