@@ -42,7 +42,7 @@ async def record(
 
     Examples
     --------
-    >>> import asyncio
+    >>> import asyncio, os
     >>> from h2sync.api import Network, demo, load_recording, record
     >>> async def main():
     ...     async with Network(demo().with_run(duration=1), hold=True) as network:
@@ -51,7 +51,6 @@ async def record(
     ...             await asyncio.sleep(0.05)
     ...         await network.start()
     ...         await recorder
-    >>> import os
     >>> asyncio.run(main())
     >>> len(load_recording("run.mcap").agents)
     6

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from h2sync.common import html
 from h2sync.common.errors import ScenarioError
 from h2sync.design import Graph, Options, Plant
 
@@ -23,6 +24,7 @@ from .settings import (
     Steering,
     TargetSettings,
 )
+from .summary import summary
 from .tables.agents import agent_table, build_agents, random_state
 from .tables.design import build_options, options_table
 from .tables.disturbances import build_disturbances, disturbance_tables
@@ -75,6 +77,7 @@ class Scenario:
 
     Examples
     --------
+    >>> from h2sync.scenario import demo
     >>> scenario = demo()
     >>> list(scenario.agents), scenario.run.step
     (['1', '2', '3', '4', '5', '6'], 0.01)
@@ -119,6 +122,7 @@ class Scenario:
 
         Examples
         --------
+        >>> from h2sync.scenario import Scenario, demo
         >>> Scenario.from_dict(demo().to_dict()).to_dict() == demo().to_dict()
         True
         """
@@ -134,6 +138,7 @@ class Scenario:
 
         Examples
         --------
+        >>> from h2sync.scenario import demo
         >>> demo().to_dict()["plant"]["B"]
         [[0.0], [1.0]]
         """
@@ -188,6 +193,7 @@ class Scenario:
 
         Examples
         --------
+        >>> from h2sync.scenario import demo
         >>> demo().with_run(duration=5).run.duration
         5.0
         """
@@ -218,11 +224,15 @@ class Scenario:
 
         Examples
         --------
+        >>> from h2sync.scenario import demo
         >>> demo().with_name("lab").name
         'lab'
         """
         with located("name"):
             return self if name is None else replace(self, name=network_name(name))
+
+    def _repr_html_(self) -> str:
+        return html.table(summary(self), title=f"Scenario {self.name}", notes=self.warnings)
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Scenario:
@@ -245,6 +255,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Scenario) -> Scena
 
     Examples
     --------
+    >>> from h2sync.scenario import load
     >>> scenario = load(
     ...     {
     ...         "plant": {"A": [[0]], "B": [[1]], "C": [[1]], "states": ["level"]},
@@ -276,6 +287,7 @@ def demo() -> Scenario:
 
     Examples
     --------
+    >>> from h2sync.scenario import demo
     >>> len(demo().agents)
     6
     """

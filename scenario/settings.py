@@ -40,6 +40,7 @@ class RunSettings:
 
     Examples
     --------
+    >>> from h2sync.scenario import RunSettings
     >>> RunSettings(step=0.01, delay=2.0).delay
     2
     """

@@ -7,7 +7,27 @@ from h2sync.common.errors import ScenarioError
 
 
 def write_starter(path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a commented scenario that runs as it is. A file that exists stays, unless asked."""
+    """Write a commented scenario that runs as it is, as `h2sync init` does.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The TOML file to write.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Raises
+    ------
+    ScenarioError
+        The file exists, or cannot be written.
+
+    Examples
+    --------
+    >>> from h2sync.scenario import load, write_starter
+    >>> write_starter("carts.toml")
+    >>> len(load("carts.toml").agents)
+    4
+    """
     path = Path(path)
     if path.suffix.lower() == ".json":
         raise ScenarioError(f"{path}: JSON cannot hold the comments: choose a name ending in .toml")

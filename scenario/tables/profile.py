@@ -1,5 +1,6 @@
 """A reference's profile: a column t, and one for each state to follow."""
 
+import difflib
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -33,7 +34,7 @@ def stored_profile(columns: Columns, states: Sequence[str]) -> Profile:
     meaning |= {name: name for name in (_TIME, *states) if name in columns.names}
     names, values = [], []
     for heading in columns.names:
-        if heading not in meaning and _is_remark(columns, heading):
+        if heading not in meaning and _is_remark(columns, heading, states):
             warn(f"column {brief(heading)} is no state, and is left out")
             continue
         name = meaning.get(heading, heading)
@@ -49,12 +50,15 @@ def stored_profile(columns: Columns, states: Sequence[str]) -> Profile:
     return _profile(names, np.array(values).T, states, "line", columns.lines)
 
 
-def _is_remark(columns: Columns, heading: str) -> bool:
-    """Whether a column has no heading, as pandas' index, or holds something other than numbers."""
-    try:
-        return not heading or not len(columns.values(heading))
-    except ScenarioError:
+def _is_remark(columns: Columns, heading: str, states: Sequence[str]) -> bool:
+    """Whether a column has no heading, as pandas' index, or holds text and is no misspelt state."""
+    if not heading:
         return True
+    try:
+        columns.values(heading)
+    except ScenarioError:
+        return not difflib.get_close_matches(heading.casefold(), map(str.casefold, states))
+    return False
 
 
 def inline_profile(section: object, states: Sequence[str]) -> Profile:
