@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from h2sync.common.errors import MessageError, RunError, ScenarioError
+from h2sync.common.errors import MessageError, RunError, ScenarioError, SpecificationError
 from h2sync.deploy import EmbeddedBroker
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
@@ -22,7 +22,15 @@ from h2sync.wire.transport.connection import Connection
 
 from .blocking import run_blocking
 from .coordination import LocalCoordinator, PreparedRun
-from .experiments import TAIL, experiment_steps, experiments, left_out
+from .experiments import (
+    TAIL,
+    Experiment,
+    common_growth,
+    experiment_count,
+    experiment_steps,
+    experiments,
+    left_out,
+)
 from .meter import Meter
 from .prepare import Source, certified
 
@@ -38,8 +46,35 @@ OnProgress = Callable[[float], None]
 class Measurement:
     """A measured cost beside the predicted ones, which are as in `Design`.
 
-    There were `experiments` runs of `steps` steps each. `tail` is the share of the sampled cost
-    that the model expects after those steps; `measured_cost` does not include it.
+    Attributes
+    ----------
+    measured_cost : float
+        The energy of the agents' differences, added up over all experiments.
+    sampled_cost : float
+        What the certificate predicts for it.
+    cost, bound, floor : float or None
+        J in continuous time, and its bounds from above and below.
+    step : float
+        The step, in seconds.
+    delay : int
+        The delay, in steps.
+    experiments, steps : int
+        The number of runs, and the length of each.
+    tail : float
+        The share of the sampled cost that the model expects after those steps. It is not part of
+        `measured_cost`.
+    caveats : tuple of str
+        What the experiments left out of the scenario, or cut off.
+    warnings : tuple of str
+        Those of the design.
+
+    Examples
+    --------
+    >>> from h2sync.api import measure
+    >>> plant, graph = {"A": 0, "B": 1, "C": 1}, {"family": "path", "size": 2}
+    >>> found = measure({"plant": plant, "graph": graph, "run": {"step": 0.2}}, processes=1)
+    >>> found.experiments, found.tail < 1e-8
+    (4, True)
     """
 
     measured_cost: float
@@ -53,6 +88,7 @@ class Measurement:
     steps: int
     tail: float
     caveats: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
@@ -68,14 +104,47 @@ def measure(
     design: Design | None = None,
     progress: OnProgress | None = None,
 ) -> Measurement:
-    """Give each agent an impulse on each channel, one run each, and add up the edges' energy.
+    """Measure the sampled H2 cost on real agent processes, with one run for each impulse.
 
-    It runs the nominal model in lockstep. It blocks, and works in a notebook too.
+    Every agent but a leader gets an impulse on each channel of d, and on each integrator. The runs
+    are of the nominal model and the H2 controller, in lockstep and without loss. It blocks, and
+    works in a notebook too.
 
-    Args:
-        broker, processes, design: As for `Network`.
-        duration: Seconds per experiment. By default, until 1e-9 of the cost is left.
-        progress: Called now and then with the fraction that is done.
+    Parameters
+    ----------
+    scenario : path, mapping or Scenario
+        As for `load`.
+    broker : str or Broker, optional
+        By default H2SYNC_BROKER, or else a broker of its own.
+    processes : int, optional
+        How many processes the agents share, as for `Network`.
+    duration : float, optional
+        Seconds per experiment. By default, until 1e-9 of the cost is left.
+    design : Design, optional
+        Saves computing the scenario's design again.
+    progress : callable, optional
+        Called now and then with the fraction that is done.
+
+    Returns
+    -------
+    Measurement
+
+    Raises
+    ------
+    ScenarioError
+        The scenario, `duration` or `processes` is bad.
+    SpecificationError
+        The gains do not synchronise the agents at this step and delay, or miss γ.
+    RunError
+        An experiment failed.
+
+    Examples
+    --------
+    >>> from h2sync.api import measure
+    >>> plant, graph = {"A": 0, "B": 1, "C": 1}, {"family": "path", "size": 2, "directed": True}
+    >>> found = measure({"plant": plant, "graph": graph, "run": {"step": 0.2}}, processes=1)
+    >>> round(found.measured_cost / found.sampled_cost, 6)
+    1.0
     """
     bench = CostMeasurement(load(scenario), design, duration, progress)
     return run_blocking(lambda: bench.measure(broker, processes))
@@ -95,9 +164,14 @@ class CostMeasurement:
             raise ScenarioError(f"duration is {duration}, but must be above 0 seconds")
         self._scenario = scenario
         self._design = certified(scenario, design)
+        if self._design.method == "none":
+            raise SpecificationError(
+                "measure runs the H2 controller, but no gains were found for it: leave out the "
+                "agents' own controllers to see why. `simulate` gives their run_cost"
+            )
         self._decay = Decay(scenario.plant, scenario.graph, self._design)
-        self._steps = experiment_steps(self._decay, self._design, duration)
-        self._count = len(scenario.agents) * scenario.plant.E.shape[1]
+        self._steps = experiment_steps(self._decay, self._design, scenario.graph, duration)
+        self._count = experiment_count(scenario, self._design)
         self._progress = progress or (lambda fraction: None)
         self._topics = Topics(scenario.name)
         self._meter: Meter | None = None
@@ -140,6 +214,7 @@ class CostMeasurement:
             steps=self._steps,
             tail=tail,
             caveats=self._caveats(tail),
+            warnings=design.warnings,
         )
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -147,12 +222,13 @@ class CostMeasurement:
             with contextlib.suppress(MessageError):
                 self._meter.add(self._topics.split(topic)[1], Telemetry.decode(payload))
 
-    async def _energy(self, experiment: Scenario, done: int) -> float:
+    async def _energy(self, experiment: Experiment, done: int) -> float:
+        design = self._design
         for _ in range(_ATTEMPTS):
-            local = LocalCoordinator(PreparedRun(experiment, self._design), self._broker)
-            meter = self._meter = Meter(
-                experiment, local.machine.manifest.run.id, self._design.step
-            )
+            run = PreparedRun(experiment.scenario, design, experiment.integrators)
+            local = LocalCoordinator(run, self._broker)
+            meter = Meter(experiment.scenario, run.manifest.run.id, design.step, design.integral)
+            self._meter = meter
             await self._serve(local, meter, done)
             deadline = time.monotonic() + _STRAGGLERS
             while meter.steps < self._steps and time.monotonic() < deadline:
@@ -193,8 +269,9 @@ class CostMeasurement:
             )
         if tail > 10 * TAIL:
             cause = "as the duration asks"
-            longest = experiment_steps(self._decay, self._design, float("inf"))
-            if self._design.growth > 0 and self._steps == longest:
+            graph = self._scenario.graph
+            longest = experiment_steps(self._decay, self._design, graph, float("inf"))
+            if common_growth(self._design, graph) > 0 and self._steps == longest:
                 cause = "before the unstable A lets rounding take over"
             found.append(
                 f"the experiments end after {self._steps * self._design.step:.4g} s, {cause}; "

@@ -1,7 +1,8 @@
 """What every kind of run does first: design the gains, and find the agents' own code."""
 
+import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
 from .controllers import read_own_controller
+
+_log = logging.getLogger("h2sync")
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 """A scenario: its file, a mapping with the file's keys, or what `load` made of either."""
@@ -64,19 +67,36 @@ def design(
     >>> round(found.cost, 4), found.verdict
     (21.6184, 'met_by_bound')
     """
-    loaded = load(scenario)
+    return design_quietly(load(scenario), exact=exact, progress=progress)
+
+
+def design_quietly(
+    scenario: Scenario,
+    *,
+    exact: bool | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Design:
+    """`design`, for a caller that shows the warnings itself."""
     with notes.collecting() as noted:
-        fleet, others = _fleet(loaded)
+        fleet, others = _fleet(scenario)
     omitted = [f"the own plants of {listing(others, 'agent')}"] if others else []
-    found = design_scenario(loaded, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
-    return found.with_notes(*noted, *plan_motion(loaded, found.step).warnings)
+    found = design_scenario(scenario, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
+    return found.with_notes(*noted, *plan_motion(scenario, found.step).warnings)
 
 
 def certified(scenario: Scenario, found: Design | None = None) -> Design:
     """The design, if it may run. One that is given may be another network's, with a warning."""
-    found = design(scenario) if found is None else _adopted(scenario, found)
-    found.require()
-    return found
+    ours = design_quietly(scenario) if found is None else _adopted(scenario, found)
+    ours.require()
+    # Whoever gave the design has seen its own warnings.
+    _log_warnings(ours, () if found is None else found.warnings)
+    return ours
+
+
+def _log_warnings(found: Design, seen: Collection[str] = ()) -> None:
+    for text in found.warnings:
+        if text not in seen:
+            _log.warning("%s", text)
 
 
 def own_plants(scenario: Scenario, broker: Broker | None) -> dict[str, PlantFactory]:
@@ -167,7 +187,6 @@ def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
             others += names
             continue
         given = linear_table(table, scenario.folder or Path())
-        given.setdefault("C1", given.get("C"))
         matrices = map(given.get, ("A", "B", "C1", "E", "D1"))
         # With an x0 of its own, a linear plant has other states than those that the cost weighs.
         fleet |= dict.fromkeys(names, TruePlant(*matrices, visible="x0" not in table))
@@ -192,5 +211,6 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             f"design= has a step of {found.step:g} s and a delay of {found.delay}, which run in "
             "place of the scenario's run.step and run.delay"
         )
-    noted = [text for text in noted if text not in found.warnings] if noted else []
+    noted += plan_motion(scenario, found.step).warnings
+    noted = [text for text in noted if text not in found.warnings]
     return found.with_notes(*noted) if noted else found

@@ -1,11 +1,7 @@
 """Recording the run of a live network."""
 
-import contextlib
 import os
-from collections.abc import AsyncIterator
-from pathlib import Path
 
-from h2sync.coordinator.coordinator import Coordinator
 from h2sync.monitor.recording.live import LiveRecorder
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import chosen_network
@@ -58,15 +54,3 @@ async def record(
     name = chosen_network(network)
     async with LiveRecorder(out, Broker.from_url(broker), name, force=force, timeout=None) as tap:
         await tap.ended()
-
-
-@contextlib.asynccontextmanager
-async def recording(
-    out: Path, broker: Broker, network: str, force: bool, coordinator: Coordinator
-) -> AsyncIterator[None]:
-    """Record this coordinator's run, whose last messages may still be on their way at the end."""
-    async with LiveRecorder(out, broker, network, force=force, only=coordinator.leads) as tap:
-        try:
-            yield
-        finally:
-            await tap.ended(10.0 if coordinator.result is not None else 0.3)

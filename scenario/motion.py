@@ -6,6 +6,7 @@ The coordinator and `simulate` both start from these. All functions raise `Scena
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,8 +42,19 @@ class Motion:
     warnings: tuple[str, ...]
 
 
+# The design, the manifest and a simulation all ask for the same plan.
+_planned: "WeakKeyDictionary[Scenario, tuple[float, Motion]]" = WeakKeyDictionary()
+
+
 def plan_motion(scenario: Scenario, step: float) -> Motion:
-    """Plan the scenario's moves for this step."""
+    """Plan the scenario's moves for this step. Callers share the result, and must not change it."""
+    planned = _planned.get(scenario)
+    if planned is None or planned[0] != step:
+        planned = _planned[scenario] = step, _plan(scenario, step)
+    return planned[1]
+
+
+def _plan(scenario: Scenario, step: float) -> Motion:
     warnings = _sampling_warnings(scenario, step)
     steering: list[tuple[int, list[float]]] = []
     own_steering: dict[str, list[tuple[int, list[float]]]] = {}

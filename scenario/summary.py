@@ -21,18 +21,18 @@ def summary(scenario: "Scenario") -> list[tuple[str, str]]:
         "Graph": _graph(scenario),
         "Reference": _reference(scenario),
         "Design": _design(scenario),
-        "Run": f"{run.clock} for {run.duration:g} s; step {step}; delay {run.delay}; seed {run.seed}",
+        "Run": f"{run.clock}, {run.duration:g} s; step {step}; delay {run.delay}; seed {run.seed}",
         "Offsets": _agents(scenario, lambda each: each.offset.any()),
         "Input limits": _agents(scenario, lambda e: e.u_min is not None or e.u_max is not None),
         "Own plants": _own(scenario, lambda each: each.plant),
         "Own controllers": _own(scenario, lambda each: each.controller),
         "Targets": _some(
-            f"{_named(each.value, plant.states)} by {each.at + each.within:g} s, from {each.at:g} s"
+            f"{_named(each.value, plant.states)} within {each.within:g} s, from {each.at:g} s"
             for each in scenario.targets
         ),
         "Formations": _some(
-            f"{listing(list(each.offsets), 'agent')} from {each.at:g} to {each.at + each.within:g} s"
-            for each in scenario.formations
+            f"{listing(list(move.offsets), 'agent')} within {move.within:g} s, from {move.at:g} s"
+            for move in scenario.formations
         ),
         "Steering": _some(
             f"{_named(each.value, plant.inputs)} at {each.at:g} s for {each.agent or 'all'}"

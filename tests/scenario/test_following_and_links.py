@@ -102,7 +102,7 @@ def test_moves_may_touch_and_different_agents_may_move_at_once():
         ({"reference": {"pinned": []}}, "reference.pinned is empty"),
         ({"reference": {"pinned": [1, "1"]}}, "twice"),
         ({"reference": {"pinned": {1: -1}}}, "reference.pinned.1 is -1"),
-        ({"reference": {"pinned": [9]}}, "no agent '9'"),
+        ({"reference": {"pinned": [9]}}, "'9', which is no agent"),
         ({"reference": {"pinned": [2]}}, "reach"),
         (PINNED | {"graph": CHAIN | {"leader": 1}}, "only one"),
         (PINNED | {"graph": {"edges": [[1, "reference"]]}}, "reference"),
@@ -209,7 +209,7 @@ def test_a_doubtful_column_of_a_profile_gets_a_warning(data, warning, tmp_path):
     [
         ("t,speed\n0,1\n2,2\n\n1,3\n", "drive.csv: line 5: t = 1 follows t = 2"),
         ("t,speed,positon\n0,1,0\n2,2,3\n", "did you mean 'position'"),
-        ("t,speed,positon\n0,1,0\n2,2,\n", "did you mean 'position'"),
+        ("t,speed,positon\n0,1,0\n2,2,\n", "column 'positon': line 3"),
         ("t,speed\n0,1\n2,\n3,4\n", "line 3 has no value"),
         ("t (days),speed\n0,1\n2,2\n", "give them in seconds"),
     ],
@@ -223,7 +223,7 @@ def test_a_notebook_shows_each_table_and_names_stay_text():
     plant = CAR | {"states": ["<b>$x$", "speed", "a_1"]}
     tables = cars() | {key: everything()[key] for key in ("reference", "targets", "links")}
     shown = load(tables | {"plant": plant})._repr_html_()
-    for text in ("4 one-way links", "heard by agents 1 and 3", "speed = 25 by 5 s", "20% lost"):
+    for text in ("4 one-way links", "heard by agents 1 and 3", "speed = 25 within 4", "20% lost"):
         assert text in shown
     assert "&lt;b&gt;" in shown
     assert "$x$" not in shown
