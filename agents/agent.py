@@ -74,7 +74,7 @@ class Agent(Machine):
         self._rivalry = Rivalry(instance, now)
         self._coordinator = CoordinatorContact(now)
         self._clock = Clock()
-        self._online = False
+        self.online = False
         self._count = 0
         self._ignored = 0
         self._status_at = self._period_at = self._expected_at = now
@@ -92,7 +92,7 @@ class Agent(Machine):
         return self.phase in ("running", "done")
 
     def connected(self, now: float) -> None:
-        self._online = True
+        self.online = True
         if self._coordinator.beacon is None:
             _log.info(
                 "agent %s is waiting for the coordinator of %r to give it a part",
@@ -104,7 +104,7 @@ class Agent(Machine):
         self._status_at = self.wake = now
 
     def disconnected(self, now: float) -> None:
-        self._online = False
+        self.online = False
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         if self.finished:
@@ -285,7 +285,7 @@ class Agent(Machine):
             if part.done:
                 self._leave(None)
             elif run.lockstep:
-                who = "coordinator" if self._online else "broker"
+                who = "coordinator" if self.online else "broker"
                 raise RunError(f"the {who} has been away for more than {run.patience:g} s")
 
     def _leave(self, error: RunError | None) -> None:

@@ -113,8 +113,7 @@ def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
         _report(reports, key=order.key, pid=os.getpid())
         threading.Thread(target=end_with_parent, daemon=True).start()
         sys.path += [entry for entry in order.path if entry not in sys.path]
-        loaded, topics = pickle.loads(order.plants), Topics(order.network)
-        plants, controllers = loaded if isinstance(loaded, tuple) else (loaded, {})
+        (plants, controllers), topics = pickle.loads(order.plants), Topics(order.network)
         run_main(
             serve(
                 plants,

@@ -11,6 +11,7 @@ from h2sync.common.errors import RunError
 from h2sync.wire import Broker
 from h2sync.wire.clock import monotonic
 from h2sync.wire.driver import Driver
+from h2sync.wire.lookout import explain_waiting
 from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files
@@ -39,37 +40,40 @@ async def serve(
     process = f"{socket.gethostname()}:{os.getpid()}"
     errors: list[RunError] = []
 
-    async def be(name: str, wait: float) -> None:
-        # A broker's queue of new connections is short, and one that overflows it loses a second.
-        await asyncio.sleep(wait)
-        instance, now = secrets.token_hex(8), monotonic()
-        agent = Agent(
-            name,
-            topics,
-            instance,
-            now,
-            make_plant=plants[name],
+    agents = [
+        Agent(
+            *(check_name(name), topics, secrets.token_hex(8), monotonic()),
+            make_plant=plant,
             make_controller=(controllers or {}).get(name),
             stay=stay,
             process=process,
         )
+        for name, plant in plants.items()
+    ]
+
+    async def be(agent: Agent) -> None:
         try:
             await Driver(agent, Connection(broker), health_file).serve()
         except RunError as error:
             errors.append(error)
             if on_error is not None:
-                on_error(name, error)
+                on_error(agent.name, error)
         finally:
             agent.close()
 
-    names = [check_name(name) for name in plants]
-    tasks = [asyncio.create_task(be(name, index * 0.002)) for index, name in enumerate(names)]
+    def waiting() -> bool:
+        return not any(agent.has_had_a_plan for agent in agents)
+
+    first = agents[0]
+    tasks = [asyncio.create_task(be(agent)) for agent in agents]
+    hints = explain_waiting(broker, topics.network, first.name, waiting, lambda: first.online)
+    lookout = asyncio.create_task(hints)
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
-        for task in tasks:
+        for task in (*tasks, lookout):
             task.cancel()
-        await asyncio.wait(tasks)
+        await asyncio.wait([*tasks, lookout])
     for task in tasks:
         if not task.cancelled():
             task.result()

@@ -6,6 +6,7 @@ is one member: `rings.py KIND INDEX PORT ROUNDS`.
 
 import asyncio
 import contextlib
+import shutil
 import socket
 import statistics
 import struct
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 
 SIZE = 6
 WARM_UP = 200
@@ -145,13 +147,21 @@ def free_ports(count):
     raise RuntimeError(f"no {count} ports in a row are free")
 
 
+def compile_c(folder):
+    """The program that ring.c makes, or None where there is no compiler."""
+    if (compiler := shutil.which("cc")) is None:
+        return None
+    program = Path(folder, "ring")
+    subprocess.run([compiler, "-O2", "-o", program, Path(__file__).with_name("ring.c")], check=True)
+    return program
+
+
 def rate(kind, port, rounds):
-    """Rounds per second of one whole ring."""
+    """Rounds per second of one whole ring. `kind` names a function here, or is a program."""
+    start = [kind] if isinstance(kind, Path) else [sys.executable, __file__, kind]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     members = [
-        subprocess.Popen(
-            [sys.executable, __file__, kind, str(index), str(port), str(rounds)], **pipes
-        )
+        subprocess.Popen([*start, str(index), str(port), str(rounds)], **pipes)
         for index in range(SIZE)
     ]
     try:

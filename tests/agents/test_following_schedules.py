@@ -1,0 +1,226 @@
+"""Seeded schedules of faults, power cuts and changes of broker, for networks that follow.
+
+To repeat one: play(seed). To play more: python tests/agents/test_following_schedules.py FIRST END,
+with tests/ on PYTHONPATH.
+"""
+
+import json
+import random
+import sys
+from functools import cache
+from unittest import mock
+
+import pytest
+from msgspec.structs import replace
+from world_operations import Disk, WorldWithFallback
+
+from h2sync.api import load
+from h2sync.scenario.designing import design_scenario
+from h2sync.wire.messages.manifest import Manifest
+from h2sync.wire.messages.running import Command
+from world import COORDINATOR, TOPICS, World, cars, manifest_of, undisturbed
+
+STEPS, H = 60, 0.02
+CHAIN = [["1", "2"], ["2", "3"]]
+KINDS = ["leader", "reference", "ring", "lossy"]
+GAINS = {"F": [[-2, -3, -0.6]], "G": [[1, 1], [1, 10], [0, 0]]}
+
+
+def scenario(kind, delay, *, changed=False):
+    table = cars(3, duration=STEPS * H, delay=delay) | {"design": GAINS}
+    edges = CHAIN + [["3", "1"]] * (kind == "ring") + [["1", "3"]] * changed
+    table["graph"] = {"edges": edges, "directed": True}
+    table["disturbances"] = [{"agent": "1", "kind": "noise", "value": [0.1, 0, 0]}]
+    table["formations"] = [{"at": 0.04, "within": 0.12, "offsets": {"2": {"position": -19.99}}}]
+    if kind == "leader":
+        table["steering"] = [{"agent": "1", "at": 0.1, "value": [1]}]
+    if kind in ("reference", "lossy"):
+        table["reference"] = {"pinned": ["1"], "x0": {"speed": 20}}
+        table["targets"] = [{"at": 0.02, "within": 0.1, "value": {"speed": 20.1}}]
+    if kind == "lossy":
+        table["links"] = {"loss": 0.3, "burst": 2}
+        table["outages"] = [{"agent": "3", "at": 0.2, "duration": 0.1}]
+    if changed:
+        table["agents"]["3"]["offset"] = [-39.99, 0, 0]
+    return table
+
+
+@cache
+def manifest(kind, delay, changed=False):
+    # Short intervals, so that a short run has many checkpoints and forgets old samples.
+    short = {"checkpoint_every": 5, "window": 6 + 2 * (delay + 1), "report_after": 1}
+    return manifest_of(scenario(kind, delay, changed=changed), **short)
+
+
+class Play:
+    def __init__(self, seed):
+        self.random = rng = random.Random(seed)
+        self.kind, self.delay = rng.choice(KINDS), rng.choice([0, 0, 1, 3])
+        self.fallback = rng.random() < 0.3
+        rates = {key: rng.choice([0, 0.03, 0.15]) for key in ("loss", "double", "overtake")}
+        kind = WorldWithFallback if self.fallback else World
+        self.world = world = kind(manifest(self.kind, self.delay), seed, **rates)
+        self.disk = Disk(world) if rng.random() < 0.5 else None
+        self.names = list(world.manifest.members)
+        for name in [*self.names, COORDINATOR]:
+            world.after(rng.uniform(0, 0.2), self.start, name)
+        world.wait(0.2)
+
+    def start(self, name):
+        """A coordinator without a disk gets the newest scenario that any agent has."""
+        if name != COORDINATOR:
+            return self.world.start(name)
+        parts = [getattr(node.machine, "part", None) for node in self.world.everyone]
+        known = {part.loop.revisions[-1].fingerprint for part in parts if part}
+        applied = manifest(self.kind, self.delay, True)
+        own = applied if applied.run.fingerprint in known and not self.disk else None
+        return self.world.start(name, own, disk=self.disk)
+
+    def restart(self, names, *, wills=True):
+        for name in names:
+            self.world.kill(name, will=wills and self.random.random() < 0.8)
+            self.world.after(self.random.uniform(0, 0.5), self.start, name)
+        if COORDINATOR in names and self.disk:
+            self.disk.interrupt()
+
+    def fault(self):
+        world, rng = self.world, self.random
+        world.until(self.recovered)
+        if world.ended:
+            return
+        kinds = ["agents", "agents", "broker", "coordinator", "both", "partition"]
+        kind = rng.choice(kinds + ["power"] * 3 * bool(self.disk) + ["move"] * 3 * self.fallback)
+        victims = rng.sample(self.names, rng.randint(kind in ("agents", "partition"), 3))
+        if kind == "partition":
+            for name in [*victims, COORDINATOR][: rng.randint(1, len(victims) + 1)]:
+                world.partition(name)
+                world.after(rng.uniform(0, 1), world.heal, name)
+        elif kind == "move":
+            home = world.home
+            world.kill_broker(home)
+            world.after(rng.uniform(0, 3), world.start_broker, home)
+        elif kind in ("broker", "both", "power"):
+            world.kill_broker()
+            world.after(rng.uniform(0, 0.5), world.start_broker)
+        dead = {
+            "partition": [],
+            "both": [COORDINATOR],
+            # With nobody alive there is no run to adopt.
+            "coordinator": [*victims[:2], COORDINATOR],
+            "power": [*self.names, COORDINATOR],
+        }
+        self.restart(dead.get(kind, victims))
+        world.wait(1)
+
+    def recovered(self):
+        world = self.world
+        safe = all(world[name].part and world[name].part.secured for name in self.names)
+        if self.fallback:
+            safe = safe and all(node.session and node.home == world.home for node in world.everyone)
+        return world.ended or (world.coordinator.phase == "running" and safe)
+
+    def push(self):
+        if not self.accepted("event", "2") and not self.world.ended:
+            self.world.publish(TOPICS.of("disturb", "2"), json.dumps(PUSH).encode())
+            self.world.after(0.2, self.push)
+
+    def steer(self):
+        request = {"value": [0.5], "agent": "2", "id": "steer"}
+        self.world.publish(TOPICS.of("steer"), json.dumps(request).encode())
+
+    def goto(self):
+        request = {"value": {"speed": 20.2}, "within": 0.1, "id": "goto"}
+        self.world.publish(TOPICS.of("goto"), json.dumps(request).encode())
+
+    def change(self):
+        table = load(scenario(self.kind, self.delay, changed=True)).to_dict()
+        command = Command("apply", "change", table, within=0.1)
+        self.world.publish(TOPICS.of("command"), command.encode())
+
+    def accepted(self, *channel):
+        return {(each.id, each.step) for each in self.world.answers(*channel) if each.accepted}
+
+    def whole_manifest(self):
+        """A coordinator that lost the manifest knows only the latest revision, so gather them."""
+        world = self.world
+        history = [Manifest.decode(payload) for payload in world.sent("manifest") if payload]
+        changes = {}
+        for known in history:
+            for change in known.changes:
+                if change.reason != "taken over from the agents":
+                    changes[change.revision.number] = change
+                changes.setdefault(change.revision.number, change)
+        last = world.coordinator.manifest.latest.revision.number
+        later = [changes[number] for number in range(1, last + 1)]
+        return replace(world.manifest, changes=[world.manifest.latest, *later])
+
+
+PUSH = {"kind": "step", "value": [1, 0, 0], "id": 1}
+
+
+def play(seed):
+    """Return the ids of the accepted requests, and whether the disk and the fallback were used."""
+    game = Play(seed)
+    world, rng = game.world, game.random
+    requests = rng.sample([game.push, game.steer, game.goto, game.change], rng.randint(0, 3))
+    events = [(rng.randrange(8, 30), request) for request in requests]
+    events += [(rng.randrange(1, STEPS), game.fault) for _ in range(rng.randint(1, 3))]
+    for step, event in sorted(events, key=lambda event: event[0]):
+        world.until_step(step)
+        if not world.ended:
+            event()
+            world.wait(rng.choice([0.001, 0.01, 0.3]) * (event != game.fault))
+
+    result, whole = world.result(), game.whole_manifest()
+    assert result.steps == STEPS
+    taken = dict(game.accepted("reply"))
+    assert len(whole.changes) > len(taken)
+    if "goto" in taken and taken["goto"] + 5 <= STEPS:
+        assert result.reference[1] == pytest.approx(20.2, abs=1e-9)
+    if "steer" in taken:
+        assert whole.latest.revision.own_steering["2"] == [(taken["steer"], [0.5])]
+    if "change" in taken:
+        assert whole.latest.neighbours["3"] == [("2", 1), ("1", 1)]
+    firsts = [step for _, step in game.accepted("event", "2")]
+    assert len(firsts) <= 1
+    if (result.x, result.w) != undisturbed(whole, [("2", PUSH, first) for first in firsts]):
+        # An agent that dies between saving a disturbance and answering may never be asked again.
+        assert game.push in requests
+        assert not firsts
+        assert any(
+            (result.x, result.w) == undisturbed(whole, [("2", PUSH, k)]) for k in range(STEPS)
+        )
+    moved = game.fallback and world.home == 1
+    return {*taken, *["resumed"] * bool(result.resumed_at), *["moved"] * moved}
+
+
+def design_once(scenario, designs={}, **options):  # noqa: B006
+    """Hundreds of schedules apply the same few scenarios."""
+    key = json.dumps([scenario.to_dict(), repr(options)])
+    if key not in designs:
+        designs[key] = design_scenario(scenario, **options)
+    return designs[key]
+
+
+@mock.patch("h2sync.coordinator.drafts.design_scenario", design_once)
+def play_all(seeds):
+    taken = set()
+    for seed in seeds:
+        try:
+            taken |= play(seed)
+        except Exception as error:
+            error.add_note(f"The schedule with seed {seed} failed.")
+            raise
+    return taken
+
+
+@pytest.mark.parametrize(
+    "block", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 10))]
+)
+def test_every_schedule_ends_with_the_fault_free_numbers(block):
+    seen = play_all(range(100 * block, 100 * block + 100))
+    assert seen == {"steer", "goto", "change", "resumed", "moved"}
+
+
+if __name__ == "__main__":
+    play_all(range(*map(int, sys.argv[1:])))
