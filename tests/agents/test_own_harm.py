@@ -21,7 +21,7 @@ def verdict(sent, heard):
             check.check(np.array([own, 0.0]).tobytes(), step)
             check.hear([np.array([0.0, other]).tobytes()])
     except DivergedError as error:
-        assert step == len(sent) - 1  # noqa: PT017
+        assert step == len(sent) - 1
         return "wild" if error.wild else "diverged"
     return "fine"
 
