@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import secrets
-import shlex
 import shutil
 import subprocess
 import sys
@@ -15,8 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from deployment import deployed, shell, site  # noqa: F401
 from h2sync.wire.messages.running import Telemetry
-from support import H2SYNC, ROOT, eventually, free_port, program, write
+from support import ROOT, eventually, free_port, program
 
 SUITE = "bookworm"
 PACKAGES = "python3-venv,mosquitto,mosquitto-clients"
@@ -26,12 +26,6 @@ UNUSED += [f"{package}/*tests" for package in ("scipy", "networkx", "matplotlib"
 # The containers cannot cache bytecode, and compiling every module takes longer than all the rest.
 COMPILED = "aiohttp.web, aiomqtt, click, mcap.writer, msgspec, rich.progress, scipy.sparse.csgraph"
 SETTINGS = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/bin PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels"
-
-
-def shell(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, f"{command}:\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
-    return done.stdout
 
 
 def docker(*arguments):
@@ -54,9 +48,9 @@ def fetch_packages(root, project):
     pip = sys.executable, "-m", "pip"
     options = "--python-version", "3.11", "--only-binary", ":all:", "-c", ROOT / "constraints.txt"
     shell(*pip, "download", *options, "-d", root / "wheels", *project["build-system"]["requires"])
-    site = root / "usr/local/lib/python3.11/site-packages"
+    target = root / "usr/local/lib/python3.11/site-packages"
     dependencies = project["project"]["dependencies"]
-    shell(*pip, "install", *options, "--no-compile", "--target", site, *dependencies)
+    shell(*pip, "install", *options, "--no-compile", "--target", target, *dependencies)
 
 
 @pytest.fixture(scope="session")
@@ -159,40 +153,6 @@ def stacks(stand_ins):
     # Until now, the layers of one image have served as the cache of the next.
     for image in images:
         subprocess.run(["docker", "rmi", image], capture_output=True)
-
-
-class Deployed:
-    """A folder that `h2sync deploy` writes, and what the command printed last."""
-
-    def __init__(self, folder):
-        self.folder, self.file = folder / "deployment", folder / "scenario.json"
-
-    def write(self, scenario, *options):
-        write(self.file, scenario)
-        self.printed = shell(*H2SYNC, "deploy", self.file, "--out", self.folder, *options)
-        return self
-
-    def password(self, user):
-        return (self.folder / "members" / user / "password").read_text().strip()
-
-    def access(self, user):
-        """The options that prove to be `user`."""
-        home = self.folder / "members" / user
-        return ["--username", user, "--password-file", home / "password", "--ca", home / "ca.crt"]
-
-    def agent_commands(self):
-        """The arguments of each `h2sync agent` line that was printed, by agent id."""
-        lines = [line for line in self.printed.splitlines() if line.startswith("  h2sync agent ")]
-        return {words[-1]: words[1:] for words in map(shlex.split, lines)}
-
-    def contents(self):
-        files = (path for path in self.folder.rglob("*") if path.is_file())
-        return {path.relative_to(self.folder).as_posix(): path.read_bytes() for path in files}
-
-
-@pytest.fixture
-def deployed(tmp_path):
-    return Deployed(tmp_path)
 
 
 @pytest.fixture

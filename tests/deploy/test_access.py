@@ -1,10 +1,6 @@
 """A generated deployment on a real Mosquitto: who gets in, and who may do what."""
 
-import asyncio
-import contextlib
 import itertools
-import signal
-import ssl
 import subprocess
 
 import aiomqtt
@@ -13,112 +9,11 @@ import pytest
 from h2sync import api
 from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
-from support import assert_same_states, eventually, free_port, paper, program, wait_for_port
+from support import assert_same_states, paper
 
 
 def network(*edges, **run):
     return paper(**run) | {"agents": {}, "graph": {"edges": [list(edge) for edge in edges]}}
-
-
-class Site:
-    """The deployment's broker on loopback, and its members as processes."""
-
-    def __init__(self, deployed, h2sync):
-        self.port = free_port()
-        self.url = f"mqtts://localhost:{self.port}"
-        self.log = deployed.folder.with_name("mosquitto.log")
-        self.broker = None
-        self._deployed, self._h2sync = deployed, h2sync
-
-    def start(self, scenario, *options):
-        self._deployed.write(scenario, "--port", self.port, *options)
-        home = self._deployed.folder / "broker"
-        settings, listener = (home / "mosquitto.conf").read_text(), f"listener {self.port}"
-        (home / "test.conf").write_text(settings.replace(listener, f"{listener} 127.0.0.1"))
-        self.restart()
-
-    def restart(self):
-        if self.broker is not None:
-            self.broker.kill()
-            self.broker.wait()
-        with self.log.open("wb") as log:
-            command, home = (
-                [program("mosquitto"), "-c", "test.conf"],
-                self._deployed.folder / "broker",
-            )
-            self.broker = subprocess.Popen(command, cwd=home, stdout=log, stderr=log)
-        wait_for_port(self.port, self.broker)
-
-    async def reload(self):
-        # It listens a moment before it can take the signal.
-        await eventually(lambda: " running" in self.log.read_text())
-        before = self.log.read_text().count("Reloading config")
-        self.broker.send_signal(signal.SIGHUP)
-        await eventually(lambda: self.log.read_text().count("Reloading config") > before)
-
-    def agents(self, *names):
-        """Run the very commands that `deploy` printed."""
-        commands, members = self._deployed.agent_commands(), self._deployed.folder / "members"
-        return [self._h2sync(*commands[name], cwd=members) for name in names or commands]
-
-    def run(self, user, *arguments):
-        return self._h2sync(*arguments, "--broker", self.url, *self._deployed.access(user))
-
-    def coordinator(self):
-        scenario = self._deployed.folder / "members/coordinator/scenario.json"
-        return self.run("coordinator", "coordinator", scenario, "--json")
-
-    def remote(self, user):
-        access = {"username": user, "password": self._deployed.password(user)}
-        ca = self._deployed.folder / "authority/ca.crt"
-        return api.Remote("demo", api.Broker.from_url(self.url, ca=ca, **access))
-
-    async def goes_on(self):
-        """Wait until every agent has taken some more steps."""
-        async with self.remote("monitor") as monitor:
-
-            async def past(step):
-                agents = (await monitor.status())["agents"].values()
-                slowest = min((agent["step"] or 0 for agent in agents), default=0)
-                return slowest > step and slowest
-
-            reached = await eventually(lambda: past(0))
-            await eventually(lambda: past(reached + 10))
-
-    def client(self, user):
-        tls = ssl.create_default_context(cafile=self._deployed.folder / "authority/ca.crt")
-        tls.verify_flags |= ssl.VERIFY_X509_STRICT
-        password = self._deployed.password(user)
-        return aiomqtt.Client(
-            "localhost", self.port, username=user, password=password, tls_context=tls
-        )
-
-    async def deliveries(self, users, topics, prefix="h2sync/demo/"):
-        """Everyone publishes on every topic. Return (sender, topic, receiver) of what arrives."""
-        async with contextlib.AsyncExitStack() as stack:
-            clients = {user: await stack.enter_async_context(self.client(user)) for user in users}
-            for client in clients.values():
-                await client.subscribe("#")
-            for user, client in clients.items():
-                await asyncio.gather(*(client.publish(prefix + t, user, 1) for t in topics))
-            found = set()
-            for user, client in clients.items():
-                # The answer comes after all that the broker has passed on.
-                await client.unsubscribe("#")
-                for _ in range(len(client.messages)):
-                    message = await anext(client.messages)
-                    topic = str(message.topic).removeprefix(prefix)
-                    found.add((message.payload.decode(), topic, user))
-            return found
-
-
-@pytest.fixture
-def site(deployed, h2sync):
-    site = Site(deployed, h2sync)
-    yield site
-    if site.broker is not None:
-        site.broker.kill()
-        site.broker.wait()
 
 
 async def test_a_run_with_awkward_names_gives_the_simulated_numbers(site):
@@ -225,7 +120,7 @@ async def test_a_one_way_chain_behind_a_profile_keeps_every_bit_through_kills(si
         await site.goes_on()
         agents[name].kill()
         await site.agents(name)[0].says("runs from")
-    site.restart()
+    site.restart_broker()
     await site.goes_on()
     await site.run("operator", "stop").ends()
     result = await coordinator.json()

@@ -181,7 +181,7 @@ async def test_a_plant_call_of_14_seconds_drops_no_connection(mosquitto, h2sync,
     (tmp_path / "slow.py").write_text(
         "import time\n"
         "waits = [14]\n"
-        "def f(x, u):\n"
+        "def f(t, x, u, d):\n"
         "    time.sleep(waits.pop() if waits else 0)\n"
         "    return [-2 * x[0] + 2 * x[1], -x[0] + x[1] + u[0]]\n"
     )
