@@ -11,8 +11,11 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import brokers
 import rings
 import runtime
+import simulation
+import whole_runs
 
 import design
 
@@ -24,7 +27,27 @@ MANGO, HELICS = "Lockstep, mango-agents (rounds/s)", "Lockstep, HELICS (rounds/s
 DEFAULT = "Lockstep, h2sync on a default Mosquitto (rounds/s)"
 WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
 COST = "{} agents in 2 processes, time per delivered sample (µs)"
-RATIOS = {
+BARE_C = "Lockstep, bare sockets in C (rounds/s)"
+DELAYED = "Lockstep, h2sync with delay 8 (rounds/s)"
+RELEASED = f"Lockstep, h2sync at {whole_runs.release.COMMIT} (rounds/s)"
+LATTICE, WESTERN = "1,000-node lattice", f"{design.SOURCE}4,941-node grid"
+EUROPEAN, WESTERN_THEN = (
+    f"{design.SOURCE}9,241-node grid",
+    f"{WESTERN} at {whole_runs.release.COMMIT}",
+)
+PER_AGENT = "{}, time per agent (ms)".format
+RATIOS = simulation.RATIOS | {
+    "h2sync to bare sockets in C": (OURS, BARE_C),
+    "h2sync to its first release": (OURS, RELEASED),
+    "delay 8 to none": (DELAYED, OURS),
+    "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
+    "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
+    "time on the 4,941-node grid to the first release's": (
+        PER_AGENT(WESTERN),
+        PER_AGENT(WESTERN_THEN),
+    ),
+    "time per agent at 4,941 to 1,000": (PER_AGENT(WESTERN), PER_AGENT(LATTICE)),
+    "time per agent at 9,241 to 1,000": (PER_AGENT(EUROPEAN), PER_AGENT(LATTICE)),
     "h2sync to bare sockets": (OURS, BARE),
     "h2sync to mango-agents": (OURS, MANGO),
     "h2sync to HELICS": (OURS, HELICS),
@@ -39,17 +62,29 @@ def under(title, figures):
 
 
 def lockstep():
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, whole_runs.released() as release:
         with Mosquitto(Path(folder)) as tuned:
-            figures = {
-                BARE: rings.rate("bare", tuned.port, 12_000),
-                OURS: asyncio.run(runtime.lockstep(tuned.url)),
-                WATCHED: asyncio.run(runtime.watched_lockstep(tuned.url)),
-                MANGO: rings.rate("mango", tuned.port, 1500),
-            }
+            figures = {BARE: rings.rate("bare", tuned.port, 20_000)}
+            if program := rings.compile_c(folder):
+                figures[BARE_C] = rings.rate(program, tuned.port, 20_000)
+            figures[OURS] = whole_runs.lockstep(tuned.url)
+            if release:
+                figures[RELEASED] = whole_runs.lockstep(tuned.url, variables=release)
+            figures[DELAYED] = whole_runs.lockstep(tuned.url, delay=8, steps=60_000)
+            figures[WATCHED] = asyncio.run(runtime.watched_lockstep(tuned.url, 20_000))
+            figures[MANGO] = rings.rate("mango", tuned.port, 1500)
         with Mosquitto(Path(folder), "allow_anonymous true\n") as default:
-            figures[DEFAULT] = asyncio.run(runtime.lockstep(default.url))
+            figures[DEFAULT] = whole_runs.lockstep(default.url)
     return figures | {HELICS: rings.rate("helics", rings.free_ports(32), 1000)}
+
+
+def grids():
+    figures = under(LATTICE, whole_runs.packed(whole_runs.lattice()))
+    figures |= under(WESTERN, whole_runs.packed(whole_runs.western_grid()))
+    with whole_runs.released() as release:
+        if release:
+            figures |= under(WESTERN_THEN, whole_runs.packed(whole_runs.western_grid(), release))
+    return figures | under(EUROPEAN, whole_runs.packed(whole_runs.european_grid()))
 
 
 def profile():
@@ -70,7 +105,6 @@ def scale():
         under(f"{runtime.GRID_118}, a process each", runtime.grid_118())
         | under("100 agents in 2 processes", asyncio.run(runtime.packed(10, 10, 600)))
         | under("1,000 agents in 2 processes", asyncio.run(runtime.packed(25, 40, 100)))
-        | under(f"simulate on the {runtime.GRID_9241}", runtime.simulation())
     )
 
 
@@ -90,6 +124,10 @@ GROUPS = {
     "profile": (profile, 3),
     "realtime": (realtime, 5),
     "scale": (scale, 3),
+    "grids": (grids, 1),
+    "simulate": (simulation.measure, 3),
+    "brokers": (brokers.rates, 3),
+    "failover": (brokers.gaps, 1),
     "commands": (commands, 5),
     "memory": (memory, 1),
     "design": (design.measure, 1),
@@ -126,7 +164,7 @@ def main():
     for label, values in results.items():
         print(row(label, values))
     for label, (above, below) in RATIOS.items():
-        if above in results:
+        if above in results and below in results:
             pairs = zip(results[above], results[below], strict=True)
             print(row(f"Ratio, {label}", [one / other for one, other in pairs]))
 

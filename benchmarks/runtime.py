@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import aiohttp
@@ -16,7 +15,7 @@ import numpy as np
 import psutil
 
 from design import SOURCE, power_grid
-from h2sync.api import Dashboard, Network, Remote, demo, design, load, simulate
+from h2sync.api import Dashboard, Network, Remote, demo, load, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 H2SYNC = Path(sys.executable).with_name("h2sync")
@@ -44,11 +43,6 @@ def cpu_seconds(pids):
 
 def stolen_seconds():
     return getattr(psutil.cpu_times(), "steal", 0.0)
-
-
-async def lockstep(broker, steps=12_000):
-    async with Network(paper(duration=steps * 0.01), broker=broker) as network:
-        return (await network.result()).rounds_per_second
 
 
 async def watched_lockstep(broker, steps=12_000):
@@ -181,23 +175,10 @@ async def packed(rows, columns, steps):
     }
 
 
-def simulation():
-    scenario = paper(power_grid("pegase9241", 9241, 14207), step=0.001, duration=1)
-    began = time.perf_counter()
-    simulate(scenario)
-    seconds = time.perf_counter() - began
-    found = design(scenario)
-    tracemalloc.start()
-    simulate(scenario.with_run(duration=0.05), design=found)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return {"design and 1,000 steps (s)": seconds, "peak allocation (MB)": peak / 1e6}
-
-
 def command(*words):
     began = time.perf_counter()
     subprocess.run([H2SYNC, *words], check=True, capture_output=True, cwd=ROOT)
     return time.perf_counter() - began
 
 
-GRID_118, GRID_9241 = f"{SOURCE}118-node grid", f"{SOURCE}9,241-node grid"
+GRID_118 = f"{SOURCE}118-node grid"

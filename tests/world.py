@@ -42,10 +42,10 @@ def cars(count, **run):
     }
 
 
-def manifest_of(scenario, **run):
+def manifest_of(scenario, found=None, **run):
     """A scenario's manifest, with these of its `Run` fields changed."""
     loaded = load(scenario)
-    manifest = make_manifest(loaded, design(loaded), "run")
+    manifest = make_manifest(loaded, found or design(loaded), "run")
     return replace(manifest, run=replace(manifest.run, **run))
 
 
