@@ -29,6 +29,8 @@ from .recording import record
 from .remote import Remote
 from .serving import serve_agents
 from .simulation import simulate
+from .sweeping.sweep import sweep
+from .sweeping.table import Sweep
 
 __all__ = [
     "Broker",
@@ -58,6 +60,7 @@ __all__ = [
     "ScenarioError",
     "SettingsError",
     "SpecificationError",
+    "Sweep",
     "Trace",
     "coordinate",
     "demo",
@@ -72,4 +75,5 @@ __all__ = [
     "run",
     "serve_agents",
     "simulate",
+    "sweep",
 ]

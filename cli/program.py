@@ -20,9 +20,10 @@ from .parts import agent, broker, coordinator
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
 from .streams import reserve_stdout
+from .sweep import sweep
 
 _COMMANDS = [
-    *(demo, init, design, simulate, run),
+    *(demo, init, design, simulate, run, sweep),
     *(broker, coordinator, agent, deploy),
     *(status, disturb, steer, goto, apply, stop),
     dashboard,

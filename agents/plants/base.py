@@ -11,7 +11,33 @@ from h2sync.common.arrays import Array
 
 @dataclass(frozen=True)
 class PlantSetup:
-    """What a plant is told when a run begins: its agent, the step, x(0) and the nominal model."""
+    """What a plant is told when a run begins. A user's class gets a copy of its own.
+
+    Attributes
+    ----------
+    agent : str
+        The agent's id.
+    step : float
+        The step h, in seconds.
+    lockstep : bool
+        False in real time. A simulation counts as lockstep.
+    x0 : ndarray of shape (n,)
+        The agent's initial state, in the nominal model's coordinates.
+    A, B, C1 : ndarray
+        The nominal model ẋ = A x + B u + E d and y = C1 x + D1 d, of shapes (n, n), (n, m) and
+        (p, n).
+    E, D1 : ndarray
+        How the disturbance d enters it, of shapes (n, q) and (p, q).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from h2sync.agents import PlantSetup
+    >>> one = np.ones((1, 1))
+    >>> setup = PlantSetup("1", 0.1, True, np.zeros(1), -one, one, one, E=one, D1=0 * one)
+    >>> setup.step, setup.B.shape
+    (0.1, (1, 1))
+    """
 
     agent: str
     step: float
@@ -25,26 +51,51 @@ class PlantSetup:
 
 
 class LocalPlant(ABC):
-    """The thing that one agent controls.
+    """The thing that one agent controls. A subclass is made with ``Class(setup, **parameters)``.
 
     At every step the agent calls `measure` and then `advance`, with the same d. Signals are
-    one-dimensional float arrays, which a plant must not change in place.
+    one-dimensional float arrays. A method that raises, blocks, or returns NaN or the wrong shape
+    stops its agent with a `PlantError`.
+
+    Examples
+    --------
+    >>> from h2sync.agents import LocalPlant
+    >>> from h2sync.api import simulate
+    >>> class Tank(LocalPlant):
+    ...     def __init__(self, setup, area=1.0):
+    ...         self.level, self.rate = setup.x0[0], setup.step / area
+    ...
+    ...     def measure(self, d):
+    ...         return [self.level]
+    ...
+    ...     def advance(self, u, d):
+    ...         self.level += self.rate * u[0]
+    >>> result = simulate(
+    ...     {
+    ...         "plant": {"A": [[0]], "B": [[1]], "C": [[1]]},
+    ...         "graph": {"family": "path", "size": 3},
+    ...         "run": {"step": 0.1},
+    ...         "agents": {"all": {"plant": {"use": Tank, "parameters": {"area": 0.8}}}},
+    ...     }
+    ... )
+    >>> result.disagreement < 1e-3
+    True
     """
 
     @abstractmethod
     def measure(self, d: Array) -> Array:
-        """The output y now."""
+        """Return the output y now, of shape (p,), given d, of shape (q,)."""
 
     @abstractmethod
     def advance(self, u: Array, d: Array) -> None:
-        """Apply u and d for one step."""
+        """Apply u, of shape (m,), and d for one step. In real time the agent does the waiting."""
 
     def state(self) -> Array | None:
-        """The state x in the nominal model's coordinates, or None if it is not visible."""
+        """Return x in the nominal model's coordinates, of shape (n,), or None if it is hidden."""
         return None
 
     def save(self) -> bytes | None:
-        """All that `restore` needs to go on from here, or None if the plant cannot do that."""
+        """Return all that `restore` needs to go on from here, or None if the plant cannot."""
         return None
 
     def restore(self, saved: bytes) -> None:

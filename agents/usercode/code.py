@@ -1,6 +1,5 @@
 """Finding the class or function that a table names."""
 
-import importlib
 import inspect
 import os
 from collections.abc import Callable, Mapping
@@ -16,7 +15,7 @@ from h2sync.common.wording import suggest
 from .calls import describe
 from .fingerprint import of_file, of_object
 from .folder import WorkingFolder
-from .modules import run_file
+from .modules import import_module, run_file
 
 _moved_to: WeakKeyDictionary[ModuleType, str] = WeakKeyDictionary()
 """The working folder that a module chose while it was imported."""
@@ -88,7 +87,7 @@ class Code:
     def check_class(self, base: Any, parameters: Mapping[str, Any]) -> None:
         """Refuse all but a whole subclass of `base`, made as `Class(setup, **parameters)`."""
         kind: Any = self.load()
-        if not (isinstance(kind, type) and issubclass(kind, base)):
+        if base not in getattr(kind, "__mro__", ()):
             raise SettingsError(f"{self.name} must be a subclass of h2sync.agents.{base.__name__}")
         if missing := sorted(kind.__abstractmethods__):
             raise SettingsError(f"{self.name} must define {' and '.join(missing)}")
@@ -104,7 +103,8 @@ class Code:
             raise SettingsError(f"there is no file {path}")
         try:
             with folder:
-                module = run_file(path) if place.endswith(".py") else importlib.import_module(place)
+                is_file = place.endswith(".py")
+                module = run_file(path) if is_file else import_module(place, self._folder)
         except (Exception, SystemExit) as error:
             hint = f". For the file, write {place}.py:{self._member}" * Path(f"{path}.py").is_file()
             raise SettingsError(f"cannot load {place}: {describe(error)}{hint}") from error

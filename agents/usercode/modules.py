@@ -25,10 +25,16 @@ _lock = threading.RLock()
 def run_file(path: Path) -> ModuleType:
     """The file's module. It runs again only if it, or a module beside it, has been edited."""
     with _lock:
-        package = _PREFIX + hashlib.sha256(bytes(path.parent.resolve())).hexdigest()[:12]
+        package = _package_of(path.parent)
         if package not in _folders or _folders[package].edited():
             _folders[package] = _Folder(path.parent, package)
         return _folders[package].run(path)
+
+
+def import_module(name: str, folder: Path) -> ModuleType:
+    """An installed module, or one of `folder`'s, but never one that another folder has brought."""
+    _refuse_foreign(name, _package_of(folder))
+    return importlib.import_module(name)
 
 
 def is_installed(name: str) -> bool:
@@ -101,6 +107,8 @@ class _Folder:
     ) -> ModuleType:
         top = name.partition(".")[0]
         if level or not self._is_own(top):
+            if not level:
+                _refuse_foreign(top, self.package)
             return __import__(name, globals, locals, fromlist, level)
         module = __import__(f"{self.package}.{name}", globals, locals, fromlist or ("__name__",))
         return module if fromlist else sys.modules[f"{self.package}.{top}"]
@@ -109,10 +117,31 @@ class _Folder:
         if name not in self._own:
             self._note_places()
             spec = PathFinder.find_spec(name, self._places)
-            if spec is None:
+            if spec is None and not is_installed(name):
                 return False
-            self._own[name] = not is_installed(name) and _needs_own(name, spec)
+            self._own[name] = spec is not None and not is_installed(name) and _needs_own(name, spec)
         return self._own[name]
+
+
+def _package_of(folder: Path) -> str:
+    return _PREFIX + hashlib.sha256(bytes(folder.resolve())).hexdigest()[:12]
+
+
+def _refuse_foreign(name: str, package: str) -> None:
+    top = name.partition(".")[0]
+    if top in sys.modules:
+        loaded = sys.modules[top]
+        foreign = _is_private(loaded) and not loaded.__name__.startswith(package)
+    else:
+        holders = [folder.package for folder in _folders.values() if folder.holds(top)]
+        foreign = bool(holders) and package not in holders and not _found_otherwise(top)
+    if foreign:
+        raise ModuleNotFoundError(f"No module named {top!r}", name=top)
+
+
+def _found_otherwise(name: str) -> bool:
+    finders = [each for each in sys.meta_path if not isinstance(each, _ByPlainName)]
+    return any(each.find_spec(name, None) for each in finders if hasattr(each, "find_spec"))
 
 
 def _needs_own(name: str, spec: ModuleSpec) -> bool:

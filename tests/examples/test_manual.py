@@ -17,7 +17,7 @@ def test_the_tutorial_leads_to_own_plants_on_a_network(tmp_path):
 
 
 def test_the_page_on_plants_runs(tmp_path):
-    assert len(run_page(ROOT / "docs/plants.md", tmp_path)) == 1
+    assert len(run_page(ROOT / "docs/plants.md", tmp_path)) == 2
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from h2sync.agents import PlantError
-from h2sync.api import run, simulate
+from h2sync.api import ScenarioError, run, simulate
 
 SLOPE = "def slope(t, x, u, d):\n    {}\n    return [{}]\n"
 WAYS = {
@@ -85,6 +85,13 @@ def test_an_import_that_could_mean_either_names_the_clash(cars):
     source = "import importlib\n" + SLOPE.format("", "importlib.import_module('params').RATE")
     with pytest.raises(PlantError, match=r"several folders .* have a module 'params'"):
         simulate(cars("params.py", source))
+
+
+def test_a_module_that_a_folder_lacks_is_not_taken_from_another(cars, tmp_path):
+    scenario = cars(*WAYS["import"])
+    (tmp_path / "b" / "params.py").unlink()
+    with pytest.raises(ScenarioError, match=r"agents\.2\.plant: .*No module named 'params'"):
+        simulate(scenario)
 
 
 def test_a_notebook_sees_an_edit_of_a_neighbouring_module(cars, tmp_path):

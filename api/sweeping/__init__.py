@@ -1,0 +1,1 @@
+"""Sweeps: one simulation for each combination of some keys' values and each seed."""

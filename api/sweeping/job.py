@@ -1,0 +1,152 @@
+"""What a worker does: some seeds of one scenario, on one design."""
+
+import contextlib
+import logging
+import pickle
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+from threadpoolctl import ThreadpoolController
+
+from h2sync.agents.usercode.calls import describe, supervised
+from h2sync.common.errors import H2SyncError
+from h2sync.design import Design
+from h2sync.scenario import Scenario
+
+from ..prepare import design_quietly
+from ..simulation import simulate
+
+_T = TypeVar("_T")
+_here = threading.local()
+
+
+class Parcel(Generic[_T]):
+    """A value that any executor can carry, even if it holds classes from a notebook.
+
+    It is pickled only when it leaves the process. To unpickle such a class where it was defined
+    would cut its methods off from the notebook's variables.
+    """
+
+    def __init__(self, value: _T) -> None:
+        self.value = value
+        self._pickled: bytes | None = None
+
+    def pickled(self) -> bytes:
+        """The value, pickled once however often it is sent."""
+        if self._pickled is None:
+            self._pickled = cloudpickle.dumps(self.value)
+        return self._pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sealed, (self.pickled(),)
+
+
+class _Sealed(Parcel[Any]):
+    """Opened only by the job, so that a module which the worker lacks is the job's error."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "value":
+            raise AttributeError(name)
+        self.value = pickle.loads(self.pickled())
+        return self.value
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One run's figures. `seconds` is the time that it simulated."""
+
+    sampled_cost: float | None = None
+    run_cost: float | None = None
+    disagreement: float | None = None
+    error: str | None = None
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """A job's outcomes by seed, with what the later jobs of its case need.
+
+    A job that was given no design returns the one that it made, or None if there is none to run.
+    """
+
+    outcomes: list[Outcome]
+    design: Parcel[Design] | None = None
+    warnings: list[str] = field(default_factory=list)
+    effort: float = 0.0
+    """Seconds of work for one run."""
+
+
+def run_job(
+    scenario: Parcel[Scenario], design: Parcel[Design] | None, seeds: Sequence[int]
+) -> Report:
+    """Simulate each seed. Whatever goes wrong becomes an outcome's error."""
+    with one_blas_thread():
+        try:
+            found = design_quietly(scenario.value) if design is None else design.value
+            found.require()
+        except Exception as error:  # noqa: BLE001
+            return Report([Outcome(error=explain(error))] * len(seeds))
+        began, warnings = time.perf_counter(), dict[str, None]()
+        outcomes = [_outcome(scenario.value, found, seed, warnings) for seed in seeds]
+        effort = (time.perf_counter() - began) / len(seeds)
+    # A worker is ended without notice, and what users' code printed would be lost.
+    print(end="", flush=True)
+    return Report(outcomes, Parcel(found) if design is None else None, list(warnings), effort)
+
+
+def explain(error: BaseException) -> str:
+    """The text for a row's `error`."""
+    return str(error) if isinstance(error, H2SyncError) else describe(error)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """The workers fill the cores already, and one thread rounds alike on every machine."""
+    limit: contextlib.AbstractContextManager[object] = _thread_pools().limit(limits=1)
+    return limit
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _outcome(scenario: Scenario, design: Design, seed: int, warnings: dict[str, None]) -> Outcome:
+    agents = scenario.agents.values()
+    certified = None if design.uncovered else (design.actual or design).sampled_cost
+
+    @_unlogged()
+    def run() -> Any:
+        return simulate(scenario.with_run(seed=seed), design=design)
+
+    guarded = any(each.plant is not None or each.controller is not None for each in agents)
+    try:
+        result = supervised(run) if guarded else run()
+    except Exception as error:  # noqa: BLE001
+        return Outcome(certified, error=explain(error))
+    warnings |= dict.fromkeys(result.warnings)
+    seconds = result.steps * design.step
+    return Outcome(certified, result.run_cost, result.disagreement, None, seconds)
+
+
+@contextlib.contextmanager
+def _unlogged() -> Iterator[None]:
+    """Each run would repeat its warnings. The sweep gives them once."""
+    for name in ("h2sync", "h2sync.agent"):
+        logging.getLogger(name).addFilter(_is_outside_a_run)
+    _here.running = True
+    try:
+        yield
+    finally:
+        _here.running = False
+
+
+def _is_outside_a_run(record: logging.LogRecord) -> bool:
+    return not getattr(_here, "running", False)

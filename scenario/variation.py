@@ -1,0 +1,131 @@
+"""Scenarios that differ from a given one in some keys, such as `links.loss`."""
+
+import contextlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import brief
+from h2sync.wire.messages.topics import ALL
+
+from .scenario import Scenario, build_scenario
+
+_OWN = ("plant", "controller")
+_PART = re.compile(r"""(?:"([^"]+)"|'([^']+)'|([^."']+))(?:\.(?!$)|$)""")
+
+
+class Variation:
+    """Writes new values into the tables that a scenario came from, and checks the outcome."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._folder = (scenario.folder or Path()).absolute()
+        self._written = _written(scenario)
+        self._tables = self._as_given(scenario) or self._written
+
+    def with_values(self, values: Mapping[str, Any]) -> Scenario:
+        """The scenario with these values by key. Raises `ScenarioError` if that is none."""
+        tables = self._tables
+        # A whole table comes before its keys, and a default before the agents that inherit it.
+        for key in sorted(values, key=lambda key: (ALL not in split_key(key), len(split_key(key)))):
+            path = split_key(key)
+            if len(path) > 1:
+                tables = self._opened(tables, path)
+            tables = _with(tables, path, values[key], key)
+        return replace(build_scenario(tables, self._folder), folder=self._folder)
+
+    def check_effect(self, key: str) -> None:
+        """Refuse a default that no agent takes, which would give the same row for every value."""
+        path, agents = split_key(key), self._tables.get("agents") or {}
+        if len(path) > 2 and path[:2] == ["agents", ALL]:
+            own = {str(name) for name in agents if (agents[name] or {}).get(path[2]) is not None}
+            if own >= set(self._written["agents"]):
+                raise ScenarioError(
+                    f"{key} would have no effect, because every agent has its own {path[2]}: "
+                    "vary one agent's, or give it under [agents.all] alone"
+                )
+
+    def _as_given(self, scenario: Scenario) -> Mapping[str, Any] | None:
+        """The user's own tables, if they still give this scenario.
+
+        They have keys such as `graph.size` and `plant.sensor_noise`, which `to_dict` has resolved.
+        """
+        with contextlib.suppress(ScenarioError):
+            first = build_scenario(scenario._tables, self._folder)
+            was, now = asdict(first.run), asdict(scenario.run)
+            changed = {key: value for key, value in now.items() if value != was[key]}
+            same = first.with_run(**changed).with_name(scenario.name)
+            if same.to_dict() == scenario.to_dict() and _own_uses(same) == _own_uses(scenario):
+                run = scenario._tables.get("run")
+                run = run if isinstance(run, Mapping) else {} if run is None else now
+                return {**scenario._tables, "name": scenario.name, "run": {**run, **changed}}
+        return None
+
+    def _opened(self, tables: Mapping[str, Any], path: Sequence[str]) -> Mapping[str, Any]:
+        """The tables, with what `path` leads through written as a table and not in shorthand."""
+        top, section = path[0], tables.get(path[0])
+        if top == "agents" and len(path) > 3 and path[2] in _OWN:
+            agents = {str(name): each for name, each in (section or {}).items()}
+            own = {**(agents.get(ALL) or {}), **(agents.get(path[1]) or {})}.get(path[2])
+            table = own if isinstance(own, Mapping) else {} if own is None else {"use": own}
+            return _with(tables, path[:3], table, top)  # type: ignore[no-any-return]
+        if section is None or isinstance(section, Mapping | list | tuple):
+            return tables
+        if isinstance(section, str | os.PathLike):
+            return {**tables, top: {"file": section}}
+        if top == "plant" and all(hasattr(section, name) for name in "ABCD"):
+            return {**tables, top: {"system": section}}
+        return {**tables, top: self._written.get(top)}
+
+
+def split_key(key: object) -> list[str]:
+    """The names in a dotted key. Quotes keep a name whole, as in `agents."10.0.0.7".u_max`."""
+    parts, at = list[str](), 0
+    while isinstance(key, str) and (found := _PART.match(key, at)):
+        parts.append(found[1] or found[2] or found[3].strip())
+        if (at := found.end()) == len(key):
+            # An FMU's parameters have dots of their own.
+            if parts[0] == "agents" and len(parts) > 5 and parts[2:4] == ["plant", "parameters"]:
+                parts[4:] = [".".join(parts[4:])]
+            return parts
+    raise ScenarioError(f"{brief(key)} is no key: write it with its table, as in links.loss")
+
+
+def _with(holder: Any, path: Sequence[str], value: Any, key: str) -> Any:
+    """A copy of `holder` with `value` at `path`. Nothing that was given is changed."""
+    if not path:
+        return value
+    name, rest = path[0], path[1:]
+    holder = holder.tolist() if hasattr(holder, "tolist") else holder
+    if isinstance(holder, list | tuple):
+        if name not in map(str, range(1, len(holder) + 1)):
+            choice = f"by its number from 1 to {len(holder)}" if holder else "but it has none"
+            raise ScenarioError(f"{key}: {brief(name)} must name an entry of a list, {choice}")
+        entries = list(holder)
+        entries[int(name) - 1] = _with(entries[int(name) - 1], rest, value, key)
+        return entries
+    if not isinstance(holder, Mapping | None):
+        raise ScenarioError(f"{key}: {brief(holder)} is no table, so it has no key {brief(name)}")
+    table = dict(holder or {})
+    # From Python, an agent's id may be a number.
+    spelled = next((each for each in table if str(each) == name), name)
+    table[spelled] = _with(table.get(spelled), rest, value, key)
+    return table
+
+
+def _written(scenario: Scenario) -> dict[str, Any]:
+    tables = scenario.to_dict()
+    for name, settings in scenario.agents.items():
+        entries = tables["agents"][name]
+        entries |= {key: own for key in _OWN if (own := getattr(settings, key)) is not None}
+        if name in scenario._drawn:
+            del entries["x0"]
+    return tables
+
+
+def _own_uses(scenario: Scenario) -> list[object]:
+    tables = (getattr(each, key) for each in scenario.agents.values() for key in _OWN)
+    return [table and {key: id(value) for key, value in table.items()} for table in tables]
