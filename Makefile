@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Modules are compiled at their first import, not by pip, and every later process needs that cache.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench figures clean
+.PHONY: demo test lint soak bench figures clean
 
 demo: $(VENV)/.has-base
 	@mkdir -p out
@@ -19,6 +19,10 @@ test: $(VENV)/.has-test
 
 lint: $(VENV)/.has-lint
 	PATH="$(abspath $(BIN)):$$PATH" .ci/lint
+
+# Kills, pauses, broker restarts and power cuts. ARGS="--minutes 5 --seed 2" changes the defaults.
+soak: $(VENV)/.has-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak/soak.py $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -10,7 +10,7 @@ from h2sync.wire.transport.runner import allow_open_files
 
 # Rounded down from measurements, so that only what cannot run is refused. A process that is
 # forked shares the loaded libraries with the others.
-_PROCESS_BYTES = 6e6 if sys.platform == "linux" else 30e6
+_PROCESS_BYTES = 8e6 if sys.platform == "linux" else 30e6
 _AGENT_BYTES = 60e3
 _SPARE_FILES = 64
 

@@ -15,7 +15,8 @@ from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Bar
 from rich.table import Table
 
-from h2sync.api import Broker, Design, Progress, Result, Scenario, design
+from h2sync.api import Broker, Design, Progress, Result, Scenario
+from h2sync.api.prepare import design_quietly
 from h2sync.common.errors import RunError
 from h2sync.common.wording import counted, listing
 from h2sync.wire.messages.topics import Topics
@@ -51,7 +52,7 @@ def exit_interrupted() -> NoReturn:
 def show_design(scenario: Scenario, *, as_json: bool) -> Design:
     """Design, print the certificate, and raise if it may not run."""
     with stdout_aside(as_json), design_progress(console(stderr=True)) as progress:
-        found = design(scenario, progress=progress)
+        found = design_quietly(scenario, progress=progress)
     print_design(found, console(stderr=as_json))
     found.require()
     return found

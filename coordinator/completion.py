@@ -66,7 +66,7 @@ class Completion:
         taken = steps - (state.resumed_at or 0) * state.run.lockstep
         elapsed = self._first_final_time - (state.start or 0)
         reference, tracking_error = following(state.manifest, finals, steps)
-        advice = (text for each in finals.values() for text in getattr(each, "warnings", ()))
+        advice = (text for each in finals.values() for text in each.warnings)
         return Result(
             run=state.run.id,
             steps=steps,

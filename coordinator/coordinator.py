@@ -378,7 +378,7 @@ class Coordinator(Machine):
             return
         text, disk = str(error), self._disk
         self._keep_on_disk = not isinstance(error, DeadEndError)
-        if disk is not None and disk.latest is not None and self._keep_on_disk:
+        if disk is not None and disk.latest and not disk.latest.is_blank and self._keep_on_disk:
             text += (
                 ". Its state is kept: start it again to go on, or empty the folder to begin anew"
             )

@@ -48,6 +48,12 @@ class Snapshot(Message, frozen=True):
         steps = [self.checkpoints[name].at for name in self.agents if name in self.checkpoints]
         return (min if self.manifest.run.lockstep else max)(steps, default=0)
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether it holds nothing that its scenario would not give again."""
+        disturbed = any(each.disturbed for each in self.checkpoints.values())
+        return not (self.begun or disturbed or self.manifest.latest.revision.number)
+
     def precedes(self, run: str) -> bool:
         """Whether that run is this one, perhaps under the id that going back has given it."""
         return self.manifest.run.id.partition("~")[0] == run.partition("~")[0]

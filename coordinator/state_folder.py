@@ -83,11 +83,14 @@ class StateFolder:
                 )
             return
         newest = max(whole, key=lambda file: whole[file][0])
-        self._sequence, self._snapshot = whole[newest]
+        self._sequence, snapshot = whole[newest]
         self._files.sort(key=lambda file: file == newest)
-        self._check_scenario(self._snapshot.manifest)
+        # A start that failed must not stand in the way of the mended scenario.
+        if damaged or not snapshot.is_blank:
+            self._check_scenario(snapshot.manifest)
+            self._snapshot = snapshot
         for file in damaged:
-            self._set_aside(file, self._snapshot.step)
+            self._set_aside(file, snapshot.step)
 
     def _parse(self, file: Path) -> tuple[int, Snapshot] | None:
         try:

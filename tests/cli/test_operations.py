@@ -1,0 +1,193 @@
+"""Power cuts, sleep, wild sensors, wrong names and networks that are too large, as commands."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+from deployment import deployed, site  # noqa: F401
+from h2sync import api
+from h2sync.api import capacity
+from support import H2SYNC, assert_same_states, eventually, paper, write
+
+NOISE = {"disturbances": [{"agent": "all", "kind": "noise", "value": [0.1, 0.1]}]}
+WILD = """
+from h2sync.agents import LocalPlant
+
+
+class Wild(LocalPlant):
+    def __init__(self, setup):
+        self.y, self.steps = setup.C1 @ setup.x0, 0
+
+    def measure(self, d):
+        return self.y + 1e30 * (self.steps == 10)
+
+    def advance(self, u, d):
+        self.steps += 1
+"""
+# The power goes when half of a copy has reached the disk.
+TORN_WRITE = """
+import os, signal, h2sync.cli
+sync, calls = os.fsync, []
+def fsync(file):
+    calls.append(file)
+    if len(calls) == 7:
+        os.ftruncate(file, os.fstat(file).st_size // 2)
+        import psutil
+        for each in [*psutil.Process().children(recursive=True), psutil.Process()]:
+            each.kill()
+    sync(file)
+os.fsync = fsync
+h2sync.cli.main()
+"""
+
+
+def family(command):
+    process = psutil.Process(command.pid)
+    return [process, *process.children(recursive=True)]
+
+
+async def step_of(remote, beyond=0):
+    async def reached():
+        steps = [each["step"] or 0 for each in (await remote.status())["agents"].values()]
+        return len(steps) == 6 and min(steps) > beyond and min(steps)
+
+    return await eventually(reached)
+
+
+@pytest.mark.slow
+async def test_a_run_goes_on_bit_for_bit_after_everything_was_killed(h2sync, mosquitto, tmp_path):
+    path = write(tmp_path / "scenario.json", paper(duration="inf") | NOISE)
+    words = "run", path, "--state", "state", "--processes", 2, "--broker", mosquitto.url, "--json"
+    star = {"graph": {"family": "star", "size": 6}}
+    first = h2sync(*words)
+    await first.says("starting")
+    assert "in use by another coordinator" in (await h2sync(*words).ends(2)).stderr
+    async with api.Remote(broker=mosquitto.url) as remote:
+        await step_of(remote, 300)
+        steered = await remote.steer([0.3])
+        pushed = (await remote.disturb(2, [1, 0], kind="step"))["2"]
+        for process in family(first):
+            process.kill()
+    mosquitto.kill()
+    mosquitto.start()
+    other = write(tmp_path / "other.json", paper(duration="inf") | star)
+    assert "another scenario" in (await h2sync(*words[:1], other, *words[2:]).ends(2)).stderr
+
+    second = h2sync(*words)
+    await second.says("going on from the state on disk")
+    async with api.Remote(broker=mosquitto.url) as remote:
+        await step_of(remote, pushed)
+        await remote.stop(timeout=90)
+    result = await second.json()
+    push = {"agent": 2, "kind": "step", "value": [1, 0], "at": pushed * 0.01}
+    expected = api.run(
+        paper(duration=result["steps"] * 0.01)
+        | {"disturbances": [*NOISE["disturbances"], push]}
+        | {"steering": [{"at": steered * 0.01, "value": [0.3]}]},
+        processes=1,
+    )
+    assert (result["x"], result["w"]) == (expected.x, expected.w)
+    assert 250 <= result["resumed_at"] < result["steps"]
+    assert not list((tmp_path / "state").glob("*.state"))
+
+
+@pytest.mark.slow
+async def test_a_run_goes_on_after_the_power_went_in_the_middle_of_a_write(tmp_path):
+    scenario = paper(duration="inf") | NOISE
+    words = ["run", write(tmp_path / "scenario.json", scenario), "--state", tmp_path / "state"]
+    died = subprocess.run([H2SYNC[0], "-P", "-c", TORN_WRITE, *words], capture_output=True)
+    assert died.returncode == -signal.SIGKILL, died.stderr
+    assert (tmp_path / "state" / "run.partial").stat().st_size > 0
+    async with api.Network(scenario, state=tmp_path / "state", processes=1) as network:
+        result = await network.stop(timeout=90)
+    expected = api.run(paper(duration=result.steps * 0.01) | NOISE, processes=1)
+    assert (result.x, result.w, result.warnings) == (expected.x, expected.w, [])
+    assert result.resumed_at is not None
+
+
+@pytest.mark.slow
+async def test_a_lockstep_run_goes_on_after_every_process_has_slept(h2sync, tmp_path):
+    command = h2sync("run", write(tmp_path / "s.json", paper(duration="inf", patience=8)), "--json")
+    await command.says("starting")
+    processes = family(command)
+    for process in processes:
+        process.suspend()
+    # The sleep is the fault: longer than the patience, and than the broker's keepalive.
+    subprocess.run(["sleep", "16"], check=True)
+    before = command.stderr.count(" step ")
+    for process in processes:
+        process.resume()
+    await eventually(lambda: command.stderr.count(" step ") > before + 1 or command.process.poll())
+    os.kill(command.pid, signal.SIGINT)
+    result = await command.json()
+    assert_same_states(result, api.simulate(paper(duration=result["steps"] * 0.01)))
+
+
+@pytest.mark.slow
+async def test_a_wild_agent_gives_a_result_and_exit_code_1(h2sync, tmp_path):
+    (tmp_path / "wild.py").write_text(WILD)
+    scenario = paper(clock="realtime", step=0.05, delay=3, duration=2)
+    scenario["agents"]["4"]["plant"] = "wild.py:Wild"
+    command = await h2sync("run", write(tmp_path / "s.json", scenario), "--json").ends(1)
+    result = json.loads(command.stdout)
+    assert (result["steps"], list(result["x"]), list(result["stopped"])) == (40, [*"12356"], ["4"])
+    assert "error: agent 4 stopped: y or u passed" in command.stderr
+
+
+@pytest.mark.slow
+async def test_a_wrong_network_name_is_met_with_the_names_on_the_broker(
+    h2sync, mosquitto, tmp_path
+):
+    broker = "--broker", mosquitto.url
+    coordinator = h2sync("coordinator", write(tmp_path / "s.json", paper()), *broker)
+    agent = h2sync("agent", "1", "--network", "lab", *broker)
+    await agent.says("network 'lab' has no coordinator. This broker has network 'demo'")
+    await coordinator.says("but not in network 'demo'. This broker has network 'lab'")
+    status = await h2sync("status", "--network", "plant", *broker).ends(1)
+    assert "This broker has networks 'demo' and 'lab': choose with --network" in status.stderr
+
+
+@pytest.mark.slow
+async def test_an_agent_with_anothers_account_gets_a_hint(site):  # noqa: F811
+    site.start(paper())
+    site.coordinator()
+    await site.run("agent-2", "agent", "1").says("--username is the account that was made for")
+
+
+def ring(size):
+    return paper() | {"graph": {"family": "cycle", "size": size}, "agents": {}}
+
+
+@pytest.mark.parametrize(
+    ("processes", "room", "cure"), [(None, 1e9, "--processes 8"), (2, 2e7, "several machines")]
+)
+def test_a_network_too_large_for_the_memory_is_refused(monkeypatch, processes, room, cure):
+    monkeypatch.setattr(capacity, "memory_size", lambda: room)
+    with pytest.raises(api.SettingsError, match=rf"500 agents in .* need about .* GB.*{cure}"):
+        api.Network(ring(500), processes=processes)
+
+
+def test_a_network_too_large_for_the_open_files_is_refused(tmp_path):
+    done = subprocess.run(
+        [*H2SYNC, "run", write(tmp_path / "s.json", ring(300)), "--processes", "2"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (200, 200)),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "needs 364 open files, but the limit is 200: raise it with `ulimit -n`" in done.stderr
+
+
+async def test_a_network_that_is_not_open_says_so():
+    network = api.Network(paper())
+    for use in (lambda: network.progress, lambda: network.pids, network.request_stop):
+        with pytest.raises(api.RunError, match="async with Network"):
+            use()
+    for call in (network.result, network.status, lambda: api.Remote().steer([1])):
+        with pytest.raises(api.RunError, match="not open yet"):
+            await call()

@@ -1,0 +1,306 @@
+"""Sleep, absurd messages, wild agents, lost leaders and large networks, in memory."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from h2sync.agents.plants.base import LocalPlant
+from h2sync.api import RunError, ScenarioError, design, load, run, simulate
+from h2sync.coordinator.phases import ENDED, TRANSITIONS
+from h2sync.coordinator.planning import make_manifest
+from h2sync.monitor.view import View
+from h2sync.wire.messages.plan import Checkpoint
+from h2sync.wire.messages.running import Command, Status
+from support import assert_same_states, paper
+from world import COORDINATOR, TOPICS, World, cars, manifest_of
+
+SHORT = {"checkpoint_every": 10, "window": 42}
+REALTIME = {"clock": "realtime", "step": 0.05, "delay": 1}
+
+
+def running(manifest, step=20):
+    world = World(manifest).start_all()
+    world.until_step(step)
+    return world
+
+
+def cut(world, *links):
+    ends = [set(link) for link in links]
+    world.drop = lambda sender, receiver, topic: {sender, receiver} in ends
+
+
+def snapshot(world):
+    view = View(TOPICS)
+    latest = {topic: payload for topic, payload in world.published if payload}
+    for topic, payload in latest.items():
+        view.feed(topic, payload, False, 0.0)
+    return view.snapshot(0.0)
+
+
+def test_every_phase_can_fail_and_none_follows_the_end():
+    phases = {phase for phase, _ in TRANSITIONS}
+    assert {TRANSITIONS[phase, "failure"] for phase in phases} == {"failed"}
+    assert set(TRANSITIONS.values()) - phases == ENDED
+
+
+@pytest.mark.parametrize("dropped", [False, True])
+@pytest.mark.parametrize("first", [COORDINATOR, "3"])
+def test_time_asleep_is_not_patience_spent(first, dropped):
+    scenario = paper(duration=2, patience=8)
+    world = running(manifest_of(scenario, **SHORT))
+    for name in world.nodes:
+        world.pause(name)
+    world.wait(60)
+    world.resume(first)
+    world.wait(0.5)
+    for name in world.nodes.keys() - {first}:
+        world.resume(name)
+    if dropped:
+        world.kill_broker()
+        world.after(0.5, world.start_broker)
+    assert_same_states(world.result(), simulate(scenario))
+    assert dropped or "offline" not in world.log()
+
+
+def test_the_networks_clock_goes_on_while_the_coordinator_sleeps():
+    world = running(manifest_of(paper(duration=20, **REALTIME)))
+    world.pause(COORDINATOR)
+    world.wait(10)
+    world.resume(COORDINATOR)
+    assert world.result().missed == 0
+    assert 20 < world.now < 22
+
+
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.parametrize(
+    ("change", "counted"),
+    [
+        ({"serial": (2**62, 2**62)}, 1),
+        ({"serial": (1, 10**9)}, 1),
+        ({"serial": (10**6, 1), "final": True}, 1),
+        ({"at": 10**15, "step": 10**15}, 1),
+        ({"serial": (1, 5000)}, 0),
+        ({"serial": (50, 1)}, 0),
+    ],
+)
+def test_an_absurd_checkpoint_does_not_keep_a_run_from_stopping(clock, change, counted):
+    scenario = paper(duration="inf", step=0.05, clock=clock)
+    world = running(manifest_of(scenario, **SHORT))
+    real, ignored = Checkpoint.decode(world.sent("checkpoint", "3")[-1]), world.coordinator.ignored
+    world.publish(TOPICS.of("checkpoint", "3"), replace(real, **change).encode())
+    world.until_step(80)
+    assert world.coordinator.ignored == ignored + counted
+    step = world.ask("command", Command("stop").encode()).step
+    assert_same_states(world.result(), simulate(paper(duration=step * 0.05, step=0.05)))
+
+
+@pytest.mark.parametrize("count", [2**62, 5000])
+def test_a_status_with_a_wrong_count_does_not_silence_its_agent(count):
+    world = running(manifest_of(paper(duration=3), **SHORT))
+    real = Status.decode(world.sent("status", "3")[-1])
+    world.publish(TOPICS.of("status", "3"), replace(real, count=count).encode())
+    step = world.ask("command", Command("stop").encode()).step
+    assert world.result().steps == step
+
+
+def test_checkpoints_are_found_on_a_broker_that_retains_nothing_for_wildcards():
+    world = running(manifest_of(paper(duration=2), **SHORT), 55)
+    topic = TOPICS.of("checkpoint", "3")
+    world.kill("3")
+    world.kill(COORDINATOR)
+    world.wait(0.1)
+    payload = world.retained.pop(topic)
+    node = world.start(COORDINATOR)
+    world.start("3")
+    world.until(lambda: topic in node.machine.subscriptions, 2)
+    node.machine.receive(topic, payload, True, world._time(node))
+    assert_same_states(world.result(), simulate(paper(duration=2)))
+
+
+class Spike(LocalPlant):
+    """The nominal model, whose sensor reads `size` at step 40."""
+
+    size = 1e30
+
+    def __init__(self, setup):
+        self._x, self._setup, self._step = setup.x0, setup, 0
+
+    def measure(self, d):
+        return self._setup.C1 @ self._x + self.size * (self._step == 40)
+
+    def advance(self, u, d):
+        setup, self._step = self._setup, self._step + 1
+        self._x = self._x + setup.step * (setup.A @ self._x + setup.B @ u)
+
+
+@pytest.mark.parametrize(("size", "limits"), [(1e30, {}), (9e14, {"u_min": -5, "u_max": 5})])
+def test_in_real_time_a_wild_agent_alone_stops_and_is_named(size, limits):
+    scenario = paper(duration=30, **REALTIME)
+    scenario["agents"]["all"] = limits
+    world = World(manifest_of(scenario))
+    for name in "123456":
+        world.start(
+            name, make_plant=type("Wild", (Spike,), {"size": size}) if name == "4" else None
+        )
+    world.start(COORDINATOR)
+    result = world.result()
+    assert (list(result.stopped), result.absent, result.steps) == (["4"], ["4"], 600)
+    assert "at step 40" in result.stopped["4"]
+    assert result.disagreement < 0.01
+
+
+def growing(x0, **run):
+    plant = {"A": [[1]], "B": [[1]], "C": [[1]]}
+    agents = {"all": {"x0": [x0]}, "2": {"x0": [0.5 * x0]}}
+    graph = {"family": "path", "size": 3}
+    return paper(**{"duration": 60, "step": 0.05} | run) | {
+        "plant": plant,
+        "graph": graph,
+        "agents": agents,
+    }
+
+
+def test_a_network_that_diverges_as_a_whole_ends_the_run_in_real_time():
+    assert "A is unstable" in World(manifest_of(growing(1, clock="realtime"))).start_all().failure()
+
+
+def test_the_guard_against_rounding_stops_at_the_same_step_whatever_the_states_size():
+    with pytest.raises(RunError) as simulated:
+        simulate(growing(1e-6))
+    reasons = [World(manifest_of(growing(x0))).start_all().failure() for x0 in (1, 1e-6, 1e6)]
+    steps = {
+        text.partition("at step ")[2].partition(".")[0] for text in [*reasons, str(simulated.value)]
+    }
+    assert len(steps) == 1
+    # The mean is about x0 e^t, and stops near 1e10 x0.
+    assert int(steps.pop()) * 0.05 == pytest.approx(np.log(1e10), rel=0.1)
+
+
+def test_the_guard_against_rounding_lets_small_states_follow_a_large_target():
+    scenario = growing(1e-12, duration=20) | {"reference": {"pinned": list("123")}}
+    world = World(manifest_of(scenario)).start_all(hold=True)
+    world.until(lambda: world.coordinator.phase == "ready")
+    assert world.ask("goto", b'{"value": [100], "within": 2}').accepted
+    world.ask("command", Command("start").encode())
+    assert world.result().x["3"] == pytest.approx([100])
+
+
+@pytest.mark.parametrize(("disturbed", "duration", "said"), [(0, 2, 1), (1, 2, 0), (0, 9, 0)])
+def test_an_undisturbed_run_that_ends_further_apart_gets_a_caveat(disturbed, duration, said):
+    world = running(manifest_of(paper(duration=duration, step=0.05)), 5)
+    if disturbed:
+        assert world.ask("disturb", b"[0.01, 0]", "2").accepted
+    assert sum("further apart" in text for text in world.result().caveats) == said
+
+
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+def test_discarded_samples_cause_no_caveat_and_no_redesign(clock):
+    outage = {"agent": "2", "at": 0, "duration": 4}
+    scenario = paper(**REALTIME | {"clock": clock}) | {"links": {"loss": 0.3}, "outages": [outage]}
+    world = running(manifest_of(scenario))
+    result, expected = world.result(), simulate(scenario)
+    assert_same_states(result, expected)
+    assert result.missed == expected.missed > 0.3 * 12 * 400
+    assert (result.caveats, world.log().count("\n")) == ([], 0)
+
+
+def test_a_link_that_max_difference_shuts_gets_a_warning_that_names_the_key():
+    scenario = paper(duration=5, **REALTIME) | {"links": {"max_difference": 50}}
+    scenario["agents"]["3"]["x0"] = [1000, 1000]
+    world = running(manifest_of(scenario))
+    (warning,) = [text for text in world.result().warnings if "kept out" in text]
+    assert "links.max_difference" in warning
+    assert "3 → 2" in warning
+    assert "down" not in world.log()
+
+
+@pytest.mark.parametrize(
+    ("victim", "said", "unreached"),
+    [("1", "the leader 1 is lost", "234"), ("2", "no longer reach agents 3 and 4", "34")],
+)
+def test_agents_that_lose_their_leader_are_named_and_keep_controlling(victim, said, unreached):
+    world = running(manifest_of(cars(4, duration=15, **REALTIME)))
+    world.kill(victim)
+    world.wait(4)
+    assert said in world.log()
+    assert snapshot(world)["unreached"] == list(unreached)
+    result = world.result()
+    assert any(said in text for text in result.warnings)
+    assert result.x["3"][0] - result.x["4"][0] == pytest.approx(20, abs=0.05)
+
+
+def test_a_one_way_link_that_falls_silent_is_named_with_its_direction():
+    world = running(manifest_of(cars(3, duration=15, **REALTIME) | {"reference": {"pinned": [1]}}))
+    cut(world, "23")
+    world.wait(4)
+    assert "down: link 2 → 3" in world.log()
+    assert "the reference no longer reach agent 3" in world.log()
+    assert (snapshot(world)["unreached"], snapshot(world)["pinned"]) == (["3"], {"1": 1})
+
+
+@pytest.mark.parametrize("how", ["removed", "dead"])
+def test_a_restarted_coordinator_keeps_the_misses_of_an_agent_that_is_gone(how):
+    ring = paper(duration=12, **REALTIME)
+    world = running(manifest_of(ring))
+    cut(world, "56")
+    world.wait(0.5)
+    cut(world)
+    world.wait(1)
+    gone = world["6"].part.loop.reception.missed.total()
+    assert gone >= 8
+    if how == "removed":
+        smaller = load(ring | {"graph": {"family": "cycle", "size": 5}, "agents": {}})
+        assert world.ask("command", Command("apply", 1, smaller.to_dict()).encode()).accepted
+        world.until(lambda: world["6"].finished)
+    else:
+        world.kill("6")
+    world.wait(1)
+    world.kill(COORDINATOR)
+    world.retained.pop(TOPICS.of("checkpoint", "6"))
+    world.start(COORDINATOR)
+    result = world.result()
+    finals = [[each for each in world.sent("checkpoint", name) if each][-1] for name in "12345"]
+    assert result.missed == gone + sum(Checkpoint.decode(each).missed for each in finals)
+
+
+def test_a_step_that_no_message_can_carry_is_refused_before_anything_starts():
+    with pytest.raises(ScenarioError, match=r"run.step is 1e-16 s"):
+        run(paper(step=1e-16, duration=1e-14))
+
+
+def large(size):
+    return paper(duration=0.05) | {"graph": {"family": "cycle", "size": size}, "agents": {}}
+
+
+def test_heartbeats_slow_down_with_size_but_stay_well_within_the_patience():
+    def heartbeat(size, **run):
+        scenario = load(large(size)).with_run(**run)
+        return make_manifest(scenario, found, "run").run.heartbeat
+
+    found = design(large(6))
+    assert [heartbeat(6), heartbeat(2000), heartbeat(2000, patience=8)] == [1, 4, 2]
+
+
+def test_a_large_network_starts_at_a_pace_and_its_log_counts_agents(caplog):
+    caplog.set_level(logging.INFO, "h2sync.coordinator")
+    world = World(manifest_of(large(200), heartbeat=2.0))
+    world.start(COORDINATOR)
+    world.wait(3)
+    bursts, publish = Counter(), world.publish
+
+    def count(topic, *rest, **options):
+        bursts[world.now] += "/plan/" in topic
+        publish(topic, *rest, **options)
+
+    world.publish = count
+    for name in world.manifest.members:
+        world.start(name)
+    assert_same_states(world.result(), simulate(large(200)))
+    assert bursts.total() == 200 > max(bursts.values())
+    assert caplog.messages == [
+        "waiting for 200 agents",
+        "all 200 agents hear their neighbours: starting",
+    ]
