@@ -77,6 +77,7 @@ class Client(aiomqtt.Client):
         )
         self.lost: asyncio.Future[Exception] = self._loop.create_future()
         self.accepted = self.heard = False
+        self.pongs = self._pings = 0
         self.backlog = bytearray()
         self.liveness = Liveness(keepalive, monotonic())
         self.splitter = Splitter(handlers.on_message, self._pass_on)
@@ -145,6 +146,12 @@ class Client(aiomqtt.Client):
                 self._loop.add_writer(self._descriptor, self._write_backlog)
         return size
 
+    def ping(self) -> int:
+        """Return the count that `pongs` reaches once the broker has all that was written."""
+        self.write(_PINGREQ)
+        self._pings += 1
+        return self._pings
+
     def beat(self, patience: Patience, now: float, crowded: bool) -> None:
         """Ping a silent broker, or give it up."""
         heard, self.heard = self.heard, False
@@ -152,7 +159,7 @@ class Client(aiomqtt.Client):
             patience, now, heard=heard, accepted=self.accepted, crowded=crowded
         )
         if due == "ping":
-            self.write(_PINGREQ)
+            self.ping()
         elif due == "drop":
             self.abort(TimeoutError("it does not answer"))
 
@@ -227,7 +234,9 @@ class Client(aiomqtt.Client):
                 self._paho.loop_read()
             except Exception:  # noqa: BLE001
                 self.abort(OSError("its answer is not MQTT 3.1.1"))
-        elif kind not in (_PUBLISH, _PINGRESP):
+        elif kind == _PINGRESP:
+            self.pongs += 1
+        elif kind != _PUBLISH:
             self.abort(OSError("its answer is not MQTT 3.1.1"))
 
     def _attach(self, opened: Any) -> None:

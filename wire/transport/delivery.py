@@ -1,4 +1,4 @@
-"""Noticing a broker that keeps the connection, but discards or renames what we send."""
+"""Large messages on slow links, and brokers that discard or rename what we send in silence."""
 
 import asyncio
 from collections.abc import Callable, Collection
@@ -10,18 +10,18 @@ from . import causes
 from .base import Outgoing
 from .client import Client
 from .dialer import Dialer
+from .frames import publication
 from .inquiry import Inquiry
 
 _OVERDUE = 3.0
-_VITAL = ("plan", "checkpoint", "command")
-"""The kinds of message that are repeated until they have arrived."""
+_BULKY = 1500
 
 
 class DeliveryWatch:
-    """Looks after the messages of one connection that are larger than any known to have passed.
+    """Looks after all but the smallest messages of one connection.
 
-    Such a message is in doubt if we read its topic and it does not come back, or if it has to be
-    repeated for long. Only then is the broker put to the test.
+    One that is larger than any known to have passed is in doubt if we read its topic and it does
+    not come back, or if it has to be repeated for long. Only then is the broker put to the test.
     """
 
     def __init__(self, dialer: Dialer, client: Client, fail: Callable[[Exception], None]) -> None:
@@ -31,6 +31,7 @@ class DeliveryWatch:
         self._renamed: dict[str, str] = {}
         self._awaited: Outgoing | None = None
         self._repeats: dict[str, tuple[int, float]] = {}
+        self._under_way: dict[str, tuple[int, int]] = {}
         self._vital: Outgoing | None = None
         self._discards = False
         self._task: asyncio.Task[None] | None = None
@@ -43,27 +44,45 @@ class DeliveryWatch:
         self._renamed = {name.replace(".", "/"): name for name in dotted}
         self._listen()
 
-    def note(self, messages: list[Outgoing]) -> None:
-        """Take messages that are being sent."""
-        for message in messages:
-            topic, payload, _ = message
-            if len(payload) <= self._dialer.proven:
-                continue
-            kind = "".join(topic.split("/")[2:3])
-            if topic in self._filters:
-                if self._task is None:
-                    self._awaited = message
-                    self._listen()
-                    self._task = asyncio.create_task(self._inquire(message, _OVERDUE))
-            elif kind in _VITAL:
-                self._vital = max(self._vital or message, message, key=lambda each: len(each[1]))
-                if self._is_stuck(topic, payload) and self._task is None:
-                    self._task = asyncio.create_task(self._inquire(message, 0))
+    def send(self, messages: list[Outgoing], data: bytes) -> None:
+        """Write `data`, which frames `messages`, less the repeats of those still on their way."""
+        client, vital = self._client, []
+        if len(data) > self._dialer.proven:
+            self._note(messages)
+        if len(data) > _BULKY:
+            vital = [each for each in messages if len(each[1]) > _BULKY and _is_vital(each[0])]
+        # On a slow link, repeats would pile up faster than they leave, with all else behind them.
+        if repeats := {id(each) for each in vital if self._is_under_way(each)}:
+            data = b"".join(publication(*each) for each in messages if id(each) not in repeats)
+        if data:
+            client.write(data)
+        if fresh := [each for each in vital if id(each) not in repeats]:
+            pong = client.ping()
+            self._under_way |= {topic: (hash(payload), pong) for topic, payload, _ in fresh}
 
     def close(self) -> None:
         """Stop, since the connection has ended."""
         if self._task is not None:
             self._task.cancel()
+
+    def _is_under_way(self, message: Outgoing) -> bool:
+        digest, pong = self._under_way.get(message[0], (None, 0))
+        return pong > self._client.pongs and digest == hash(message[1])
+
+    def _note(self, messages: list[Outgoing]) -> None:
+        for message in messages:
+            topic, payload, _ = message
+            if len(payload) <= self._dialer.proven:
+                continue
+            if topic in self._filters:
+                if self._task is None:
+                    self._awaited = message
+                    self._listen()
+                    self._task = asyncio.create_task(self._inquire(message, _OVERDUE))
+            elif _is_vital(topic) and not self._is_under_way(message):
+                self._vital = max(self._vital or message, message, key=lambda each: len(each[1]))
+                if self._is_stuck(topic, payload) and self._task is None:
+                    self._task = asyncio.create_task(self._inquire(message, 0))
 
     def _is_stuck(self, topic: str, payload: bytes) -> bool:
         digest, now = hash(payload), monotonic()
@@ -112,3 +131,8 @@ class DeliveryWatch:
                 return why
             dialer.proven = max(dialer.proven, size)
         return None
+
+
+def _is_vital(topic: str) -> bool:
+    """Whether messages on `topic` are repeated until they have arrived."""
+    return topic.split("/")[2:3] in (["plan"], ["checkpoint"], ["command"])

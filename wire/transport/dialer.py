@@ -21,6 +21,8 @@ from .liveness import Patience
 PATIENCE = Patience(beat=1.0, ping=4.0, drop=10.0)
 KEEPALIVES = (300, 60, 5)
 """Seconds. The first outlasts a plant that blocks the event loop. Some brokers ask for less."""
+SMALL = 256
+"""Bytes that every broker and every link is taken to carry with ease."""
 
 _log = logging.getLogger("h2sync")
 # Mosquitto's queue of new connections holds 100, and one that overflows it loses a second.
@@ -46,7 +48,7 @@ class Dialer:
 
     def __init__(self, broker: Broker, patience: Patience | None = None) -> None:
         self.broker = broker
-        self.proven = 256
+        self.proven = SMALL
         self.inquiring = asyncio.Lock()
         self._patience = patience or PATIENCE
         self._loop = asyncio.get_running_loop()

@@ -13,7 +13,7 @@ from . import causes
 from .base import Handlers, Outgoing, Will, nothing
 from .client import Client, RefusedError
 from .delivery import DeliveryWatch
-from .dialer import KEEPALIVES, Dialer, new_identifier
+from .dialer import KEEPALIVES, SMALL, Dialer, new_identifier
 from .frames import publication
 from .inquiry import Inquiry, Suspects
 
@@ -70,9 +70,11 @@ class Line:
         client = self._client
         if client is None or len(client.backlog) > _LARGEST_BACKLOG:
             return
-        size = client.write(b"".join(starmap(publication, messages)))
-        if size > self._dialer.proven and self._delivery is not None:
-            self._delivery.note(messages)
+        data = b"".join(starmap(publication, messages))
+        if len(data) > SMALL and self._delivery is not None:
+            self._delivery.send(messages, data)
+        else:
+            client.write(data)
         if self._suspects is not None:
             self._suspects.note(messages)
             if monotonic() > self._accepted_at + _SHORT_LIFE:

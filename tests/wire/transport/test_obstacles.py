@@ -162,6 +162,21 @@ async def test_a_message_that_takes_longer_than_our_patience_arrives_both_ways(m
     assert (heard, slow.connections) == ([("t", payload, False)], 1)
 
 
+async def test_a_repeat_is_left_out_while_the_first_copy_is_on_its_way(mosquitto):
+    heard, topic = [], "h2sync/demo/checkpoint/1"
+    old, new = bytes(5000), b"x" * 5000
+    async with Connection(
+        Broker.from_url(mosquitto.url), [topic], lambda _, data, __: heard.append(data)
+    ) as own:
+        await own.ready(60)
+        for payload in (old, old, new, new, b"end"):
+            own.publish(topic, payload)
+        await eventually(lambda: b"end" in heard)
+        own.publish(topic, new)
+        await eventually(lambda: len(heard) == 4)
+    assert heard == [old, new, b"end", new]
+
+
 async def test_an_event_loop_that_is_blocked_for_longer_than_our_patience_drops_nothing(
     mosquitto, hurried
 ):
@@ -195,7 +210,7 @@ async def test_a_plant_call_of_14_seconds_drops_no_connection(mosquitto, h2sync,
 
 
 @pytest.mark.slow
-async def test_a_run_starts_over_a_link_that_needs_15_seconds_for_a_plan(
+async def test_a_run_starts_over_a_link_that_needs_many_seconds_for_a_plan(
     mosquitto, h2sync, tmp_path
 ):
     scenario = pair(pushes=3000)
