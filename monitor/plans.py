@@ -35,6 +35,7 @@ class Plans:
         self.run = manifest.run
         self.sizes = signal_sizes(manifest)
         self.names = Names.of(manifest)
+        self.scenario = manifest.scenario
         self.places: dict[str, int] = {}
         self.changes: dict[int, Change] = {}
         self.members: dict[int, dict[str, Member]] = {}
@@ -53,14 +54,23 @@ class Plans:
                 # A manifest checks shapes against its first revision, and a plan against its own.
                 member = manifest.members[change.agents[0]]
                 Plan("", 0, "", self.run, member, [manifest.latest.revision, change.revision])
-        self.scenario = manifest.scenario
+        # Most revisions change neither of these, so each is kept once.
+        if manifest.scenario != self.scenario:
+            self.scenario = manifest.scenario
         for name in manifest.members:
             self.places.setdefault(name, len(self.places))
         for change in manifest.changes:
             if (number := change.revision.number) > known:
-                known, self.changes[number] = number, change
-                self.members[number] = {name: manifest.members[name] for name in change.agents}
-                self.scenarios[number] = manifest.scenario
+                members = {name: manifest.members[name] for name in change.agents}
+                same = members == self.members.get(known)
+                self.members[number] = self.members[known] if same else members
+                self.changes[number], self.scenarios[number], known = change, self.scenario, number
+
+    def forget_before(self, step: int) -> None:
+        """Drop the revisions that have ended by `step`."""
+        current = self.reigns(range(step, step + 1))[0][0]
+        for number in [number for number in self.changes if number < current]:
+            del self.changes[number], self.members[number], self.scenarios[number]
 
     @property
     def latest(self) -> Change:

@@ -80,6 +80,14 @@ class Views:
         errors: Array = self.aligned - origin[:, None]
         return errors
 
+    @cached_property
+    def tracking_error(self) -> Array:
+        """By step, the largest of the `errors` in the outputs."""
+        C1 = np.array(self._plans.run.C1)
+        in_y = self.errors @ C1.T if self.signal == "x" else self.errors
+        largest: Array = np.fmax.reduce(np.abs(in_y), axis=(1, 2))
+        return largest
+
     def gaps(self, entry: int) -> Gaps:
         """The difference of one entry along each link, the sender's less the receiver's."""
         plans = self._plans

@@ -22,6 +22,7 @@ MOST_LINES = 50
 GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (4, 2)), "zorder": 3}
 """What the curves should follow: the reference, or a wanted value."""
 
+_RUN = "a whole run"
 _WORST_FEW = 3
 _MOST_POINTS = 4000
 _LEADER: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 2.5}
@@ -48,7 +49,7 @@ class Key:
             self._make(figure, loc="outside upper center", ncols=columns, columnspacing=1.3)
 
     def within(self, axes: Axes) -> None:
-        """Put the legend in a user's axes, after the entries of runs that were drawn before."""
+        """Put the legend in a user's axes, with the entries of all that was drawn before."""
         earlier = vars(axes).setdefault("_h2sync_key", Key())
         handles, labels = axes.get_legend_handles_labels()
         known = {label for key in (earlier, self) for label, _ in key.entries}
@@ -57,6 +58,8 @@ class Key:
                 earlier.add(label, handle)
         for (label, identity), handle in self.entries.items():
             earlier.add(label, handle, identity)
+        runs_first = sorted(earlier.entries.items(), key=lambda entry: entry[0][1] != _RUN)
+        earlier.entries = dict(runs_first)
         earlier._make(axes, fontsize="small", ncols=math.ceil(len(earlier.entries) / 6))
 
     def _make(self, parent: Figure | Axes, **options: Any) -> None:
@@ -100,7 +103,7 @@ class Pens:
         named = worst(errors, _WORST_FEW) if self.banded else range(count)
         if run is not None:
             self.styles = {place: {"color": run[1], "linewidth": 1.0} for place in named}
-            key.add(shorten(run[0]), Line2D([], [], color=run[1]))
+            key.add(shorten(run[0]), Line2D([], [], color=run[1]), _RUN)
             return
         if len(named) <= len(COLOURS):
             for order, place in enumerate(each for each in named if each != leader):
@@ -126,7 +129,8 @@ class Pens:
         for place, line in zip(places, shown.T, strict=True):
             axes.plot(time, line, **self.styles[place])
         if self._run is not None and places:
-            axes.lines[-1].set_label(self._run[0])
+            # For a legend that the user makes afterwards.
+            axes.lines[-1].set_label(shorten(self._run[0]))
 
     def _draw_band(self, axes: Axes, time: Array, values: Array) -> None:
         starts = np.unique(np.linspace(0, len(time), 1000, endpoint=False).astype(int))

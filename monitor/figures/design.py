@@ -2,19 +2,19 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch, Patch
-from matplotlib.ticker import LogFormatter, MaxNLocator, PercentFormatter
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
-from h2sync.common.arrays import Array
 from h2sync.common.wording import counted
 from h2sync.design import Graph
+from h2sync.design.curves import Curve
 
 from ..files import PathLike, check_target
 from ..layout import layout
@@ -24,25 +24,8 @@ from .text import keep_as_text, shorten
 
 _MOST_NAMED, _MOST_ARROWS, _MOST_DRAWN = 24, 300, 20_000
 _AXIS = {"step": "Step (s)", "delay": "Delay (steps)", "loss": "Samples lost"}
-_UNSTABLE: dict[str, Any] = {"color": "#D1495B", "alpha": 0.13, "linewidth": 0}
+_UNSTABLE: dict[str, Any] = {"color": "#D1495B", "alpha": 0.16, "linewidth": 0}
 _FLOOR: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": (0, (1, 1.5))}
-
-
-class Curve(Protocol):
-    """The sampled cost against one of "step", "delay" and "loss"."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def values(self) -> Array: ...
-    @property
-    def costs(self) -> Array: ...
-    @property
-    def chosen(self) -> float | None: ...
-    @property
-    def margin(self) -> float | None: ...
-    @property
-    def note(self) -> str: ...
 
 
 def plot_design(
@@ -78,13 +61,14 @@ def _draw_curve(
     if not stable.any():
         _say(axes, curve.note or "No value in this range is stable.")
         return
-    marker = "o" if curve.name == "delay" and len(values) <= 40 else ""
+    marker = "o" if curve.name == "delay" and len(values) > values.max() else ""
     shown = np.where(stable, costs, np.nan)
     line = axes.plot(values, shown, color=COLOURS[0], linewidth=1.3, marker=marker, markersize=2.5)
     key.add("Sampled cost", line[0])
     for label, level, look in (("J, in continuous time", cost, GUIDE), ("Floor", floor, _FLOOR)):
         if level is not None:
             key.add(label, axes.axhline(level, **look))
+    here = None
     if curve.chosen is not None and values[stable][0] <= curve.chosen <= values[stable][-1]:
         here = np.interp(curve.chosen, values[stable], costs[stable])
         dot: dict[str, Any] = {"color": COLOURS[1], "markersize": 5, "clip_on": False, "zorder": 4}
@@ -95,16 +79,17 @@ def _draw_curve(
         # A delay is a whole number, and the margin itself is still stable.
         edge = curve.margin + 0.5 * (curve.name == "delay")
         end = min(1.12 * edge, 1.0) if curve.name == "loss" else 1.12 * edge
-        axes.axvspan(edge, end, **_UNSTABLE)
-        key.add("Unstable", Patch(**_UNSTABLE | {"alpha": 0.25}))
+        key.add("Unstable", axes.axvspan(edge, end, **_UNSTABLE))
         axes.set_title(f"stable up to {_amount(curve.name, curve.margin)}", loc="right", size=8.5)
     axes.set(xlim=(0, end or 1), xlabel=_AXIS[curve.name], ylabel="Cost")
     lowest = min(level for level in (costs[stable].min(), cost, floor) if level is not None)
-    if costs[stable].max() > 8 * lowest > 0:
+    if costs[stable].max() > 4 * lowest > 0:
         axes.set_yscale("log")
-        axes.set_ylim(0.85 * lowest, min(1.3 * costs[stable].max(), 30 * costs[stable].min()))
-        axes.yaxis.set_major_formatter(LogFormatter())
-        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
+        top = max(30 * costs[stable].min(), 2 * (here or 0))
+        axes.set_ylim(0.85 * lowest, min(1.3 * costs[stable].max(), top))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=curve.name == "delay"))
     if curve.name == "loss":
         axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -132,38 +117,38 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
     if head is not None and points[head, 0] > 0:
         points[:, 0] *= -1
     named = len(names) <= _MOST_NAMED
-    diameter = min(15, 110 / len(names) ** 0.8) if named else max(1.0, 45 / len(names) ** 0.5)
+    diameter = min(15, 110 / len(names) ** 0.8) if named else max(1.0, 32 / len(names) ** 0.5)
     look: dict[str, Any] = {"color": "0.4", "linewidth": 0.8 if named else 0.4, "zorder": 1}
     arrows = one_way if len(one_way) <= _MOST_ARROWS else []
     lines = both_ways if arrows else both_ways + one_way
     axes.add_collection(LineCollection([points[list(link)] for link in lines], **look))
     for sender, receiver in arrows:
         gap, size = diameter / 2, min(8, 2 + diameter / 2)
-        ends = tuple(points[sender]), tuple(points[receiver])
         tip: dict[str, Any] = {"arrowstyle": "-|>", "shrinkA": gap, "shrinkB": gap}
-        axes.add_patch(FancyArrowPatch(*ends, mutation_scale=size, **tip, **look))
+        tip["mutation_scale"] = size
+        axes.add_patch(FancyArrowPatch(points[sender], points[receiver], **tip, **look))
     colours = ["black" if place == head else COLOURS[0] for place in range(len(names))]
     sizes = [max(diameter, 5 * (place == head)) ** 2 for place in range(len(names))]
-    axes.scatter(*points.T, sizes, colours, linewidths=0, zorder=2, clip_on=False)
+    axes.scatter(points[:, 0], points[:, 1], sizes, colours, linewidths=0, zorder=2, clip_on=False)
     texts = []
-    for place, name in enumerate(names):
+    for place, (name, (x, y)) in enumerate(zip(names, points.tolist(), strict=True)):
         inside = named and len(name) <= 2
         if inside:
             centred: dict[str, Any] = {"ha": "center", "va": "center_baseline", "color": "white"}
-            texts.append(axes.text(*points[place], name, size=min(8, 0.7 * diameter), **centred))
+            texts.append(axes.text(x, y, name, size=min(8, 0.7 * diameter), **centred))
         role = "leader" if place == head and not graph.pinned else ""
         own = shorten(name, 14) if not inside and (named or place == head) else ""
         if words := f"{own} ({role})" if own and role else own or role:
             # In a row, neighbours' names take turns above and below.
-            side = 1 if points[place, 1] > 0.1 or (points[place, 1] > -0.1 and place % 2) else -1
+            side = 1 if y > 0.1 or (y > -0.1 and place % 2) else -1
             beside: dict[str, Any] = {"ha": "center", "va": "bottom" if side > 0 else "top"}
             shift = 0, side * (diameter / 2 + 2)
-            at = tuple(points[place])
+            at = x, y
             texts.append(
                 axes.annotate(words, at, shift, textcoords="offset points", size=8, **beside)
             )
     keep_as_text(texts)
-    axes.margins(0.08, 0.15)
+    axes.update_datalim(1.2 * points)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
 

@@ -97,9 +97,8 @@ def _draw_panels(scene: Scene, view: str, axes: list[Axes], entries: list[int]) 
 def _origin(scene: Scene) -> str:
     views = scene.views
     origin = "reference" if views.reference is not None else "leader" if views.leader else "mean"
-    return f"Distance from the {origin}" + ", less the formation's offset" * bool(
-        views.offsets.any()
-    )
+    shifted = ", less the formation's offset" if views.offsets.any() else ""
+    return f"Deviation from the {origin}{shifted}"
 
 
 def _choose(trace: Trace, view: str, entries: Entries, room: int | None) -> list[int]:

@@ -38,7 +38,9 @@ def errors(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
         pens.draw(axes, scene.trace.t, views.errors[:, :, entry])
         if views.reference is not None:
             scene.guide(axes, np.zeros((len(scene.trace.t), 1)), "Reference")
-        scene.label(axes.yaxis, s, entry, "{} error", f"{s}_{{i,{entry + 1}}}\\ \\mathrm{{error}}")
+        scene.label(
+            axes.yaxis, s, entry, "error in {}", f"{s}_{{i,{entry + 1}}}\\ \\mathrm{{error}}"
+        )
 
 
 def gaps(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
@@ -107,10 +109,10 @@ def overview(scene: Scene, entries: list[int]) -> Figure:
 
 def _distances(scene: Scene, axes: Axes, letter: str) -> None:
     views, s = scene.views, scene.views.signal
-    curves = {"from the mean": views.disagreement}
+    curves = {f"of {s} from the mean": views.disagreement}
     if views.reference is not None or views.leader is not None:
         led_by = "leader" if views.reference is None else "reference"
-        curves[f"from the {led_by}"] = np.fmax.reduce(np.abs(views.errors), axis=(1, 2))
+        curves[f"of y from the {led_by}"] = views.tracking_error
     time, values = thin(scene.trace.t, np.column_stack([*curves.values()]))
     if (values > 0).any():
         values = np.where(values > 0, values, np.nan)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -55,7 +55,8 @@ class Plane:
 
     def animate(self, figure: Figure, path: Path) -> None:
         """Write the run as a GIF, and leave the figure at its end."""
-        t, canvas = self._scene.trace.t, FigureCanvasAgg(figure)
+        t = self._scene.trace.t
+        canvas: Any = FigureCanvasAgg(figure)
         clock = self._axes.set_title(f"t = {t[-1]:.1f} s", loc="left")
         digits = max(0, 2 - int(np.floor(np.log10(max(t[-1] - t[0], 1e-12)))))
         figure.set_dpi(_DPI)
@@ -67,17 +68,17 @@ class Plane:
         engine = figure.get_layout_engine()
         figure.set_layout_engine("none")
         canvas.draw()
-        background = canvas.copy_from_bbox(figure.bbox)  # type: ignore[no-untyped-call]
+        background = canvas.copy_from_bbox(figure.bbox)
         clock.set_alpha(1)
         frames = []
         for row in np.unique(np.linspace(0, len(t) - 1, _FRAMES).round().astype(int)).tolist():
-            canvas.restore_region(background)  # type: ignore[no-untyped-call]
+            canvas.restore_region(background)
             self._go_to(row)
             clock.set_text(f"t = {t[row]:.{digits}f} s")
             for artist in sorted([*self._moving, clock], key=lambda each: each.get_zorder()):
                 artist.set_visible(True)
                 self._axes.draw_artist(artist)
-            pixels = np.asarray(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
+            pixels = np.asarray(canvas.buffer_rgba())
             frames.append(Image.fromarray(pixels).convert("RGB"))
         figure.set_layout_engine(engine)
         # With one palette for all frames nothing flickers, and only changes are stored.
@@ -101,6 +102,7 @@ class Plane:
         scene, axes, count = self._scene, self._axes, len(self._scene.trace.agents)
         pens = scene.pens(scene.views.errors[:, :, entries])
         styles = dict(sorted(pens.styles.items()))
+        self._with_pens = list(styles)
         plain = scene.run[1] if scene.run else _CROWD
         colours = [styles.get(place, {"color": plain})["color"] for place in range(count)]
         self._colours = to_rgba_array(colours)
@@ -128,16 +130,16 @@ class Plane:
         size = 26 if count <= 20 else 12 if count <= 200 else 4
         there = scene.trace.recorded
         starts = points[there.argmax(axis=0), range(count)]
-        axes.scatter(*starts.T, size, "white", edgecolors=self._colours, linewidths=0.8, zorder=4)
-        dots = axes.scatter(
-            *points[-1, :count].T, size * 1.2, self._colours, linewidths=0, zorder=5
-        )
+        few = self._with_pens
+        rims: dict[str, Any] = {"edgecolors": self._colours[few], "linewidths": 0.8, "zorder": 4}
+        self._dots(starts[few], s=size, c="white", **rims)
+        dots = self._dots(points[-1, :count], s=1.2 * size, c=self._colours, linewidths=0, zorder=5)
         links = LineCollection([], color="0.35", linewidth=0.6, zorder=3.5)
         self._moving += dots, axes.add_collection(links, autolim=False)
         self._updates.append(lambda row: dots.set_offsets(points[row, :count]))
         self._updates.append(lambda row: links.set_segments(self._links(row)))
         if points.shape[1] > count:
-            star = axes.scatter(*points[-1, count:].T, 90, "black", "*", linewidths=0, zorder=6)
+            star = self._dots(points[-1, count:], s=90, c="k", marker="*", linewidths=0, zorder=6)
             self._moving.append(star)
             self._updates.append(lambda row: star.set_offsets(points[row, count:]))
             key.add("Reference", Line2D([], [], marker="*", markersize=7, **GUIDE))
@@ -145,10 +147,15 @@ class Plane:
             ends = [mark.end for mark in scene.marks if mark.kind == "target" and mark.end]
             if rows := [min(end, steps[-1]) - steps.start for end in ends if end <= steps.stop]:
                 ring: dict[str, Any] = {"edgecolors": "#2E9E6B", "linewidths": 1.1, "zorder": 4}
-                key.add("Target", axes.scatter(*points[rows, count].T, 110, "none", "D", **ring))
+                key.add(
+                    "Target", self._dots(points[rows, count], s=80, c="none", marker="D", **ring)
+                )
         dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
         key.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
         key.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
+
+    def _dots(self, points: Array, **look: Any) -> PathCollection:
+        return self._axes.scatter(points[:, 0], points[:, 1], **look)
 
     def _links(self, row: int) -> list[Array]:
         plans, steps = self._scene.trace._plans, self._scene.trace._steps

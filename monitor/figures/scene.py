@@ -81,8 +81,8 @@ class Scene:
             if blanks:
                 axes.broken_barh(blanks, (0, 1), transform=axes.get_xaxis_transform(), **_NO_DATA)
                 self.key.add("Gap in the data", Patch(**_NO_DATA))
-            for kind, found in spans.items():
-                self._shade(axes, found, *_SPANS[kind])
+            for found, look in zip(spans.values(), _SPANS.values(), strict=True):
+                self._shade(axes, found, *look)
             if struck:
                 self._flag(axes, onsets, lasting)
             axes.set_ylim(limits, auto=None)
@@ -103,13 +103,13 @@ class Scene:
 
     def _flag(self, axes: Axes, onsets: list[float], lasting: list[tuple[float, float]]) -> None:
         """A triangle on the axis where a disturbance begins, and a bar while any lasts."""
-        self.key.add("Disturbance", Line2D([], [], linestyle="none", markersize=5, **_ONSET))
+        self.key.add("Disturbance", Line2D([], [], linestyle="none", markersize=6, **_ONSET))
         if not _first_time(axes, "Disturbance", [*onsets, *lasting]):
             return
         on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         starts, stops = np.transpose(lasting)
         axes.hlines([0] * len(starts), starts, stops, "0.15", linewidth=1.8, zorder=4, **on_axis)
-        axes.scatter(onsets, [0] * len(onsets), s=30, linewidth=0, zorder=4, **_ONSET, **on_axis)
+        axes.scatter(onsets, [0] * len(onsets), s=44, linewidth=0, zorder=4, **_ONSET, **on_axis)
         if len(onsets) <= _MOST_RULES:
             axes.vlines(onsets, 0, 1, "0.45", ":", linewidth=0.6, zorder=1, **on_axis)
 

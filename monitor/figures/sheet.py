@@ -73,7 +73,7 @@ class Sheet(Figure):
         with styled():
             super().draw(renderer)
 
-    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+    def savefig(self, fname: Any, **options: Any) -> None:
         with styled():
             super().savefig(fname, **options)
 

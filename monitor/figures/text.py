@@ -35,8 +35,8 @@ def keep_as_text(texts: Iterable[Text]) -> None:
             continue
         families, lacking = [*text.get_fontfamily()], set(text.get_text()) - {"\n"}
         for family in families:
-            path = font_manager.findfont(font_manager.FontProperties(family=[family]))
-            lacking -= _drawn_by(path, lacking)
+            font = font_manager.findfont(font_manager.FontProperties(family=[family]))
+            lacking -= _drawn_by(font, lacking)
         for family, path in _installed() if lacking else ():
             if found := _drawn_by(path, lacking):
                 families.append(_registered(family, path))

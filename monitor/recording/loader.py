@@ -139,7 +139,7 @@ class _Table:
             np.arange(self._first, self._end),
             *(x, w, u, y, d),
             missed=missed,
-            events=tuple(survey.events),
+            events=survey.events,
             scenario=survey.plans.scenario,
             result=survey.result,
             cut=survey.cut,

@@ -34,7 +34,7 @@ class Survey:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.events: list[Event] = []
+        self._events: list[Event] = []
         self.disturbances: dict[tuple[str, int], dict[int, list[Scheduled]]] = {}
         self.result: Result | None = None
         self.first = self.end = self.lateness = 0
@@ -99,7 +99,7 @@ class Survey:
         elif isinstance(message, Step):
             self._take_step(message)
         elif isinstance(message, Event):
-            self.events.append(message)
+            self._events.append(message)
         elif isinstance(message, Disturbances):
             channels = self.plans.sizes[4]
             if any(len(each.value) not in (0, channels) for each in message.disturbances):
@@ -164,7 +164,7 @@ class Survey:
                     f"{self.path} ends before the start of any run: it was cut short"
                 )
             raise RecordingError(f"{self.path} is an MCAP file, but holds no recording by h2sync")
-        self.events.sort(key=lambda event: event.step)
+        self.events = tuple(sorted(self._events, key=lambda event: event.step))
         self.own_plants |= {event.agent for event in self.events if event.kind == "plant"}
         if self.result is not None and self.end:
             self.end = max(self.end, self.result.steps)

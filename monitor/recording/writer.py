@@ -83,6 +83,7 @@ class Writer:
         except ValueError:
             return
         self._revision = revision.number
+        self._plans.forget_before(self.written)
         for name in manifest.members:
             self._tracks.setdefault(name, _Track(name))
         if needs_version_2(manifest):

@@ -7,6 +7,7 @@ import pytest
 from scipy.io import loadmat
 
 from h2sync import api
+from recordings import CLOSING, TARGET, convoy
 from support import paper
 
 NAMES = ["=SUM(A1)", '@a,"b"', "-1", "Zoë"]
@@ -78,3 +79,22 @@ def test_export_overwrites_only_with_force_and_knows_its_formats(tmp_path):
     api.export(tmp_path / "run.mcap", path, force=True)
     assert len(read_csv(path)) == 81
     assert sorted(each.name for each in tmp_path.iterdir()) == ["run.csv", "run.mcap"]
+
+
+def test_exports_have_the_names_the_reference_and_offsets_that_move(tmp_path):
+    scenario = convoy() | TARGET | CLOSING | {"design": {"integral": True}}
+    scenario["plant"]["inputs"] = ["=Kraft ü"]
+    trace = api.simulate(scenario, out=tmp_path / "run.mcap", trace=True).trace
+    for suffix in ("csv", "npz", "mat"):
+        api.export(tmp_path / "run.mcap", tmp_path / f"run.{suffix}")
+    header, *rows = read_csv(tmp_path / "run.csv")
+    assert header[3:10] == ["x_position", "x_speed", "w1", "w2", "w3", "w4", "u_=Kraft ü"]
+    last = dict(zip(header, rows[-1], strict=True))
+    assert (len(rows), last["agent"], last["missed"]) == (240, "3", "0")
+    assert float(last["x_speed"]) == trace.x[-1, 2, 1]
+    assert float(last["reference_speed"]) == pytest.approx(22)
+    assert float(last["offset_position"]) == pytest.approx(-25)
+    for data in (dict(np.load(tmp_path / "run.npz")), loadmat(tmp_path / "run.mat")):
+        assert [name.item() for name in data["states"].ravel()] == ["position", "speed"]
+        assert data["reference"][[0, -1], 1] == pytest.approx([20, 22])
+        assert data["offset"][[0, -1], 2, 0] == pytest.approx([-30, -25])

@@ -6,50 +6,12 @@ impulse. Never make it again: it stands for the files that users have.
 
 import json
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
-from mcap.reader import make_reader
-from mcap.writer import Writer
 
 from h2sync.api import RecordingError, export, load_recording, replay
-
-FIXTURE = Path(__file__).with_name("fixtures") / "format-1.mcap"
-
-
-def rewrite(path, change=lambda topic, message: None, version="1"):
-    """Copy the fixture with valid checksums, after `change` has edited each message in place."""
-    with FIXTURE.open("rb") as source, path.open("wb") as target:
-        writer, channels = Writer(target), {}
-        writer.start()
-        for schema, channel, record in make_reader(source).iter_messages(log_time_order=False):
-            if (topic := channel.topic) not in channels:
-                kind = writer.register_schema(schema.name, schema.encoding, schema.data)
-                marks = {"h2sync.format": version} if version else {}
-                channels[topic] = writer.register_channel(topic, "json", kind, marks)
-            message = json.loads(record.data)
-            inner = json.loads(message["json"]) if "json" in message else message
-            change(topic, inner)
-            message = inner if inner is message else {"json": json.dumps(inner)}
-            writer.add_message(channels[topic], record.log_time, json.dumps(message).encode(), 0)
-        writer.finish()
-    return path
-
-
-def at_row(step, agent, edit):
-    def change(topic, message):
-        if topic == "/signals" and message["step"] == step:
-            edit(next(row for row in message["agents"] if row["id"] == agent))
-
-    return change
-
-
-def nudge(signal):
-    def edit(row):
-        row[signal][0] += 1e-6
-
-    return edit
+from recordings import FIXTURE, at_row, nudge, rewrite
 
 
 def test_format_version_1_still_loads_and_replays():

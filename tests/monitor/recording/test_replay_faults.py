@@ -6,9 +6,9 @@ import random
 import numpy as np
 import pytest
 
-from h2sync.api import load, load_recording, replay
-from h2sync.monitor.recording.recorder import Recorder
+from h2sync.api import load, replay
 from h2sync.wire.messages.running import Command, Telemetry
+from recordings import Listener
 from support import paper
 from world import TOPICS, World, manifest_of
 
@@ -22,33 +22,6 @@ def scenario(edges=RING, **run):
         "agents": {"a": {"offset": [1, 1]}, "b": {"u_min": [-0.3], "u_max": [0.3]}},
         "disturbances": [{"agent": "a", "kind": "noise", "value": [0.1, 0.05], "duration": 4}],
     }
-
-
-class Listener:
-    """A recorder on a world's broker. It does not hear the messages that `deaf` picks."""
-
-    def __init__(self, world, path, deaf=lambda topic, payload: False):
-        self.recorder = Recorder(path, TOPICS, force=False)
-        self._world, self._path, self._deaf = world, path, deaf
-        for topic, payload in world.retained.items():
-            self.recorder.feed(topic, payload, True, world.now)
-        self._publish, world.publish = world.publish, self._hear
-        self._tick()
-
-    def finish(self):
-        self._world.result()
-        self._world.until(lambda: self.recorder.finished)
-        self.recorder.close()
-        return load_recording(self._path)
-
-    def _hear(self, topic, payload, *rest):
-        if self._world.broker_up and not self._deaf(topic, payload):
-            self.recorder.feed(topic, payload, False, self._world.now)
-        self._publish(topic, payload, *rest)
-
-    def _tick(self):
-        self.recorder.tick(self._world.now)
-        self._world.after(0.2, self._tick)
 
 
 def meddle(world, rng, run, kinds):
