@@ -24,7 +24,7 @@ from h2sync.wire.messages.plan import Run
 from .motion import Motion
 from .names import Names
 from .plans import SIGNALS, Flags, Integers, Plans, signal_sizes
-from .views import Views
+from .views import Turns, Views
 
 if TYPE_CHECKING:
     import pandas
@@ -71,6 +71,7 @@ class Trace:
     _plans: Plans = field(repr=False)
     # The first step of each disturbance, and the step that ends it.
     _disturbed: tuple[tuple[int, int | None], ...] = field(repr=False)
+    _turns: Turns = field(repr=False)
 
     @cached_property
     def t(self) -> Array:
@@ -102,7 +103,7 @@ class Trace:
     def errors(self) -> Array:
         """x − offset less the leader's or the reference's, or else less the mean, shaped like x.
 
-        Where a plant shows no state, it is taken on y.
+        Where a plant shows no state, or measures an angle, it is taken on y.
         """
         return self._views.errors
 
@@ -170,7 +171,7 @@ class Trace:
     @property
     def _views(self) -> Views:
         """Made anew each time, as it keeps several arrays of the size of x."""
-        return Views(self._plans, self._steps, self.x, self.y)
+        return Views(self._plans, self._steps, self.x, self.y, self._turns)
 
     @cached_property
     def _member(self) -> Flags:
@@ -204,8 +205,8 @@ class TraceBuilder:
             kept[rows, :, : signals[name].shape[-1]] = signals[name]
         self._count += count
 
-    def finish(self) -> Trace:
-        """The trace of the steps so far."""
+    def finish(self, turns: Turns = ()) -> Trace:
+        """The trace of the steps so far. `turns` are those of the plants that measure angles."""
         manifest, run = self._manifest, self._manifest.run
         disturbed = set()
         for tables in {
@@ -215,7 +216,7 @@ class TraceBuilder:
             disturbed |= {(e.first, e.end) for e in schedule.entries if e.kind != "clear"}
         x, w, u, y, d = (values[: self._count] for values in self._signals.values())
         agents, steps = tuple(manifest.members), np.arange(self._count)
-        return Trace(agents, steps, x, w, u, y, d, Plans(manifest), tuple(disturbed))
+        return Trace(agents, steps, x, w, u, y, d, Plans(manifest), tuple(disturbed), turns)
 
 
 def scenario_schedule(

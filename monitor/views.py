@@ -1,16 +1,20 @@
 """The arithmetic of the views of a run. Figures and the dashboard share it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from h2sync.common.angles import nearest_turn
 from h2sync.common.arrays import Array
 from h2sync.common.disagreement import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
 
 from .motion import Motion
 from .plans import Plans, pairs
+
+Turns = Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,23 @@ class Views:
     """Takes x and y by step, agent and entry, with the agents as in `plans.places`.
 
     NaN is no data. If some plant shows no state, every view is taken on y and C1·offset, and
-    `signal` says so.
+    `signal` says so. So it is where outputs are angles. `turns` then has, for each plant with such
+    outputs, a whole turn for those and 0 for the others, and whole turns between agents are
+    taken off.
     """
 
-    def __init__(self, plans: Plans, steps: range, x: Array, y: Array) -> None:
-        hidden = (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
+    def __init__(self, plans: Plans, steps: range, x: Array, y: Array, turns: Turns = ()) -> None:
+        hidden = len(turns) or (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
         self.signal = "y" if hidden else "x"
         self.values = y if hidden else x
         self.names = plans.names.entries(self.signal)
         self._plans = plans
         self._steps = steps
+        if len(turns):
+            aligned = y - self.offsets
+            firsts = aligned[range(len(y)), (~np.isnan(y[:, :, 0])).argmax(axis=1)]
+            near = firsts if self.reference is None else self.reference
+            self.values = y + (nearest_turn(aligned, near[:, None], np.max(turns, 0)) - aligned)
 
     @cached_property
     def offsets(self) -> Array:

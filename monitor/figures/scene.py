@@ -73,7 +73,10 @@ class Scene:
         onsets = sorted({mark.first * h for mark in struck if mark.first >= first})
         lasting: list[tuple[float, float]] = []
         for _, start, stop in struck:
-            _join(lasting, max(start, first) * h, min(end if stop is None else stop, end) * h)
+            span = max(start, first), min(end if stop is None else stop, end)
+            # A bar for noise that never ends would hide those of the others.
+            if span != (first, end):
+                _join(lasting, span[0] * h, span[1] * h)
         for axes in panels:
             drawn = vars(axes).setdefault("_h2sync_span", [first * h, end * h])
             drawn[:] = min(drawn[0], first * h), max(drawn[1], end * h)
@@ -107,7 +110,7 @@ class Scene:
         if not _first_time(axes, "Disturbance", [*onsets, *lasting]):
             return
         on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        starts, stops = np.transpose(lasting)
+        starts, stops = np.reshape(lasting, (-1, 2)).T
         axes.hlines([0] * len(starts), starts, stops, "0.15", linewidth=1.8, zorder=4, **on_axis)
         axes.scatter(onsets, [0] * len(onsets), s=44, linewidth=0, zorder=4, **_ONSET, **on_axis)
         if len(onsets) <= _MOST_RULES:

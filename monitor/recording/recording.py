@@ -86,8 +86,9 @@ class Recording:
     @cached_property
     def trace(self) -> Trace:
         """The signals as a `Trace`, which adds names, offsets, the reference and `to_frame`."""
-        signals = self.x, self.w, self.u, self.y, self.d
-        return Trace(self.agents, self.step, *signals, self._survey.plans, self._survey.disturbed)
+        signals, survey = (self.x, self.w, self.u, self.y, self.d), self._survey
+        turns = [*survey.turns.values()]
+        return Trace(self.agents, self.step, *signals, survey.plans, survey.disturbed, turns)
 
     @property
     def time(self) -> Array:
@@ -114,8 +115,8 @@ class Recording:
     def disagreement(self) -> Array:
         """For each row, the largest distance of an entry of x − offset from the agents' mean.
 
-        If some plant shows no state, it is taken on y − C1 · offset. It covers the agents that
-        have data in that row, and is NaN if they are fewer than two.
+        If some plant shows no state, or measures an angle, it is taken on y − C1 · offset. It
+        covers the agents that have data in that row, and is NaN if they are fewer than two.
         """
         return self.trace._views.disagreement
 

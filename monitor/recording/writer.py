@@ -50,6 +50,7 @@ class _Track:
         self.generation = 0
         self.disturbances: list[Scheduled] = []
         self.controller: str | None = None
+        self.turns: list[float] | None = None
 
 
 class Writer:
@@ -126,6 +127,7 @@ class Writer:
             acting = [Acting(*msgspec.structs.astuple(each)) for each in batch.disturbances]
             self._put("/disturbances", first, Disturbances(first, agent, batch.generation, acting))
         track.end, track.generation, track.disturbances = end, batch.generation, batch.disturbances
+        track.turns = batch.turns
         track.batches.append(batch)
 
     def reached(self, agent: str) -> int:
@@ -186,7 +188,8 @@ class Writer:
             for place, track in enumerate(tracks)
         ]
         there = ~np.isnan(outputs[:, :, 0])
-        apart = Views(self._plans, range(first, end), states, outputs).disagreement
+        turns = [track.turns for track in tracks if track.turns]
+        apart = Views(self._plans, range(first, end), states, outputs, turns).disagreement
         late, filled = first < self.written, there.any(axis=1).tolist()
         for step, rows, distance, any_row in zip(
             range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True

@@ -10,9 +10,10 @@ from mcap.reader import make_reader
 from h2sync import api
 from h2sync.agents import Controller
 from h2sync.monitor.recording import loader
+from promises import release
 from recordings import CLOSING, TARGET, Listener, at_row, convoy, nudge, rewrite
 from support import paper
-from world import TOPICS, World, manifest_of
+from world import COORDINATOR, TOPICS, World, manifest_of
 
 BOTH_WAYS = {"graph": {"family": "path", "size": 3}}
 SLOPE = {"disturbances": [{"agent": "2", "kind": "step", "value": [-1, 0, 0], "at": 0.5}]}
@@ -37,9 +38,11 @@ def scenario_with(feature, **run):
 
 
 def play(scenario, path, deaf=lambda topic, payload: False, **options):
-    world = World(manifest_of(scenario))
+    world = World(manifest := manifest_of(scenario))
     listener = Listener(world, path, deaf)
-    world.start_all(**options)
+    world.start(COORDINATOR)
+    for agent in manifest.members:
+        world.start(agent, **options)
     return listener.finish()
 
 
@@ -59,7 +62,7 @@ class Pull(Controller):
         return self.u
 
     def sample(self, y, u):
-        return [y[0] + 2 * y[1]]
+        return y[:1] + 2 * y[1:]
 
     def receive(self, own, heard):
         self.u = sum((each - own for each in heard.values() if each is not None), np.zeros(1))
@@ -232,3 +235,40 @@ def test_replay_loads_no_code_that_a_recording_names(tmp_path):
     assert (found.confirmed, found.checked) == (True, 240)
     assert [found.w[car] is None for car in "123"] == [False, True, False]
     assert not (tmp_path / "loaded").exists()
+
+
+def test_headings_a_whole_turn_apart_are_replayed_and_shown_as_agreeing(tmp_path):
+    def compass(t, x):
+        return (x + np.pi) % (2 * np.pi) - np.pi
+
+    plant = {"use": lambda t, x, u, d: u, "output": compass, "angles": [1]}
+    scenario = {
+        "plant": {"A": [[0]], "B": [[1]], "C1": [[1]]},
+        "graph": {"edges": [[1, 2]]},
+        "run": {"step": 0.05, "duration": 2},
+        "agents": {"1": {"x0": [3.1], "plant": plant}, "2": {"x0": [-3.1], "plant": plant}},
+    }
+    api.simulate(scenario, out=tmp_path / "run.mcap")
+    recording = api.load_recording(tmp_path / "run.mcap")
+    assert api.replay(recording).confirmed
+    assert recording.disagreement[0] == pytest.approx(np.pi - 3.1)
+    assert np.abs(recording.trace.errors[-1]).max() < np.pi - 3.1
+
+
+@pytest.mark.slow
+async def test_the_release_confirms_a_run_that_it_knows_and_refuses_any_other(h2sync, tmp_path):
+    try:
+        old = release.unpack(tmp_path / "release")
+    except release.NoHistoryError as error:
+        pytest.skip(str(error))
+    play(paper(duration=0.5), tmp_path / "plain.mcap")
+    play(scenario_with("a steered leader"), tmp_path / "led.mcap")
+    world = World(manifest_of(convoy(clock="realtime") | BOTH_WAYS))
+    listener = Listener(world, tmp_path / "missed.mcap")
+    world.start_all().until_step(60)
+    world.drop = lambda sender, receiver, topic: "sample" in topic and receiver == "2"
+    assert listener.finish().missed
+    plain = await h2sync("replay", "plain.mcap", env=old).ends()
+    assert release.loaded_release(plain.stderr, old)
+    for name in ("led.mcap", "missed.mcap"):
+        assert "format version '2'" in (await h2sync("replay", name, env=old).ends(2)).stderr
