@@ -1,15 +1,17 @@
 """Times the design on large graphs and plants, and the exact cost against python-control.
 
-Run it with `python benchmarks/design.py`. It uses the public grids and plant in ../shared/data.
-Where those are absent it generates look-alikes of the same sizes, and its labels say so.
+Run it with `python benchmarks/design.py`. It uses the public grids and plant in the folder that the
+variable PUBLIC_DATA names. Without it, it generates look-alikes, and its labels say so.
 """
 
 import json
+import os
 import statistics
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import control
 import numpy as np
@@ -18,7 +20,7 @@ from scipy import linalg
 from h2sync.design import Graph, Options, Plant, cost, design
 from h2sync.scenario import demo, read_graph
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("PUBLIC_DATA") or "absent")
 SOURCE = "" if DATA.is_dir() else "generated "
 
 
@@ -38,6 +40,14 @@ def helicopter() -> Plant:
         return Plant.from_matrices(model["A"], model["B"], model["C1"])
     draw = np.random.default_rng(20).standard_normal
     return Plant.from_matrices(draw((20, 20)) / 5 - 0.8 * np.eye(20), draw((20, 4)), draw((6, 20)))
+
+
+def car() -> Plant:
+    """Position, speed, and an acceleration that lags by 0.25 s."""
+    A, C1 = [[0, 1, 0], [0, 0, 1], [0, 0, -4]], [[1, 0, 0], [0, 1, 0]]
+    return Plant.from_matrices(
+        A, [0, 0, 4], C1, E=[0, 1, 0], sensor_noise=0.01, state_weight=[4, 4, 0]
+    )
 
 
 def whole_loop(plant: Plant, F: np.ndarray, G: np.ndarray, graph: Graph) -> control.StateSpace:
@@ -64,6 +74,32 @@ def timed(work: Callable[[], float | None], repeats: int) -> tuple[list[float], 
     if figure is None or not np.isfinite(figure):
         raise RuntimeError(f"the timed work gave {figure}, so its time means nothing")
     return seconds, figure
+
+
+def beyond_the_paper(paper: Plant, huge: Any) -> dict[str, list[float]]:
+    """Leaders, one-way links and loss. A certificate is timed with all of its margins."""
+    grid = power_grid("ieee118", 118, 179).laplacian
+
+    def directed(family: str, cars: int, figure: str) -> float | None:
+        return design(car(), Graph.family(family, cars, directed=True)).to_dict()[figure]
+
+    def lossy(graph: Graph, step: float) -> float | None:
+        return design(paper, graph, step=step, loss=0.2).to_dict()["actual"]["sampled_cost"]
+
+    work = {
+        f"Gains, bound and floor, led {SOURCE}9,241-node grid (s)": lambda: (
+            design(paper, Graph.from_matrix(huge, leader=1)).bound
+        ),
+        "Certificate, directed path of 50 cars (s)": lambda: directed("path", 50, "sampled_cost"),
+        "Sure gains, directed cycle of 5,000 cars (s)": lambda: directed("cycle", 5000, "max_step"),
+        "Certificate with loss, the paper's example (s)": lambda: lossy(
+            Graph.family("cycle", 6), 0.05
+        ),
+        f"Certificate with loss, {SOURCE}118-node grid (s)": lambda: lossy(
+            Graph.from_matrix(grid), 0.01
+        ),
+    }
+    return {label: timed(each, 3)[0] for label, each in work.items()}
 
 
 def measure() -> dict[str, list[float]]:
@@ -96,11 +132,12 @@ def measure() -> dict[str, list[float]]:
         f"Refine, {SOURCE}20-state plant, {SOURCE}14-node grid (s)": timed(
             lambda: refined(plant, small), 3
         )[0],
+        **beyond_the_paper(paper, huge),
     }
 
 
 if __name__ == "__main__":
     if SOURCE:
-        print("../shared/data is absent: using generated look-alikes.", file=sys.stderr)
+        print("PUBLIC_DATA names no folder: using generated look-alikes.", file=sys.stderr)
     for label, values in measure().items():
         print(f"{label}: {statistics.median(values):.4g} ({min(values):.4g} to {max(values):.4g})")

@@ -14,7 +14,7 @@ LAST_LOSS = 0.999
 """The search for the largest loss ends here."""
 
 _FINE = (*(tenth / 10 for tenth in range(1, 10)), 0.95, 0.98, 0.99, LAST_LOSS), 1e-4
-_COARSE = (0.25, 0.5, 0.75, 0.9, 0.97, LAST_LOSS), 1e-2
+_COARSE = (0.5, 0.8, 0.95, LAST_LOSS), 1e-2
 _SMALL = 300
 
 

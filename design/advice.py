@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from h2sync.common.wording import listing
 from .analysis.coupled import Coupled
 from .analysis.modes import continuous_pencil, synchronises
 from .synthesis.first_gains import Recipe
+from .synthesis.one_way_gains import Tuning
 
 if TYPE_CHECKING:
     from .certificate import Design
@@ -87,10 +89,11 @@ def on_the_cost(design: Design, recipe: Recipe) -> Iterator[str]:
         )
     if design.synchronises:
         if not design.graph.modal and design.cost is None:
+            possible = design._network.affordable(2 * len(design.G), asked=True)
             yield (
-                "J was not computed for this directed graph, as it is too large. The gains "
-                "synchronise, but only J would show whether disturbances grow along a chain "
-                "(string instability): try `h2sync design --exact`, or a smaller graph"
+                "J was not computed, as this directed graph is too large. The gains synchronise, "
+                "but only J would show whether disturbances grow along a chain (string "
+                "instability): " + ("use `h2sync design --exact`" if possible else "try a part")
             )
         found = list(filter(None, [_costly_margins(design, recipe), _string_instability(design)]))
         yield from found or filter(None, [_far_above_floor(design)])
@@ -110,17 +113,20 @@ def _costly_margins(design: Design, recipe: Recipe) -> str | None:
         float(f"{min(margin, 1e-3 * np.linalg.norm(root, 2) ** 2):.0e}") * 1e-3
         for margin, root in ((options.sigma, plant.C2), (options.epsilon, plant.E))
     )
+    # A tuning has bent to the margins, so the one that it started from may do far better without.
+    recipes = [recipe, *[replace(recipe, tuning=Tuning.sure(network.values))] * bool(recipe.tuning)]
     for sigma, epsilon in ((0.0, 0.0), suited):
         try:
-            F, G, _ = recipe.with_margins(sigma, epsilon).gains(plant)
+            gains = [each.with_margins(sigma, epsilon).gains(plant)[:2] for each in recipes]
         except DesignError:
             continue
-        if not synchronises(plant, F, G, network.values):
+        if not (gains := [pair for pair in gains if synchronises(plant, *pair, network.values)]):
             continue
         now = design.cost if exact and design.cost else costs.cost(plant, design.F, design.G)
-        if not 0 < _COSTLY_MARGINS * (then := costs.cost(plant, F, G)) < now:
+        then = min(costs.cost(plant, *pair) for pair in gains)
+        if not 0 < _COSTLY_MARGINS * then < now:
             return None
-        gain = f"J falls from {now:.4g} to {then:.4g} or less" if exact else "J is far lower"
+        gain = f"J falls from {now:.4g} to about {then:.2g}" if exact else "J is far lower"
         return (
             f"the margins design.sigma = {options.sigma:g} and design.epsilon = "
             f"{options.epsilon:g} are large beside the plant's weights and noise, and cost much: "

@@ -86,8 +86,8 @@ def _by_delay(design: Design, curve: Curve) -> Curve:
 
 def _by_loss(design: Design, graph: Graph, loss: float) -> Curve:
     curve, actual = Curve("loss", loss), design.actual
-    gains, timing = (design.F, design.G), (design.step, design.delay, design.missing)
-    nominal = TrueNetwork(design.plant, design.drift, graph, {}, *gains, *timing)
+    timing = design.step, design.delay, design.missing
+    nominal = TrueNetwork(design.plant, design.drift, graph, {}, design.F, design.G, *timing)
     network = actual._network if actual else nominal
     if network.size > _MOST_LOSSY_STATES:
         return replace(curve, note=_TOO_LARGE)

@@ -168,7 +168,7 @@ def _nominal(
         loop = _with_default_step(loop, unasked, notes)
     method = "riccati" if options.F is None else "given"
     if refining and together and network.costs is not None:
-        # A run has to be stable on its own graph only, but the gains keep the range they were for.
+        # Refined gains keep the range of λ that the user's bounds ask for.
         guarded = network.values
         if graph is not None and (recipe.low, recipe.high) != (graph.lambda2, graph.lambdaN):
             guarded = np.union1d(guarded, Network.between(recipe.low, recipe.high).values)
@@ -188,12 +188,14 @@ def _nominal(
     if exact is not False and stable and (costs := network.affordable(loop.size, asked)):
         sampled_cost = finite(costs.sampled_cost(loop, partial(report, "Sampled cost")))
         report("Sampled cost", 1.0)
+    # A run has to be stable on its own graph only, whatever range the gains were designed for.
+    ends = (graph.lambda2, graph.lambdaN) if graph and graph.modal else network.values[[0, -1]].real
     found = Design(
         plant=plant,
         method=method,
         agents=None if graph is None else len(graph.agents),
-        lambda2=recipe.low if graph is None else graph.lambda2,
-        lambdaN=recipe.high if graph is None else graph.lambdaN,
+        lambda2=float(ends[0]),
+        lambdaN=float(ends[1]),
         F=loop.F,
         G=loop.G,
         c=theorem.c if theorem else None,

@@ -50,11 +50,13 @@ def review(
     links: Iterable[Edge],
     step: float,
     delay: int,
+    judge: bool = True,
 ) -> Review:
     """Judge F and G on the `agents` and `links` (sender, receiver, weight) that `graph` has left.
 
     The reference is not among those, as its samples are never lost. New gains must also be stable
-    on the whole graph, so that they are safe when the rest returns.
+    on the whole graph, so that they are safe when the rest returns. Without `judge`, it only
+    says who is cut off.
     """
     live = set(agents)
     links = [link for link in links if live.issuperset(link[:2]) and link[1] != graph.leader]
@@ -66,7 +68,7 @@ def review(
     roots = [[nodes[index] for index in part] for part in root_parts(laplacian)]
     lost = reach.unreached(nodes, laplacian, graph.source) if graph.source in nodes else agents
     warnings = list(_losses(graph, list(lost), roots))
-    if not (links or pins):
+    if not (judge and (links or pins)):
         return Review(warnings)
 
     left = None
@@ -77,7 +79,7 @@ def review(
         network = Network(stability_points(Enclosure.of(laplacian, QUICK_ONE_WAY_PART).points))
     model = with_integrators(plant, options.drift)
 
-    def judge(F: Array, G: Array, on: Network) -> float:
+    def rate(F: Array, G: Array, on: Network) -> float:
         """J; infinite if the loop is unstable, and 0 if it is stable and has no J."""
         stable = SampledLoop(model, F, G, step, delay).stable(on.values)
         if not (stable and synchronises(model, F, G, on.values)):
@@ -86,11 +88,11 @@ def review(
         return costs.cost(model, F, G) if costs else 0.0
 
     gamma, found, reason = options.gamma or math.inf, None, ""
-    old = best = judge(*as_gains(model, F, G), network)
+    old = best = rate(*as_gains(model, F, G), network)
     if not old < gamma:
         whole, chosen = Network(Network.of(graph).values), None
         for gains in _candidates(model, options, np.concatenate([network.values, whole.values])):
-            if judge(*gains, whole) == 0 and (cost := judge(*gains, network)) < best:
+            if rate(*gains, whole) == 0 and (cost := rate(*gains, network)) < best:
                 best, chosen = cost, gains
         if chosen is not None:
             given = Options(F=chosen[0], G=chosen[1], integral=options.integral)
@@ -125,7 +127,8 @@ def _losses(graph: Graph, lost: list[str], roots: list[list[str]]) -> Iterator[s
     if len(groups) > 1:
         yield (
             f"the graph has split into {len(roots)} parts, which cannot synchronise with each "
-            f"other; the smallest is led by {listing(min(groups, key=len), 'agent')}"
+            f"other; the smallest is {'led by ' * graph.directed}"
+            + listing(min(groups, key=len), "agent")
         )
 
 

@@ -105,6 +105,9 @@ def _graph_rows(graph: Graph) -> Iterator[Row]:
 
 def _cost_rows(design: Design) -> Iterator[Row]:
     skipped = "not computed (`h2sync design --exact` does)" if design.agents else "needs a graph"
+    one_way = design.graph is not None and not design.graph.modal
+    if one_way and not design._network.affordable(2 * len(design.G), asked=True):
+        skipped = "not computed: the graph is too large"
     if design.floor is not None:
         yield Row("floor", f"{design.floor:.8g}")
     if not design.synchronises:

@@ -72,7 +72,7 @@ class Coupled:
         one = np.eye(len(self.L))
         return (
             np.kron(one, pencil.A) + np.kron(self.L, pencil.A_per_gain),
-            np.kron(self.noise, pencil.E @ pencil.E.T),
+            np.asarray(np.kron(self.noise, pencil.E @ pencil.E.T), dtype=np.float64),
             np.kron(one, pencil.C) + np.kron(self.L, pencil.C_per_gain),
         )
 

@@ -16,9 +16,30 @@ from .single import trace_bound
 
 
 def optimal_cost(plant: Plant) -> float:
-    """The infimum of one agent's H2 (LQG) cost. A network's floor is trace(L) times this.
+    """The infimum of one agent's H2 (LQG) cost. An undirected graph's floor is trace(L) times this.
 
     It is the limit of `single_design`'s bound as σ and ε go to 0. No controller need attain it.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+
+    Returns
+    -------
+    float
+        The infimum.
+
+    Raises
+    ------
+    DesignError
+        If the plant is not stabilisable or detectable, or is too badly scaled.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, optimal_cost
+    >>> round(optimal_cost(Plant.from_matrices(A=0, B=1, C1=1)), 6)
+    2.0
     """
     control, estimation = Side.of(plant, control=True), Side.of(plant, control=False)
     control.refuse_hidden_mode(1e-14)

@@ -91,6 +91,32 @@ def mode(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalue: float) -> tuple[A
 
     Its input matrix is λB and its output is √λ (C2 x + λ D2 u). Its state is the estimate
     x̂ = w/λ and the error x − x̂, which makes the matrix block triangular.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F, G : array_like, shapes (m, n) and (n, p)
+        The gains.
+    eigenvalue : float
+        λ, above zero.
+
+    Returns
+    -------
+    A, E, C : ndarray, shapes (2n, 2n), (2n, q) and (r, 2n)
+        The mode's loop.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or an eigenvalue is not positive.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, mode
+    >>> mode(Plant.from_matrices(A=0, B=1, C1=1), F=-1, G=1, eigenvalue=2)[0]
+    array([[-2.,  1.],
+           [ 0., -1.]])
     """
     F, G = as_gains(plant, F, G)
     A, E, C = _loops(plant, F, G, np.array([as_number("eigenvalue", eigenvalue)]))
@@ -111,7 +137,35 @@ def _stabilised(plant: Plant, F: Array, values: Points) -> Flags:
 
 
 def synchronises(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> bool:
-    """Lemma 5: whether A − G C1 and A + λ B F, for each non-zero eigenvalue λ, are Hurwitz."""
+    """Lemma 5: whether A − G C1 and A + λ B F, for each non-zero eigenvalue λ, are Hurwitz.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F, G : array_like, shapes (m, n) and (n, p)
+        The gains.
+    eigenvalues : array_like, shape (modes,)
+        The non-zero ones of any graph, as in `Graph.eigenvalues`. They may be complex.
+
+    Returns
+    -------
+    bool
+        Whether the continuous-time protocol synchronises.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or an eigenvalue is not positive.
+
+    Examples
+    --------
+    >>> from h2sync.design import Graph, Plant, synchronises
+    >>> cart = Plant.from_matrices([[0, 1], [0, 0]], [0, 1], [1, 0])
+    >>> rings = [Graph.family("cycle", 8, directed=each) for each in (False, True)]
+    >>> [synchronises(cart, [-1, -1], [2, 1], ring.eigenvalues) for ring in rings]
+    [True, False]
+    """
     F, G = as_gains(plant, F, G)
     values = stability_points(eigenvalues)
     if not values.size:
@@ -120,7 +174,34 @@ def synchronises(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLik
 
 
 def cost(plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike) -> float:
-    """Lemma 5: the exact J, the sum of the modes' costs; infinite without synchronisation."""
+    """Lemma 5: the exact J, the sum of the modes' costs.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F, G : array_like, shapes (m, n) and (n, p)
+        The gains.
+    eigenvalues : array_like, shape (modes,)
+        The non-zero ones of a graph that splits into modes, as in `Graph.eigenvalues`.
+
+    Returns
+    -------
+    float
+        J; infinite without synchronisation.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or the eigenvalues are not real and positive. Those of a
+        directed graph do not determine its cost: use `design` for that.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, cost
+    >>> round(cost(Plant.from_matrices(A=0, B=1, C1=1), F=-1, G=1, eigenvalues=[1]), 6)
+    2.0
+    """
     (F, G), spectrum = as_gains(plant, F, G), Spectrum.of(eigenvalues)
     if not synchronises(plant, F, G, spectrum.values):
         return math.inf
@@ -150,8 +231,35 @@ def modal_bound(
     """Lemma 6: a bound on J for a given F and the G of `riccati_design`.
 
     It is Σ [tr(GᵀP_λ G V) + λ tr(C2 Q C2ᵀ)], where P_λ solves
-    (A + λBF)ᵀP + P (A + λBF) + λ (C2 + λ D2 F)ᵀ(C2 + λ D2 F) = 0. It is infinite unless every
-    A + λBF is Hurwitz.
+    (A + λBF)ᵀP + P (A + λBF) + λ (C2 + λ D2 F)ᵀ(C2 + λ D2 F) = 0.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F : array_like, shape (m, n)
+        The feedback gain.
+    eigenvalues : array_like, shape (modes,)
+        The non-zero ones of a graph that splits into modes, as in `Graph.eigenvalues`.
+    epsilon : float
+        The margin εI in the Riccati equation for Q.
+
+    Returns
+    -------
+    float
+        The bound; infinite unless every A + λBF is Hurwitz.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or the eigenvalues are not real and positive. Those of a
+        directed graph do not determine its cost: use `design` for that.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, modal_bound
+    >>> round(modal_bound(Plant.from_matrices(A=0, B=1, C1=1), F=-1, eigenvalues=[1]), 4)
+    2.0015
     """
     F, spectrum = as_feedback(plant, F), Spectrum.of(eigenvalues)
     if not _stabilised(plant, F, spectrum.values).all():

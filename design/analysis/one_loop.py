@@ -14,9 +14,30 @@ from ..solvers.stability import hurwitz
 
 
 def h2_cost(A: ArrayLike, E: ArrayLike, C: ArrayLike) -> float:
-    """The squared H2 norm of ẋ = A x + E d, z = C x; infinite unless A is Hurwitz.
+    """The squared H2 norm of ẋ = A x + E d, z = C x.
 
-    It is tr(C X Cᵀ), where A X + X Aᵀ + E Eᵀ = 0. A is n×n, E has n rows and C has n columns.
+    It is tr(C X Cᵀ), where A X + X Aᵀ + E Eᵀ = 0.
+
+    Parameters
+    ----------
+    A, E, C : array_like, shapes (n, n), (n, q) and (r, n)
+        The closed loop.
+
+    Returns
+    -------
+    float
+        The cost; infinite unless A is Hurwitz.
+
+    Raises
+    ------
+    DesignError
+        If the matrices do not fit each other.
+
+    Examples
+    --------
+    >>> from h2sync.design import h2_cost
+    >>> h2_cost(A=-1, E=1, C=2)
+    2.0
     """
     A, E, C = _as_loop(A, E, C)
     return float(np.sum(C @ solve_continuous(A, E @ E.T) * C)) if hurwitz(A) else math.inf
@@ -25,8 +46,30 @@ def h2_cost(A: ArrayLike, E: ArrayLike, C: ArrayLike) -> float:
 def lyapunov_test(A: ArrayLike, E: ArrayLike, C: ArrayLike, gamma: float) -> Array | None:
     """Proposition 2: a proof that ẋ = A x + E d, z = C x is stable with H2 cost below γ.
 
-    Returns X > 0 with A X + X Aᵀ + E Eᵀ < 0 and tr(C X Cᵀ) < γ, or None if there is none.
     For the dual form, pass Aᵀ, Cᵀ and Eᵀ.
+
+    Parameters
+    ----------
+    A, E, C : array_like, shapes (n, n), (n, q) and (r, n)
+        The closed loop.
+    gamma : float
+        γ, above zero.
+
+    Returns
+    -------
+    ndarray of shape (n, n), or None
+        X > 0 with A X + X Aᵀ + E Eᵀ < 0 and tr(C X Cᵀ) < γ, or None if there is none.
+
+    Raises
+    ------
+    DesignError
+        If the matrices do not fit each other.
+
+    Examples
+    --------
+    >>> from h2sync.design import lyapunov_test
+    >>> lyapunov_test(-1, 1, 2, gamma=4), lyapunov_test(-1, 1, 2, gamma=2)
+    (array([[0.75]]), None)
     """
     A, E, C = _as_loop(A, E, C)
     slack = as_number("gamma", gamma) - h2_cost(A, E, C)

@@ -27,7 +27,32 @@ SHORT_DELAY = 8
 
 
 def discretise(A: ArrayLike, step: float) -> tuple[Array, Array]:
-    """Φ = e^{Ah} and S = ∫₀ʰ e^{As} ds for the step h in seconds. A may be singular."""
+    """The zero-order hold: Φ = e^{Ah} and S = ∫₀ʰ e^{As} ds.
+
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+        It may be singular.
+    step : float
+        h, in seconds.
+
+    Returns
+    -------
+    Phi, S : ndarray, shape (n, n)
+        With an input that is held, x⁺ = Φ x + S B u.
+
+    Raises
+    ------
+    DesignError
+        If A is not square, or the step is not positive.
+
+    Examples
+    --------
+    >>> from h2sync.design import discretise
+    >>> discretise([[0, 1], [0, 0]], 0.5)[0]
+    array([[1. , 0.5],
+           [0. , 1. ]])
+    """
     A = as_matrix("plant.A", A)
     if A.shape[0] != A.shape[1]:
         raise DesignError(f"plant.A is {size_of(A)}: A must be square, one row per state")
@@ -156,9 +181,37 @@ def _checked_loop(plant: Plant, F: ArrayLike, G: ArrayLike, step: float, delay: 
 def sampled_stable(
     plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike, *, step: float, delay: int = 0
 ) -> bool:
-    """Whether the sampled protocol synchronises, for these non-zero Laplacian eigenvalues.
+    """Whether the sampled protocol synchronises.
 
-    `step` is in seconds and `delay` in steps.
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F, G : array_like, shapes (m, n) and (n, p)
+        The gains.
+    eigenvalues : array_like, shape (modes,)
+        The non-zero ones of any graph, as in `Graph.eigenvalues`. They may be complex.
+    step : float
+        h, in seconds.
+    delay : int
+        In steps.
+
+    Returns
+    -------
+    bool
+        Whether every mode's poles are inside the unit circle.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or an eigenvalue is not positive.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, sampled_stable
+    >>> plant = Plant.from_matrices(A=0, B=1, C1=1)
+    >>> [sampled_stable(plant, -1, 1, [4], step=step) for step in (0.49, 0.51)]
+    [True, False]
     """
     return _checked_loop(plant, F, G, step, delay).stable(stability_points(eigenvalues))
 
@@ -166,10 +219,41 @@ def sampled_stable(
 def sampled_cost(
     plant: Plant, F: ArrayLike, G: ArrayLike, eigenvalues: ArrayLike, *, step: float, delay: int = 0
 ) -> float:
-    """The cost of the sampled protocol; infinite if it is unstable. It tends to J as h → 0.
+    """The cost of the sampled protocol. It tends to J as h → 0.
 
     It is h Σ_steps Σ_edges a_ij |z_i − z_j|², summed over impulses (d = 1/h for one step) on
-    every agent and channel. `step` is h in seconds, and `delay` is in steps.
+    every agent and channel.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F, G : array_like, shapes (m, n) and (n, p)
+        The gains.
+    eigenvalues : array_like, shape (modes,)
+        The non-zero ones of a graph that splits into modes, as in `Graph.eigenvalues`.
+    step : float
+        h, in seconds.
+    delay : int
+        In steps.
+
+    Returns
+    -------
+    float
+        The cost; infinite if the loop is unstable.
+
+    Raises
+    ------
+    DesignError
+        If the gains do not fit the plant, or the eigenvalues are not real and positive. Those of a
+        directed graph do not determine its cost: use `design` for that.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, sampled_cost
+    >>> plant = Plant.from_matrices(A=0, B=1, C1=1)
+    >>> round(sampled_cost(plant, -1, 1, [1], step=0.001), 2)
+    2.0
     """
     loop, spectrum = _checked_loop(plant, F, G, step, delay), Spectrum.of(eigenvalues)
     if not loop.stable(spectrum.values):

@@ -18,7 +18,23 @@ from .sides import Side
 
 @dataclass(frozen=True, eq=False)
 class SingleDesign:
-    """The controller ẇ = A w + B u + G (y − C1 w), u = F w, whose H2 cost is below `bound`."""
+    """The controller ẇ = A w + B u + G (y − C1 w), u = F w, of one system.
+
+    Attributes
+    ----------
+    F, G : ndarray, shapes (m, n) and (n, p)
+        The gains.
+    P, Q : ndarray, shape (n, n)
+        The solutions of the two Riccati equations.
+    bound : float
+        The H2 cost is below this.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, single_design
+    >>> single_design(Plant.from_matrices(A=0, B=1, C1=1)).F.round(4)
+    array([[-1.0005]])
+    """
 
     F: Array
     G: Array
@@ -48,6 +64,29 @@ def single_design(plant: Plant, *, sigma: float = 1e-3, epsilon: float = 1e-3) -
         A Q + Q Aᵀ − G V Gᵀ + E Eᵀ + εI = 0
 
     The bound is tr(GᵀP G V) + tr(C2 Q C2ᵀ).
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    sigma, epsilon : float
+        The margins σI and εI.
+
+    Returns
+    -------
+    SingleDesign
+        The gains, the Riccati solutions and the bound.
+
+    Raises
+    ------
+    DesignError
+        If the plant is not stabilisable or detectable, or is too badly scaled.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, single_design
+    >>> round(single_design(Plant.from_matrices(A=0, B=1, C1=1)).bound, 3)
+    2.002
     """
     P, gain = Side.of(plant, control=True).optimum(as_number("design.sigma", sigma, zero=True))
     Q, G = observer(plant, epsilon)
@@ -58,8 +97,32 @@ def single_bound(plant: Plant, F: ArrayLike, *, epsilon: float = 1e-3) -> float:
     """Lemma 3: a bound on one system's cost with u = F w and the G of `single_design`.
 
     It is tr(GᵀP G V) + tr(C2 Q C2ᵀ), where P solves
-    (A + B F)ᵀP + P (A + B F) + (C2 + D2 F)ᵀ(C2 + D2 F) = 0. It is infinite unless A + B F is
-    Hurwitz.
+    (A + B F)ᵀP + P (A + B F) + (C2 + D2 F)ᵀ(C2 + D2 F) = 0.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    F : array_like, shape (m, n)
+        The feedback gain.
+    epsilon : float
+        The margin εI in the Riccati equation for Q.
+
+    Returns
+    -------
+    float
+        The bound; infinite unless A + B F is Hurwitz.
+
+    Raises
+    ------
+    DesignError
+        If F does not fit the plant, or the plant is not detectable.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, single_bound
+    >>> round(single_bound(Plant.from_matrices(A=0, B=1, C1=1), F=-2, epsilon=0), 6)
+    2.25
     """
     F = as_feedback(plant, F)
     closed, output = plant.A + plant.B @ F, plant.C2 + plant.D2 @ F

@@ -52,7 +52,7 @@ class TrueNetwork:
         size = nodes * (states + inputs * self.delay)
         size += sum(len(each.A) - extra for each in self.fleet.values())
         size += states * (links if self.rule == "predict" else nodes)
-        return size + (self.rule == "hold") * links * (inputs + len(self.plant.C1))
+        return int(size + (self.rule == "hold") * links * (inputs + len(self.plant.C1)))
 
     @property
     def finite(self) -> bool:
@@ -183,7 +183,7 @@ class _Links:
             between=ends(links, 1) - ends(links, 0),
             summed=ends(links, 1).T @ sparse.diags_array(np.array(list(weights.values()))),
             returned=sparse.diags_array(np.array([weights.get(key[::-1], 0.0) for key in weights])),
-            pairs=np.linalg.qr(pairs.toarray(), mode="r"),
+            pairs=np.asarray(np.linalg.qr(pairs.toarray(), mode="r")),
             lossy=[not (graph.pinned and sender == REFERENCE) for sender, _ in weights],
         )
 

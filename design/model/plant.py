@@ -77,7 +77,7 @@ class Plant:
             )
         for name, matrix in zip(_MATRICES, (A, B, C1, E, D1, C2, D2), strict=True):
             object.__setattr__(self, name, matrix)
-        self.names.check_sizes(*B.shape, len(C1))
+        self.names.check_sizes(len(A), B.shape[1], len(C1))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plant) and all(

@@ -92,7 +92,7 @@ def _root_bound(block: Any) -> float:
     """A lower bound on the non-zero Re λ of a part that hears nobody else.
 
     With pᵀL = 0, diag(p) L is balanced, so its symmetric part is an undirected Laplacian S. Each
-    Re λ is a Rayleigh quotient of S against diag(p), and hence at least λ2(S) / max p.
+    Re λ is a Rayleigh quotient of S against diag(p), and hence at least that pair's λ2.
     """
     rest = _solver(block[1:, 1:].T.tocsr())(-block[[0], 1:].toarray().ravel())
     p = np.concatenate([[1.0], rest])
@@ -102,9 +102,10 @@ def _root_bound(block: Any) -> float:
             "almost nothing, so its eigenvalues cannot be bounded: name a graph.leader, or make "
             "the weights of the two directions more alike"
         )
-    weights: Any = sparse.diags_array(p / p.max()) @ (sparse.diags_array(block.diagonal()) - block)
-    both = (weights + weights.T) / 2
-    return spectrum.smallest(sparse.csr_array(sparse.diags_array(both.sum(axis=1)) - both))
+    weights: Any = sparse.diags_array(p) @ (sparse.diags_array(block.diagonal()) - block)
+    both, scale = (weights + weights.T) / 2, sparse.diags_array(p**-0.5)
+    S: Any = sparse.diags_array(both.sum(axis=1)) - both
+    return spectrum.smallest(sparse.csr_array(scale @ S @ scale), null=np.sqrt(p / p.sum()))
 
 
 def _solver(matrix: Any) -> Callable[[Array], Array]:

@@ -29,11 +29,13 @@ def full_spectrum(laplacian: Any, *, grounded: bool = False) -> Array:
     return frozen(values)
 
 
-def smallest(laplacian: Any, *, grounded: bool = False) -> float:
-    """λ2, without forming a dense matrix."""
+def smallest(laplacian: Any, *, grounded: bool = False, null: Array | None = None) -> float:
+    """λ2, without forming a dense matrix. `null` is the unit vector of 0, if it is not constant."""
     size, upper = laplacian.shape[0], _upper_bound(laplacian)
 
     def centred(x: Array) -> Array:
+        if null is not None:
+            return x - null * float(null @ x)
         return x if grounded else x - float(x.mean())
 
     if shallow(laplacian):

@@ -14,9 +14,26 @@ from ..model.plant import Plant
 
 @dataclass(frozen=True, eq=False)
 class RiccatiDesign:
-    """Gains for every graph with eigenvalues from λ2 to λN: J < (N − 1)·`bound_per_mode`.
+    """Gains for every graph that splits into modes, with eigenvalues from λ2 to λN.
 
-    `case` is "i" if c ≥ c*, and "ii" otherwise.
+    Attributes
+    ----------
+    F, G : ndarray, shapes (m, n) and (n, p)
+        The gains.
+    P, Q : ndarray, shape (n, n)
+        The solutions of the two Riccati equations.
+    c : float
+        The coupling gain.
+    case : {"i", "ii"}
+        "i" if c ≥ c*.
+    bound_per_mode : float
+        J is below this times the number of modes: N − 1, or N with a reference.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, riccati_design
+    >>> riccati_design(Plant.from_matrices(A=0, B=1, C1=1), 1, 4, c=0.05).case
+    'ii'
     """
 
     F: Array
@@ -39,12 +56,40 @@ def riccati_design(
 ) -> RiccatiDesign:
     """Theorem 7: F = −c R⁻¹BᵀP and G = (Q C1ᵀ + E D1ᵀ) V⁻¹, with R = D2ᵀD2 and V = D1 D1ᵀ.
 
+    P and Q solve these equations, in which λ is λN if c ≥ c*, and else λ2::
+
         AᵀP + P A − (2cλ − c²λ³) P B R⁻¹BᵀP + λN C2ᵀC2 + σI = 0
         A Q + Q Aᵀ − G V Gᵀ + E Eᵀ + εI = 0
 
-    Here 0 < c < 2/λN², by default c* = 2/(λ2² + λ2 λN + λN²), and λ is λN if c ≥ c*, else λ2.
-    `lambda2` and `lambdaN` may be bounds (Remark 9). If D2ᵀC2 ≠ 0, R and the part of C2ᵀC2 along
-    D2 are enlarged by 1 + 1/η and 1 + η, with the η that gives the least bound.
+    If D2ᵀC2 ≠ 0, R and the part of C2ᵀC2 along D2 are enlarged by 1 + 1/η and 1 + η, with the η
+    that gives the least bound. The theorem says nothing of a graph that is not `Graph.modal`.
+
+    Parameters
+    ----------
+    plant : Plant
+        One agent's model.
+    lambda2, lambdaN : float
+        The least and greatest non-zero eigenvalues, or bounds on them (Remark 9).
+    c : float, optional
+        Between 0 and 2/λN². By default c* = 2/(λ2² + λ2 λN + λN²).
+    sigma, epsilon : float
+        The margins σI and εI.
+
+    Returns
+    -------
+    RiccatiDesign
+        The gains, the Riccati solutions and the bound.
+
+    Raises
+    ------
+    DesignError
+        If c is too large, or the plant is not stabilisable or detectable.
+
+    Examples
+    --------
+    >>> from h2sync.design import Plant, riccati_design
+    >>> round(riccati_design(Plant.from_matrices(A=0, B=1, C1=1), 1, 4).c, 6)
+    0.095238
     """
     lambda2, lambdaN = as_number("design.lambda2", lambda2), as_number("design.lambdaN", lambdaN)
     sigma = as_number("design.sigma", sigma, zero=True)

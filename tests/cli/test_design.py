@@ -64,3 +64,18 @@ def test_the_manuals_python_prints_what_its_comments_say():
     for block in blocks:
         done = python(block)
         assert done.stdout.splitlines() == re.findall(r"print\(.*  # (.*)", block), done.stderr
+
+
+def test_it_shows_what_it_read_and_the_figures_under_loss(tmp_path):
+    scenario = {
+        "plant": {"A": [[0]], "B": [[1]], "C": [[1]]},
+        "graph": {"edges": [[1, 2, 0.5], [2, 3, 2]], "directed": True},
+        "links": {"loss": 0.1},
+    }
+    (path := tmp_path / "chain.json").write_text(json.dumps(scenario), encoding="utf-8")
+    shown = h2sync_design(path).stdout
+    for text in ("3 agents", "2 one-way links", "from 0.5 to 2", "2 hears 1", "at loss 0.1"):
+        assert text in shown
+    result = json.loads(h2sync_design(path, "--json").stdout)
+    assert (result["directed"], result["leader"], result["reference"]) == (True, "1", False)
+    assert result["actual"].keys() >= {"stable", "cost", "sampled_cost", "max_loss"}
