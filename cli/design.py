@@ -31,10 +31,12 @@ def design(path: str, as_json: bool, step: float | None, delay: int | None, exac
     """
     from rich.console import Console
 
-    from h2sync.api.prepare import design as compute
+    from h2sync.api import prepare
     from h2sync.scenario import load
 
     scenario = load(path).with_run(step=step, delay=delay)
+    # The table shows the warnings. Beside JSON, the logger takes them to standard error.
+    compute = prepare.design if as_json else prepare.design_quietly
     with design_progress(Console(stderr=True)) as progress:
         result = compute(scenario, exact=exact or None, progress=progress)
         progress("Stability margins", 0.0)

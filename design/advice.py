@@ -52,10 +52,12 @@ def warnings(design: Design) -> Iterator[str]:
             + (gentler if design.method == "refine" else "shorten run.step")
         )
     actual = design.actual
-    if actual is not None and not actual.stable and design.stable:
+    if actual is not None and not actual.stable:
         if actual.max_loss is not None:
             cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
             cause += "a shorter run.step"
+        elif not design.stable:
+            cause = "nor is the nominal one"
         elif actual._network.fleet:
             cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
         else:
@@ -63,7 +65,7 @@ def warnings(design: Design) -> Iterator[str]:
         lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}"
         yield (
             f"the actual network is not stable{lossy * bool(actual.loss)}, so the agents will not "
-            f"synchronise, though the nominal ones do: {cause}"
+            f"synchronise: {cause}"
         )
     if design.gamma is not None and design.verdict in ("met_by_bound", "met_by_cost"):
         met = f"γ = {design.gamma:.8g} is met in continuous time, but the"

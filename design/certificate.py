@@ -193,10 +193,22 @@ class Design:
 
     def with_notes(self, *warnings: str) -> "Design":
         """The same design, with further warnings. Each is kept once."""
-        noted = replace(self, _notes=tuple(dict.fromkeys((*self._notes, *warnings))))
-        # The margins that were already computed still hold.
-        vars(noted).update(vars(self) | vars(noted))
-        return noted
+        notes = tuple(dict.fromkeys((*self._notes, *warnings)))
+        return self if notes == self._notes else self._with(_notes=notes)
+
+    def with_rule(self, missing: str | None) -> "Design":
+        """The same design under another rule for missing samples, or the default one for None.
+
+        If that changes the rule, `actual` is dropped, as it was for the old one.
+        """
+        ruled = self._with(_rule=missing)
+        return self if ruled.missing == self.missing else ruled._with(actual=None)
+
+    def _with(self, **changes: Any) -> "Design":
+        """A copy that keeps the margins already computed, on which the changes must not bear."""
+        copy = replace(self, **changes)
+        vars(copy).update(vars(self) | vars(copy))
+        return copy
 
     def fits(self, plant: Plant, graph: Graph) -> bool:
         """Whether this is the certificate of that plant on that graph."""

@@ -84,6 +84,12 @@ def test_a_design_fits_its_own_plant_and_links_only(paper, ring):
     assert found.with_notes("a", "b").with_notes("a").warnings == ("a", "b")
 
 
+def test_another_rule_drops_the_figures_of_the_old_one(paper, ring):
+    found = design(paper, ring, step=0.05, loss=0.1)
+    assert found.with_rule("predict") is found.with_rule(None) is found
+    assert (found.with_rule("hold").missing, found.with_rule("hold").actual) == ("hold", None)
+
+
 def test_a_notebook_shows_each_figure_with_its_meaning_and_names_as_text(cart):
     graph = Graph.from_edges([("<b>", "$x_1$"), ("$x_1$", "c", 2)], directed=True)
     found = design(cart, graph, Options(gamma=1e3, integral=True), step=0.02, loss=0.1)

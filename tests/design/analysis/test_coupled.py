@@ -64,7 +64,7 @@ def test_costs_on_a_directed_graph_are_those_of_the_whole_loop(one_way, by_hand,
 def test_the_verdict_on_synchronising_agrees_with_a_simulation(one_way, by_hand, seed):
     plant, graph = one_way
     good, verdicts = design(plant, graph, step=1e-3), set()
-    for share in (-3000, -1, 0.02, 0.3, 1):
+    for share in (-100 / np.abs(good.F).max(), -1, 0.02, 0.3, 1):
         found = design(plant, graph, Options(F=share * good.F, G=good.G), step=1e-5)
         assert found.synchronises == found.stable == by_hand(found, 1e-5).settles()
         verdicts.add(found.synchronises)
