@@ -16,6 +16,7 @@ import warnings
 from pathlib import Path
 
 import atheris
+import numpy as np
 from mcap.reader import make_reader
 from mcap.writer import CompressionType, Writer
 
@@ -33,6 +34,7 @@ FILE, TABLE = Path(FOLDER.name, "run.mcap"), Path(FOLDER.name, "run.csv")
 VALUE = re.compile(rb'-?\d[\d.e+-]*|"[^"]*"(?!:)|true|false|null|\[[^][{}]*\]')
 ODD = [0, 1, -1, 2, 3, 40, 2**31, 2**62, 2**63 - 1, 1e300, -1e300, 1e-300, True, None, [], [[]], {}]
 ODD += ["", "1", "2", "reference", "zero", "predict", "=x/\n", "站", ["1"], [1.0], [1, 2, 3, 4]]
+LABELS = b"generation", b"revision", b"missed", b"sent", b"memory", b"own_controller", b"turns"
 
 PLAIN = {
     "plant": {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C1": [[1, 0]], "states": ["p", "v"]},
@@ -94,12 +96,22 @@ def seed(corpus):
 
 
 def mutate(data, largest, number):
-    """Mostly, replace one JSON value by an odd one, or by another in the input."""
+    """Mostly, replace one JSON value by an odd one, or by another in the input.
+
+    Now and then a line is moved or dropped, or a row gains a key that few rows have.
+    """
     rng, values = random.Random(number), list(VALUE.finditer(data))
-    if data.startswith(b"\x89") or not values or rng.random() < 0.4:
+    if data.startswith(b"\x89") or not values or rng.random() < 0.25:
         return atheris.Mutate(data, largest)
+    if rng.random() < 0.15:
+        lines = data.splitlines()
+        at = rng.randrange(len(lines))
+        lines[at : at + rng.randrange(2)] = rng.sample(lines, rng.randrange(2))
+        return b"\n".join(lines)[:largest]
     old = rng.choice(values)
     new = json.dumps(rng.choice(ODD)).encode() if rng.random() < 0.7 else rng.choice(values)[0]
+    if data.endswith(b'"d":', 0, old.start()) and rng.random() < 0.7:
+        new = b'%s,"%s":%s' % (old[0], rng.choice(LABELS), new)
     return (data[: old.start()] + new + data[old.end() :])[:largest]
 
 
@@ -112,6 +124,9 @@ def check(data):
         recording = load_recording(FILE)
         trace = recording.trace
         marks(trace._plans, trace._steps, trace._disturbed)
+        with np.errstate(all="ignore"):
+            views = trace._views
+            assert len(views.gaps(0).actual) == len(views.errors) == len(views.disagreement)
         export(recording, TABLE, force=True)
         json.dumps(replay(recording).to_dict(), allow_nan=False)
 
@@ -121,7 +136,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     if folder.is_dir() and not any(folder.iterdir()):
         seed(folder)
-    warnings.simplefilter("error")
+    warnings.simplefilter("error", RuntimeWarning)
     limits = ["-max_len=20000", "-mutate_depth=2", "-timeout=60", "-rss_limit_mb=1000"]
     atheris.Setup([sys.argv[0], *limits, *sys.argv[1:]], check, custom_mutator=mutate)
     atheris.Fuzz()

@@ -48,9 +48,15 @@ class Plans:
             raise ValueError("it is of another run")
         for name in manifest.members:
             check_name(name)
+        if self.run.course and REFERENCE in manifest.members:
+            raise ValueError("an agent has the reference's id")
+        if not self.run.course and any(change.pinned for change in manifest.changes):
+            raise ValueError("an agent is pinned, but there is no reference")
         known = max(self.changes, default=-1)
         for change in manifest.changes:
             if change.revision.number > known:
+                if any(len(dict(heard)) < len(heard) for heard in change.neighbours.values()):
+                    raise ValueError("an agent hears another twice")
                 # A manifest checks shapes against its first revision, and a plan against its own.
                 member = manifest.members[change.agents[0]]
                 Plan("", 0, "", self.run, member, [manifest.latest.revision, change.revision])

@@ -99,7 +99,11 @@ class LiveRecorder:
                 await asyncio.wrap_future(self._finish())
             if self._error is not None:
                 raise self._error
-            self._trace = (await asyncio.to_thread(load_recording, self.path)).trace
+            recording = await asyncio.to_thread(load_recording, self.path)
+            self._trace = recording.trace
+            lacking = sum(gap.end - gap.first for gap in recording.gaps)
+            if lacking:
+                _log.warning("telemetry was lost, so the trace is NaN in %d agent steps", lacking)
         return result.with_trace(self._trace)
 
     def _finish(self) -> Future[None]:

@@ -94,7 +94,7 @@ class Recorder:
         last = latest.step if latest.action == "stop" else writer.run.steps
         if last is not None and writer.written >= last and not talking:
             # A realtime run reaches its end without a coordinator, and so without a result.
-            self._end_at = min(self._end_at, now + 2 * SILENCE)
+            self._end_at = min(self._end_at, now + 2 * SILENCE * max(1.0, writer.run.heartbeat))
         self.finished = self.finished or now >= self._end_at
 
     def close(self) -> None:

@@ -153,6 +153,14 @@ def test_any_value_in_a_well_formed_file_gives_a_verdict_or_a_clear_error(tmp_pa
     assert outcomes == {"refused", "confirmed", "differs"}
 
 
+def planned(**keys):
+    def change(topic, message):
+        if topic == "/manifest":
+            message["changes"][0] |= keys
+
+    return lambda path: rewrite(path, change)
+
+
 @pytest.mark.parametrize(
     ("make", "problem"),
     [
@@ -162,6 +170,9 @@ def test_any_value_in_a_well_formed_file_gives_a_verdict_or_a_clear_error(tmp_pa
         (lambda path: path.write_text("step,time\n"), "no MCAP file"),
         (lambda path: rewrite(path, version=None), "holds no recording by h2sync"),
         (lambda path: rewrite(path, version="3"), "format version '3'.*upgrade"),
+        (planned(pinned=[["a", 1]]), "pinned, but there is no reference"),
+        (planned(edges=[["a", "b", 1], ["b", "a", 1]]), "hears another twice"),
+        (planned(edges=[["a", "a", 1]]), "hears another twice"),
         (lambda path: rewrite(path, at_row(3, "a", lambda row: row["x"].pop())), "a at step 3"),
     ],
 )
