@@ -8,6 +8,8 @@ from typing import NamedTuple
 from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief
 
+from .. import notes
+
 # A spreadsheet's error, such as #REF!, is a broken cell and no comment.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```")
 WIDE_DIGITS = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
@@ -106,7 +108,14 @@ def numbers(
         mark
         for mark, found in marked.items()
         if any(mark in cell and not _THOUSANDS.fullmatch(cell) for _, cell in (*found, *beside))
-    } or {"," if delimiter == ";" and marked[","] else "."}
+    }
+    if not decimal and delimiter == ";" and marked["."] and not marked[","]:
+        line, cell = marked["."][0]
+        notes.warn(
+            f"line {line}: {cell} was read with a decimal point, but beside semicolons a point "
+            f"may mark thousands: write {cell.replace('.', '')} or {cell}0"
+        )
+    decimal = decimal or {"," if delimiter == ";" and marked[","] else "."}
     for mark, found in marked.items():
         if found and mark not in decimal:
             line, cell = found[0]

@@ -18,6 +18,8 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _ATTRIBUTES = re.compile(r"[\s,;](\{('.*)?\})$")
 # A comment stands apart, so that an id such as "bus #3" is refused and not cut short.
 _TAIL = re.compile(r"\s[#%](\s|$)|(?<=\d)\s+#")
+_OPENS = re.compile(r'(^|[,;|\t])"[^"]*+$')
+_CLOSES = re.compile(r'[^"]*+"($|[,;|\t])')
 _SPECIAL = re.compile(r'[#%/`"{]')
 _FILLER = ',;|"\t '
 _CHUNK = 2**20
@@ -59,6 +61,9 @@ class Delimited:
                     raise ScenarioError(f"line {index}: {error}") from None
 
     def _lines(self) -> Iterator[tuple[int, str]]:
+        return _rejoined(self._plain_lines()) if '"' in self._text else self._plain_lines()
+
+    def _plain_lines(self) -> Iterator[tuple[int, str]]:
         text, start, index = self._text, 0, 1
         while start < len(text):
             end = text.find("\n", start + _CHUNK)
@@ -75,6 +80,24 @@ class Delimited:
             bare = line[:10_000].replace('"', "").strip().lstrip("#%/")
             found.append(Row(index, _split(bare, self._delimiter)))
         return found
+
+
+def _rejoined(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """The lines, with those joined again that a break within a quoted cell has parted."""
+    held: list[tuple[int, str]] = []
+    for index, line in lines:
+        odd = line.count('"') % 2
+        if held and odd and _CLOSES.match(line):
+            yield held[0][0], "\n".join([*(part for _, part in held), line])
+            held = []
+        elif held and '"' not in line and len(held) < TITLE_ROWS:
+            held.append((index, line))
+        else:
+            yield from held
+            held = [(index, line)] if odd and _OPENS.search(line) and not _is_comment(line) else []
+            if not held:
+                yield index, line
+    yield from held
 
 
 def _is_comment(line: str) -> bool:

@@ -8,7 +8,7 @@ from contextlib import closing
 from typing import Any
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.limits import EDGES, FILE_BYTES
+from h2sync.common.limits import EDGES, FILE_BYTES, MATRIX_SIDE
 from h2sync.common.wording import brief, listing, suggest
 
 from .. import notes
@@ -19,6 +19,7 @@ from .foreign import check_unpacked, foreign_parser, open_zip
 
 # A row is filled up to its last cell, so a few far cells would otherwise cost gigabytes.
 _CELLS = 4 * EDGES
+_ROWS = 2**20
 
 
 def is_workbook(data: bytes) -> bool:
@@ -87,9 +88,13 @@ def _cells(page: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
     page.reset_dimensions()
     count = 0
     for index, row in enumerate(page.iter_rows(), 1):
-        count += len(row) or 4
-        check_count(count, _CELLS, "cells")
-        yield index, row
+        count += len(row)
+        if index > _ROWS or count > _CELLS:
+            check_count(index, _ROWS, "rows")
+            check_count(count, _CELLS, "cells")
+        # Empty rows matter only within a matrix.
+        if row or index < 2 * MATRIX_SIDE:
+            yield index, row
 
 
 def _has_columns(page: Any) -> bool:

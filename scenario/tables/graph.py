@@ -222,4 +222,4 @@ def _without_nan_diagonal(matrix: Any) -> Any:
     """pandas and MATLAB leave NaN where an agent meets itself."""
     if sparse.issparse(matrix) or matrix.ndim != 2 or matrix.dtype.kind != "f":
         return matrix
-    return np.where(np.eye(*matrix.shape, dtype=bool) & np.isnan(matrix), 0.0, matrix)
+    return np.where((np.eye(*matrix.shape) > 0) & np.isnan(matrix), 0.0, matrix)

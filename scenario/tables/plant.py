@@ -14,6 +14,7 @@ from .. import notes
 from ..formats.text import resolve
 from ..location import located
 from ..values import table
+from ..vectors import named_vector
 from .plant_file import PlantFile
 from .plant_keys import (
     CONVENTIONS,
@@ -22,6 +23,7 @@ from .plant_keys import (
     NAMES,
     NUMBERS,
     TEXTBOOK_ONLY,
+    WEIGHTS,
     checked_matrices,
     with_realisation,
 )
@@ -31,6 +33,7 @@ MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
 
 # A weight in the scenario says the same as these matrices of the file, so it overrides them.
 _DISPLACES = {"process_noise": ("E", "D1", "D11"), "state_weight": ("C2", "D2", "D11")}
+_WEIGHS = dict(zip(WEIGHTS, ("state", "output", "state", "input"), strict=True))
 
 
 def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
@@ -78,6 +81,14 @@ def build_plant(section: object, folder: Path | None) -> Plant:
     if isinstance(section, Mapping):
         _refuse_habits(section)
     entries = table(section, "plant", (*NUMBERS, *NAMES, "dt", "file", "system", *FILE_KEYS))
+    by_name = {key: entries[key] for key in WEIGHTS if isinstance(entries.get(key), Mapping)}
+    if by_name:
+        # The names are known only once the rest is read. Its warnings come again below.
+        with notes.collecting():
+            plant = build_plant(entries | dict.fromkeys(by_name, 1), folder)
+        for key, value in by_name.items():
+            per = _WEIGHS[key]
+            entries[key] = named_vector(value, getattr(plant, f"{per}s"), f"plant.{key}", per)
     given = checked_matrices({key: entries[key] for key in entries if key in NUMBERS}, "plant.")
     keywords = {key: entries[key] for key in (*NAMES, "dt") if key in entries}
     if "file" not in entries and (strays := [key for key in FILE_KEYS if key in entries]):

@@ -33,7 +33,7 @@ _LOOSE_TARGETS = (
     *("rx", "follower", "downstream", "ende", "bis", "zu", "vers", "à", "destino", "second"),
 )
 _NOUNS = re.compile(r"node|agent|vertex|bus|id")
-_TWINS = ("12", "01", "ab", "ij", "uv", "xy", "nm")
+_TWINS = [tuple(pair) for pair in ("12", "01", "ab", "ij", "uv", "xy", "nm")]
 # These may as well be agents' names, so they count as a header only if no edge names them.
 _PAIRS = ({"u", "v"}, {"i", "j"}, {"a", "b"}, {"1", "2"}, {""})
 
@@ -51,16 +51,18 @@ class Layout:
 
 def lay_out(table: Table, keys: Keys) -> Layout:
     """Find the header and the ends. A row is dropped as a title only if no edge names its cells."""
-    if keys.header is False:
-        header, rows = [], table.rows
-    else:
-        rows = _below_titles(table.rows, numbers=not keys.header)
+    header: list[str] = []
+    rows = table.rows
+    if keys.header is not False:
+        rows = _below_titles(rows, numbers=not keys.header)
         header, below = _split_header(rows)
         if keys.header and not header and rows:
             header, below = rows[0].cells, rows[1:]
             # A line of counts names no column.
             header = [] if all(map(is_number, header)) else header
         rows = below
+    if header and rows and not any(rows[0].cells[:2]) and not any(map(is_number, rows[0].cells)):
+        rows = rows[1:]  # Units.
     # Columns may be aligned with several tabs, or set apart by empty ones.
     gaps = [row.cells[1:2] == [""] for row in rows]
     tabs = table.delimiter == "\t" and any(gaps) and all(row.cells[0] for row in rows)

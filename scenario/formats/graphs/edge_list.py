@@ -58,7 +58,7 @@ def _links(table: Table, keys: Keys) -> Links:
     layout = lay_out(table, keys)
     if not layout.rows:
         raise ScenarioError("holds no edges: write two agents on each line, and a weight if any")
-    if keys.header is None and not layout.header:
+    if keys.header is None and not (layout.header or marks.attributes or marks.arrows):
         layout = _mind_counts(layout)
     rows, (first, second) = layout.rows, layout.ends
     if not layout.named and not (layout.header or rows[0].cells)[0] and keys.form is None:
@@ -93,8 +93,9 @@ def _check_rows(layout: Layout, delimiter: str, keys: Keys) -> None:
         if len(cells) > width and keys.weight is None:
             raise ScenarioError(
                 f"line {line} has {len(cells)} columns, but an edge has two agents and a "
-                "weight, and a matrix is square. Quote any name or decimal comma that holds the "
-                "delimiter, or set graph.weight to the weight's column number, or to false"
+                "weight, and a matrix is square, with any names in its first row and column. "
+                "Quote any name or decimal comma that holds the delimiter, or set graph.weight to "
+                "the weight's column number, or to false"
             )
 
 
@@ -132,7 +133,8 @@ def _weight_column(layout: Layout, keys: Keys) -> int | None:
         for index, name in enumerate(names)
         if name not in ("", "id", "index", "directed")
         and any(is_number(cell) for row in rows for cell in row.cells[index : index + 1])
-        and not (SERIAL.fullmatch(name) and (index < min(ends) or _counts_up(rows, index)))
+        # Of these three signs of a serial number, any two will do.
+        and bool(SERIAL.fullmatch(name)) + (index < min(ends)) + _counts_up(rows, index) < 2
     ]
     if numeric and (len(header) > 3 or numeric != [2]):
         raise ScenarioError(

@@ -42,6 +42,7 @@ def _plain(agent: str) -> tuple[str, ...]:
     if agent.isascii() and agent.isdigit():
         return (agent.lstrip("0"),)
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", agent.casefold()))
+    text = re.sub(r"^([*`'\"]+)(.+)\1$", r"\2", text)
     if re.fullmatch(r"[0-9]+\.0*", text):
         text = text.partition(".")[0]
     if re.fullmatch("[0-9][0-9o]+", text):

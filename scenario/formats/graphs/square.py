@@ -69,19 +69,29 @@ def _labelled(table: Table, keys: Keys) -> Reading | None:
             if not ((framed or written) and grid.is_hollow()):
                 continue
         titles = rows[: max(start - 1, 0)]
-        if keys.header or header[1:] != names or not (is_gap(corner) and grid.has_no_diagonal()):
+        if keys.header or header[1:] != names or not all(map(is_number, names)):
             return _reading(Fit.SURE, grid, table, names, titles)
-        # The names mirror each other, and so would the weights of a matrix without a diagonal.
-        if not all(map(is_number, names)) or (not corner and _is_numbering(names)):
-            return _reading(Fit.SURE, grid, table, names, titles)
-        below_names = bool(titles) and len(titles[-1].cells) == size + 1
-        if corner or below_names or not all(map(str.isdigit, names)):
-            return None
-        if "0" in names and names != sorted(names, key=value_of):
-            return _gappy(table, keys, _FIRST_ROW.format("weights", "the agents' names"))
-        doubt = _FIRST_ROW.format("the agents' names", "weights")
-        return _reading(Fit.SURE, grid, table, names, titles, doubt)
+        return _mirrored(table, keys, grid, header, titles)
     return None
+
+
+def _mirrored(
+    table: Table, keys: Keys, grid: Grid, header: list[str], titles: Sequence[Row]
+) -> Reading | None:
+    """The same numbers across the top as down the side are names, or a symmetric matrix's own."""
+    corner, *names = header
+    values = [value_of(name) for name in names]
+    whole, bare = all(value.is_integer() for value in values), grid.has_no_diagonal()
+    if (corner and is_gap(corner) and bare) or (not whole and (bare or min(values) < 1)):
+        return None
+    if whole and (corner or not bare or _is_numbering(names)):
+        return _reading(Fit.SURE, grid, table, names, titles)
+    if titles and len(titles[-1].cells) == len(header):
+        return None
+    if 0 in values and values != sorted(values):
+        return _gappy(table, keys, _FIRST_ROW.format("weights", "the agents' names"))
+    doubt = _FIRST_ROW.format("the agents' names", "weights")
+    return _reading(Fit.SURE, grid, table, names, titles, doubt)
 
 
 def _is_numbering(names: list[str]) -> bool:
@@ -137,11 +147,13 @@ def _small_fit(grid: Grid, keys: Keys, *, below_numbers: bool) -> Fit:
         return Fit.CLEAN if grid.size == 3 and hollow and symmetric else Fit.NONE
     if hollow and (symmetric or grid.size == 3):
         return Fit.SURE
+    if not (hollow or all(is_number(cell) for cells in grid.cells for cell in cells)):
+        return Fit.NONE
     if grid.size == 2:
         # As edges, these would be negative ids, or a loop and a link.
         if hollow and (grid.values.min() < 0 or (keys.directed and not grid.values.any(1).all())):
             return Fit.SURE
-        return (Fit.NONE, Fit.SHAPE, Fit.ODD)[hollow + bool(keys.directed)]
+        return (Fit.FAINT, Fit.SHAPE, Fit.ODD)[hollow + bool(keys.directed)]
     return Fit.CLEAN if symmetric else Fit.SHAPE
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from file_writers import write_variables as write
 from scipy import io, sparse
 
 from h2sync.scenario import ScenarioError, load, read_plant
@@ -32,6 +33,12 @@ def spelled(text):
         ("[1 2; 3 4]'", [[1, 3], [2, 4]]),
         ("0.5 * eye(2) - diag([1 2])", [[-0.5, 0], [0, -1.5]]),
         ("[zeros(2, 1) ones(2,1)]", [[0, 1], [0, 1]]),
+        ("kron([1 2], [1; 3])", [[1, 2], [3, 6]]),
+        ("blkdiag(2, exp(0)) + diag(5, -1)", [[2, 0], [5, 1]]),
+        ("repmat([1 2], 2, 1).'.^2", [[1, 1], [4, 4]]),
+        ("1./[1 2; 4 5] .* 2.*eye(2)", [[2, 0], [0, 0.4]]),
+        ("[1 2\n%{\n9 9\n%}\n3 4] # remark", [[1, 2], [3, 4]]),
+        ("A =\n\n   1.0e-03 *\n\n  1000 -2000\n     0  4000\n", [[1, -2], [0, 4]]),
     ],
 )
 def test_matlab_spelling_means_what_it_does_in_matlab(text, expected):
@@ -53,6 +60,8 @@ def test_matlab_spelling_means_what_it_does_in_matlab(text, expected):
         ("eye(2) * eye(2)", "single number"),
         ("eye(1e9)", "from 1 to 2,000"),
         ("[" + "ones(2000) " * 100 + "]", "limit"),
+        ("kron(ones(2000), ones(2000))", "limit"),
+        ("kron(1)", "takes 2"),
         ("[" * 2000, "nested too deeply"),
     ],
     ids=lambda value: value[:20],
@@ -60,16 +69,6 @@ def test_matlab_spelling_means_what_it_does_in_matlab(text, expected):
 def test_bad_matlab_spelling_names_the_matrix(text, message):
     with pytest.raises(ScenarioError, match=f"plant.A.*{message}"):
         spelled(text)
-
-
-def write(path, variables):
-    if path.suffix == ".mat":
-        io.savemat(path, variables, do_compression=True)
-    elif path.suffix == ".npz":
-        np.savez(path, **variables)
-    else:
-        path.write_text(json.dumps({key: np.array(v).tolist() for key, v in variables.items()}))
-    return path
 
 
 @pytest.fixture(params=[".mat", ".npz", ".json"])
@@ -136,7 +135,7 @@ def test_an_ss_object_in_a_mat_file_is_skipped_or_else_explained(tmp_path):
     assert read_plant(path).B.tolist() == [[0], [2]]
 
 
-def test_an_hdf5_mat_file_is_refused_with_the_command_that_cures_it(tmp_path):
+def test_a_broken_hdf5_mat_file_is_refused_with_the_command_that_cures_it(tmp_path):
     (tmp_path / "p.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(600))
     with pytest.raises(ScenarioError, match="'-v7'"):
         read_plant(tmp_path / "p.mat")
