@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from h2sync.common.errors import InputError
+
 _found: ContextVar[list[str] | None] = ContextVar("found", default=None)
 
 
@@ -30,8 +32,16 @@ def collecting() -> Iterator[list[str]]:
 
 @contextmanager
 def about(place: object) -> Iterator[None]:
-    """Begin this block's warnings with `place`, such as a file. If it fails, they are dropped."""
+    """Begin this block's warnings with `place`, such as a file.
+
+    If the block fails, the first warning joins the error, because it may be the cause.
+    """
     with collecting() as found:
-        yield
+        try:
+            yield
+        except InputError as error:
+            if not found:
+                raise
+            raise type(error)(f"{error}. Besides, {found[0]}") from None
     for text in found:
         warn(f"{place}: {text}")

@@ -11,7 +11,9 @@ _CHATTER = re.compile(r">>.*|(\w+ *= *)?(\d+ ?[×x] ?\d+( [a-zA-Z][\w ]*)?)?|Dia
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _CALL = re.compile(r"(?:(?:np|numpy)\.)?(?:as)?(?:array|matrix)\s*\(")
 _ROW = re.compile(r"\[([^\[\];]*)\]")
-_OPENING = re.compile(rf"(?:\w+\s*=\s*)?(?:\[\s*[-+.\d\[]|{_CALL.pattern})")
+_OPENING = re.compile(
+    rf"(?:\w+\s*=\s*)?(?:(?:[-+.\deE]+ *\* *)?\[\s*[-+.\d\[]|{_CALL.pattern}|kron\()"
+)
 _REMARKS = re.compile(r"(?:\s*+(?:[%#]|```)[^\n]*+)*+\s*+")
 
 

@@ -33,7 +33,7 @@ _LOOSE_TARGETS = (
     *("rx", "follower", "downstream", "ende", "bis", "zu", "vers", "à", "destino", "second"),
 )
 _NOUNS = re.compile(r"node|agent|vertex|bus|id")
-_TWINS = [tuple(pair) for pair in ("12", "01", "ab", "ij", "uv", "xy", "nm")]
+_TWINS = [tuple(pair) for pair in ("12", "01", "ab", "ij", "uv", "xy", "nm", "ft")]
 # These may as well be agents' names, so they count as a header only if no edge names them.
 _PAIRS = ({"u", "v"}, {"i", "j"}, {"a", "b"}, {"1", "2"}, {""})
 
@@ -118,9 +118,15 @@ def _implied_ends(header: Sequence[str]) -> Ends | None:
         for first, second in _TWINS:
             if {first, second} == tails.keys() - (set() if stem else {"w"}):
                 found.append((tails[first], tails[second]))
+    names = [folded(cell) for cell in header]
+    found += [
+        (i, i + 1)
+        for i, name in enumerate(names[1:])
+        if name == names[i] and _NOUNS.fullmatch(name)
+    ]
     # Of several such pairs, as in "node1, node2, x1, x2", the first holds the agents.
     ends = min(found, key=min, default=None)
-    before = [folded(cell) for cell in header[: min(ends)]] if ends else []
+    before = names[: min(ends)] if ends else []
     return ends if sum(not SERIAL.fullmatch(name) for name in before) < 2 else None
 
 

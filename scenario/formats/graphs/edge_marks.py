@@ -1,10 +1,10 @@
-"""What an edge list may hold beside its columns: arrows, attributes and words on direction."""
+"""What an edge list may hold beside its columns: arrows, brackets, attributes, directions."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..cells import Row, Table, folded
+from ..cells import Row, Table, folded, is_number
 
 _ARROWS = {"->": True, "-->": True, "=>": True, "→": True, "<->": False, "--": False, "↔": False}
 _BACKWARDS = ("<-", "<--", "←")
@@ -46,7 +46,10 @@ def take_marks(table: Table) -> tuple[Table, Marks]:
     """The table without its marks, and the marks."""
     rows, arrows, attributes = [], {}, {}
     pointed = any(_split_arrow(row.cells) for row in (*table.rows[:100], table.rows[-1]))
+    tuples = all(_is_tuple(row.cells) for row in table.rows)
     for row in table.rows:
+        if tuples:
+            row = Row(row.line, [cell.strip("()' ") for cell in row.cells])
         if row.cells[-1].startswith("{") and len(row.cells) == 3:
             attributes[row.line] = row.cells[-1]
             row = Row(row.line, row.cells[:-1])
@@ -60,12 +63,18 @@ def take_marks(table: Table) -> tuple[Table, Marks]:
     return replace(table, rows=rows), Marks(arrows, attributes, said)
 
 
+def _is_tuple(cells: list[str]) -> bool:
+    """Whether the row is an edge as Python prints it, such as (1, 2)."""
+    opens, closes = cells[0].startswith("("), cells[-1].endswith(")")
+    return opens and closes and len(cells) > 1 and ")" not in cells[0] and "(" not in cells[-1]
+
+
 def _split_arrow(cells: list[str]) -> list[str]:
     """The cells with the arrow as the second, or nothing if the row has none."""
     if len(cells) > 2 and (cells[1] in _ARROWS or cells[1] in _BACKWARDS):
         return cells
     # Between ids, an arrow stands in one cell only if no other cell could be an agent.
     found = len(cells[0]) < 140 and _ARROW.fullmatch(cells[0])
-    if found and len(cells) < 3 and not any(map(_ARROW.fullmatch, (c[:140] for c in cells[1:]))):
+    if found and len(cells) < 3 and all(map(is_number, cells[1:])):
         return [*found.groups(), *cells[1:]]
     return []

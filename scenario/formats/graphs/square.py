@@ -50,6 +50,8 @@ def _labelled(table: Table, keys: Keys) -> Reading | None:
         if (is_number(corner) and not keys.header) or not all(names):
             continue
         inner = [Row(row.line, row.cells[1:]) for row in body]
+        if top == [f"v{name}" for name in names]:  # R calls its columns V1, V2, …
+            top = names
         if len(set(top)) == size and sorted(top) == sorted(name.casefold() for name in names):
             places = {name: index for index, name in enumerate(top)}
             grid = Grid(inner, size, [places[name.casefold()] for name in names])

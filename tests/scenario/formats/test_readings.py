@@ -93,6 +93,7 @@ def test_a_matrix_may_stand_in_a_script_with_comments(with_file, text):
         "#,from,to",
         "# Line,Bus1,Bus2",
         ",u,v",
+        "Line,Bus,Bus",
         "Nr,From Station,To Station",
         "edge_id,node1_id,node2_id",
     ],
