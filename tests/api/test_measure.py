@@ -108,3 +108,26 @@ async def test_an_interrupted_measurement_gives_no_cost_and_leaves_no_process(h2
     assert (await command.ends(1)).stdout == ""
     assert children
     await eventually(lambda: not psutil.wait_procs(children, timeout=0)[1])
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        scalar(1) | {"graph": scalar(1)["graph"] | {"leader": "b"}},
+        scalar(0.5) | {"graph": {"edges": [[1, 2, 3], [2, 3], [3, 1, 2]], "directed": True}},
+        scalar(0, delay=1)
+        | {
+            "graph": {"family": "path", "size": 2, "directed": True},
+            "design": {"integral": 2},
+            "reference": {"pinned": {1: 2}, "x0": [5]},
+            "targets": [{"within": 1, "value": [1]}],
+            "links": {"loss": 0.3},
+        },
+        scalar(0.2) | {"graph": {"family": "path", "size": 2}, "design": {"integral": True}},
+    ],
+    ids=["a leader", "a one-way ring", "a reference and integral action", "integral action"],
+)
+def test_every_kind_of_network_measures_its_certificate(tables):
+    found = api.measure(tables, processes=1)
+    assert found.measured_cost == pytest.approx(api.design(tables).sampled_cost, rel=1e-6)
+    assert any("moves, loss" in text for text in found.caveats) == ("links" in tables)
