@@ -16,16 +16,17 @@ class Energy:
 
     def __init__(self, plant: Plant, wiring: Wiring, step: float) -> None:
         self.total = 0.0
-        self._h, self._plant = step, plant
+        self._h, self._output = step, np.vstack([plant.C2.T, plant.D2.T])
         graph = wiring.graph
         nodes = {name: column for column, name in enumerate(graph.nodes)}
         self._ones = np.array([nodes[pair[0]] for pair in graph.pairs])
         self._others = np.array([nodes[pair[1]] for pair in graph.pairs])
-        self._weights = np.array([pair[2] for pair in graph.pairs])
+        weights = np.array([pair[2] for pair in graph.pairs])
+        self._weights = None if (weights == 1).all() else np.outer(weights, np.ones(len(plant.C2)))
         self._dense = None
         if len(nodes) * len(graph.pairs) * (plant.C2.size + plant.D2.size) <= _DENSE:
             unit = np.eye(len(nodes))
-            incidence = (unit[self._ones] - unit[self._others]).T * np.sqrt(self._weights)
+            incidence = (unit[self._ones] - unit[self._others]).T * np.sqrt(weights)
             self._dense = np.kron(plant.C2.T, incidence), np.kron(plant.D2.T, incidence)
 
     def add(self, x: Array, u: Array, goal: Goal) -> None:
@@ -40,10 +41,10 @@ class Energy:
             apart += u.reshape(len(u), -1) @ self._dense[1]
             self.total += self._h * float(np.vdot(apart, apart))
             return
-        z = self._plant.C2 @ x
-        z += self._plant.D2 @ u
-        z = z.reshape(-1, z.shape[2])
-        apart = z.take(self._ones, axis=1, mode="wrap")
-        apart -= z.take(self._others, axis=1, mode="wrap")
-        apart *= apart
-        self.total += self._h * float(apart.dot(self._weights).sum())
+        # A row for each agent, so that picking an agent moves all of its numbers at once.
+        for signals in np.concatenate([x, u], axis=1):
+            z = signals.T.dot(self._output)
+            apart = z.take(self._ones, axis=0)
+            apart -= z.take(self._others, axis=0)
+            weighted = apart if self._weights is None else apart * self._weights
+            self.total += self._h * float(np.vdot(apart, weighted))

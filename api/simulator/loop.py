@@ -5,6 +5,7 @@ from itertools import repeat
 
 import numpy as np
 
+from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError
 from h2sync.design import Design, Plant
 
@@ -66,7 +67,7 @@ class Loop:
         # Reading off the matrices takes a step for each entry of a row.
         if self._linear is None or (form not in self._strides and count < width):
             return None
-        links = None if reception is None or lost is None else (~lost, reception.foresee(lost))
+        links = None if reception is None or lost is None else (lost, reception.foresee(lost))
         with np.errstate(all="ignore"):
             if form not in self._strides:
                 self._strides[form] = Strides(self._linear, drive, links is not None, self._base)
@@ -120,9 +121,13 @@ class Loop:
             fault = error
         block.count = len(steps)
         block.signals = {
-            name: np.array([getattr(step, name) for step in steps]) for name in self._wanted
+            name: _stacked([getattr(step, name) for step in steps]) for name in self._wanted
         }
         return block, fault
+
+
+def _stacked(signals: list[Array]) -> Array:
+    return signals[0][None] if len(signals) == 1 else np.array(signals)
 
 
 def _each_step(drive: Drive, count: int) -> Iterator[Drive]:

@@ -43,8 +43,8 @@ OnBlock = Callable[[int, Signals], None]
 
 _log = logging.getLogger("h2sync")
 _LONGEST_BLOCK = 4096
-_CACHED, _HELD = 200_000, 4_000_000
-"""A block's signals should fit the processor's cache, and must not take much memory."""
+_CACHED = 100_000
+"""Numbers in a block's signals, so that they stay in the processor's cache."""
 
 
 class Simulation:
@@ -198,7 +198,7 @@ class Simulation:
 def _block_length(scenario: Scenario) -> int:
     plant = scenario.plant
     width = len(scenario.agents) * (sum(plant.B.shape) + sum(plant.D1.shape))
-    return max(1, min(_LONGEST_BLOCK, _CACHED // width), min(8, _HELD // width))
+    return max(1, min(_LONGEST_BLOCK, _CACHED // width))
 
 
 def _limits(scenario: Scenario) -> tuple[Array, Array] | None:

@@ -66,4 +66,14 @@ def _product(
     if shape[0] * shape[1] <= _DENSE:
         transposed = matrix.T.toarray()
         return lambda signals: signals.dot(transposed)
-    return lambda signals: np.array([matrix @ row for row in signals])
+    # With rows of equal length side by side, the processor foresees where each one ends.
+    order = np.argsort(np.diff(matrix.indptr), kind="stable")
+    matrix, places = matrix[order], np.argsort(order)
+
+    def product(signals: Array) -> Array:
+        found = np.empty((len(signals), shape[0]))
+        for row, into in zip(signals, found, strict=True):
+            (matrix @ row).take(places, out=into, mode="clip")
+        return found
+
+    return product

@@ -151,7 +151,7 @@ def test_a_controller_that_fails_is_named_with_its_step_and_the_steps_before_are
         api.simulate(tables, on_step=lambda step, _: seen.append(step), out=tmp_path / "run.mcap")
     # The last two steps' samples were still on their way.
     assert seen == [0, 1, 2, 3, 4]
-    assert len(api.load_recording(tmp_path / "run.mcap").trace().t) == 5
+    assert len(api.load_recording(tmp_path / "run.mcap").trace.t) == 5
 
 
 def test_neighbours_whose_samples_do_not_fit_are_named_at_the_first_step():
@@ -178,7 +178,7 @@ def test_a_recorded_simulation_replays_with_the_same_cost(design, tmp_path):
     }
     result = api.simulate(tables, out=tmp_path / "run.mcap")
     replayed = api.replay(tmp_path / "run.mcap")
-    assert replayed.matches
+    assert replayed.difference is None
     assert replayed.run_cost == pytest.approx(result.run_cost, rel=1e-9)
 
 
