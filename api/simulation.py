@@ -9,12 +9,12 @@ from h2sync.coordinator.planning import make_manifest
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.trace import TraceBuilder
-from h2sync.scenario import Scenario, load
+from h2sync.scenario import load
 from h2sync.wire import Result
 
 from .prepare import Source, certified
 from .recording import Out
-from .simulator.simulation import Signals, Simulation
+from .simulator.simulation import Simulation
 from .simulator.transcript import Transcript
 
 OnStep = Callable[[int, dict[str, Array]], None]
@@ -76,41 +76,33 @@ def simulate(
     loaded = load(scenario)
     path = None if out is None else check_recording(out, force)
     found, run_id = certified(loaded, design), secrets.token_hex(8)
-    if path is None and not trace:
-        return _simulate(loaded, found, run_id, on_step, None, None)
-    manifest = make_manifest(loaded, found, run_id)
-    builder = TraceBuilder(manifest) if trace else None
-    transcript = None if path is None else Transcript(path, manifest, force)
+    builder = transcript = None
+    if path is not None or trace:
+        manifest = make_manifest(loaded, found, run_id)
+        builder = TraceBuilder(manifest) if trace else None
+        transcript = None if path is None else Transcript(path, manifest, force)
+
+    observed = trace or path is not None or on_step is not None
     try:
-        result = _simulate(loaded, found, run_id, on_step, builder, transcript)
+        with ExitStack() as stack:
+            simulation = Simulation(loaded, found, stack, observed=observed)
+            for first, signals in simulation.blocks(in_step=on_step is not None):
+                if transcript is not None:
+                    transcript.add(signals, simulation.own)
+                if builder is not None:
+                    builder.add(signals)
+                if on_step is not None:
+                    each_step = zip(*(signals[name] for name in _SIGNALS), strict=True)
+                    for step, rows in enumerate(each_step, first):
+                        on_step(step, dict(zip(_SIGNALS, rows, strict=True)))
+            result = simulation.result(run_id)
     except BaseException as error:
         if transcript is not None:
             transcript.close(error)
         raise
     if transcript is not None:
         transcript.close(result)
-    return result if builder is None else result.with_trace(builder.finish())
-
-
-def _simulate(
-    scenario: Scenario,
-    design: Design,
-    run_id: str,
-    on_step: OnStep | None,
-    builder: TraceBuilder | None,
-    transcript: Transcript | None,
-) -> Result:
-    def on_block(first: int, signals: Signals) -> None:
-        if transcript is not None:
-            transcript.add(signals, simulation.own)
-        if builder is not None:
-            builder.add(signals)
-        if on_step is not None:
-            each_step = zip(*(signals[name] for name in _SIGNALS), strict=True)
-            for step, rows in enumerate(each_step, first):
-                on_step(step, dict(zip(_SIGNALS, rows, strict=True)))
-
-    with ExitStack() as stack:
-        simulation = Simulation(scenario, design, stack)
-        observed = any(each is not None for each in (on_step, builder, transcript))
-        return simulation.run(run_id, on_block if observed else None, at_once=on_step is not None)
+    if builder is None:
+        return result
+    turns = [each.tolist() for each in simulation.own.turns.values()]
+    return result.with_trace(builder.finish(turns))

@@ -19,10 +19,7 @@ Fault = RunError | TooLargeError
 
 
 class Loop:
-    """Its blocks hold the `wanted` signals.
-
-    `reception` and `rule` are None if no sample can be missing.
-    """
+    """Its blocks hold the `wanted` signals. `reception` is None if no sample can be missing."""
 
     def __init__(
         self,
@@ -30,10 +27,10 @@ class Loop:
         design: Design,
         wiring: Wiring,
         departures: Departures,
-        rule: str | None,
         reception: Reception | None,
         wanted: Sequence[str],
     ) -> None:
+        rule = None if reception is None else design.missing
         self.protocol = Protocol(plant, design, wiring, rule, departures)
         self._departures, self._reception, self._wanted = departures, reception, wanted
         self._base = None if len(wiring.pinned) else wiring.leader or 0

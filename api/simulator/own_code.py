@@ -27,6 +27,7 @@ class OwnCode:
         self.turns: dict[int, Array] = {}
         """A whole turn for each output that is an angle, where samples begin with y."""
         model = scenario.plant
+        self._outputs = len(model.C1), len(scenario.agents)
         setups = _controller_setups(scenario, design, timeout) if make_controllers else {}
         for column, (agent, settings) in enumerate(scenario.agents.items()):
             if agent in make_plants:
@@ -44,6 +45,14 @@ class OwnCode:
     def begins_with_y(self, column: int) -> bool:
         """Whether an agent's samples are the H2 controller's, or have the default form."""
         return bool(getattr(self.controllers.get(column), "default_form", True))
+
+    def turns_by_column(self) -> Array | None:
+        """`turns` by output and agent, with zero for the others. None if there are none."""
+        if not self.turns:
+            return None
+        found = np.zeros(self._outputs)
+        found[:, list(self.turns)] = np.transpose(list(self.turns.values()))
+        return found
 
     def warnings(self) -> list[str]:
         """What the plants have warned of so far."""

@@ -54,16 +54,15 @@ class Protocol:
         self._C1, self._D1, self._F, self._h = plant.C1, plant.D1, design.F, design.step
         self._inputs, self._integral = m, design.integral
         Phi, S = discretise(plant.A, design.step)
-        self._Phi, self._SB, self._SE = Phi, S @ plant.B, S @ plant.E
+        self._motion, self._SE = np.hstack([Phi, S @ plant.B]), S @ plant.E
         self._no_d = np.zeros((plant.E.shape[1], agents))
         B, self._sensed = plant.B, plant.C1
         if design.integral:
             # The plant gets v + μ held over the step, so r reaches x only in the next one.
-            Phi = np.block([[Phi, self._SB], [np.zeros((m, n)), np.eye(m)]])
+            Phi = np.vstack([self._motion, np.eye(m, n + m, n)])
             S, B = linalg.block_diag(S, self._h * np.eye(m)), linalg.block_diag(B, np.eye(m))
             self._sensed = np.pad(plant.C1, ((0, 0), (0, m)))
-        self._transition = Phi - S @ design.G @ self._sensed
-        self._intake = S @ np.hstack([design.G, B])
+        self._observer = np.hstack([Phi - S @ design.G @ self._sensed, S @ design.G, S @ B])
 
         self.x = np.zeros((n, agents))
         self._w = np.zeros((len(Phi), agents))
@@ -146,8 +145,7 @@ class Protocol:
             sample = np.concatenate([error, u])
         self._check(sample, {} if own.controllers is None else own.controllers.sample(sample, u))
 
-        self.x = self._Phi.dot(x)
-        self.x += self._SB.dot(applied)
+        self.x = self._motion @ np.concatenate([x, applied])
         if drive.d is not None:
             self.x += self._SE.dot(drive.d)
         for column, plant in own.plants.items():
@@ -183,12 +181,11 @@ class Protocol:
             heard = np.zeros((len(sample), len(wiring.pinned)))
             heard[: len(drive.reference)] = drive.reference
             total[:, wiring.pinned] += wiring.pins * self._less(sample, wiring.pinned, heard)
-        self._w = self._transition.dot(self._w)
-        self._w += self._intake.dot(total)
+        self._w = self._observer @ np.concatenate([self._w, total])
         if used is not None and self._rule == "hold":
             self._memory = used
         elif used is not None and self._rule == "predict":
-            self._memory = self._transition.dot(self._memory) + self._intake.dot(used)
+            self._memory = self._observer @ np.concatenate([self._memory, used])
 
     def _less(self, sample: Array, receivers: NDArray[np.intp], heard: Array) -> Array:
         own, turns = sample.take(receivers, axis=1), self._departures.turns

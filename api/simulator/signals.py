@@ -10,6 +10,11 @@ from h2sync.common.arrays import Array
 
 from .wiring import Flags
 
+Signals = dict[str, NDArray[Any]]
+"""x, w, u, y and d by step, agent and entry. Where a recording needs them, also "sent", the
+samples, and "missed", by step and link.
+"""
+
 
 class Drive(NamedTuple):
     """All that enters the loop from outside, in one step or in a block. None stands for zero.
@@ -38,7 +43,7 @@ class Step(NamedTuple):
 
 @dataclass
 class Block:
-    """Consecutive steps from `first`. `signals` has the fields of `Step` that were asked for.
+    """Consecutive steps from `first`. `signals` has the fields of `Step` that are wanted, and d.
 
     An own controller's sample and state may have any size, so they are kept by step and column.
     Its state of a step is known only `delay` steps later, and `own_states` fills up then.
@@ -56,13 +61,15 @@ class Block:
         """The steps of which everything is known."""
         return len(self.own_states) if self.own_samples else self.count
 
-    def by_agent(self) -> dict[str, NDArray[Any]]:
+    def by_agent(self) -> Signals:
         """The whole steps as monitors take them: by step, agent and entry, filled up with NaN."""
         count = self.whole
         found = {name: values[:count].transpose(0, 2, 1) for name, values in self.signals.items()}
+        if "sample" in found:
+            found["sent"] = found.pop("sample")
         if self.own_samples:
             found["w"] = _with_own(found["w"], self.own_states[:count])
-            found["sample"] = _with_own(found["sample"], self.own_samples[:count])
+            found["sent"] = _with_own(found["sent"], self.own_samples[:count])
         return found if self.missed is None else found | {"missed": self.missed[:count]}
 
 

@@ -1,14 +1,13 @@
 """One scenario's run, from its first block of steps to its result."""
 
 import logging
+import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError, ScenarioError
@@ -26,20 +25,14 @@ from .disturbances import Disturbances
 from .ending import Ending
 from .energy import Energy
 from .guidance import Guidance
-from .loop import Fault, Loop
+from .loop import Loop
 from .losses import Losses
 from .own_code import OwnCode
 from .own_controllers import OwnControllers
 from .protocol import Departures, TooLargeError
 from .reception import Reception
-from .signals import Block
+from .signals import Block, Signals
 from .wiring import Wiring
-
-Signals = dict[str, NDArray[Any]]
-"""x, w, u, y and d by step, agent and entry. Where a recording needs them, also "sent", the
-samples, and "missed", by step and link.
-"""
-OnBlock = Callable[[int, Signals], None]
 
 _log = logging.getLogger("h2sync")
 _LONGEST_BLOCK = 4096
@@ -48,31 +41,28 @@ _CACHED = 100_000
 
 
 class Simulation:
-    """Own plants and controllers are made at once, and closed with `stack`."""
+    """Go through `blocks`, and then ask for the `result`.
 
-    def __init__(self, scenario: Scenario, design: Design, stack: ExitStack) -> None:
+    Own plants and controllers are made at once, and closed with `stack`. Unless the run is
+    `observed`, only the signals that its cost needs are worked out, and `blocks` yields none.
+    """
+
+    def __init__(
+        self, scenario: Scenario, design: Design, stack: ExitStack, *, observed: bool
+    ) -> None:
         steps = step_count(scenario, design.step)
         if steps is None:
             raise ScenarioError("run.duration is inf, but a simulation must end: give --duration")
         self._scenario, self._design, self._steps = scenario, design, steps
-        h = design.step
-        self._motion = plan_motion(scenario, h)
-        self._guidance = Guidance(scenario, self._motion, h)
+        self._observed, h = observed, design.step
+        self._motion = motion = plan_motion(scenario, h)
+        self._guidance = Guidance(scenario, motion, h)
+        self._disturbances = Disturbances(scenario, h)
         timeout = max(1, to_steps(min(scenario.run.link_timeout, h * LAST_STEP), h))
         self.own = own = OwnCode(scenario, design, timeout, stack)
         self._wiring = wiring = Wiring(scenario.graph, own.controllers)
-        turns = np.zeros((len(scenario.plant.C1), len(scenario.agents))) if own.turns else None
-        for column in own.turns if turns is not None else ():
-            turns[:, column] = own.turns[column]  # type: ignore[index]
-        self._departures = Departures(
-            _limits(scenario),
-            signal_limit(scenario, design, self._motion.course),
-            own.plants,
-            OwnControllers(own.controllers, wiring, design.delay, turns)
-            if own.controllers
-            else None,
-            turns,
-        )
+        self._energy = Energy(scenario.plant, wiring, h)
+
         self._losses = self._reception = None
         if (links := link_model(scenario, h)) is not None:
             largest = None
@@ -82,80 +72,49 @@ class Simulation:
             self._losses = Losses(links, wiring, scenario.run.seed)
             self._reception = Reception(len(wiring.senders), design.missing, timeout, largest)
 
-    def run(self, run_id: str, on_block: OnBlock | None, *, at_once: bool = False) -> Result:
-        """Take all steps. With `at_once`, own code takes no step before `on_block` has the last."""
-        scenario, design, own = self._scenario, self._design, self.own
-        began = time.perf_counter()
-        sent = design.integral or bool(self._motion.moves or own.controllers)
-        wanted = ["x", "u"] + ["w", "y"] * bool(on_block) + ["sample"] * bool(on_block and sent)
-        rule = None if self._reception is None else design.missing
-        loop = Loop(
-            scenario.plant, design, self._wiring, self._departures, rule, self._reception, wanted
+        self._controllers, turns = None, own.turns_by_column()
+        if own.controllers:
+            self._controllers = OwnControllers(own.controllers, wiring, design.delay, turns)
+        self._limit = signal_limit(scenario, design, motion.course)
+        departures = Departures(
+            _limits(scenario), self._limit, own.plants, self._controllers, turns
         )
-        loop.protocol.start(np.array([each.x0 for each in scenario.agents.values()]).T)
-        disturbances, energy = (
-            Disturbances(scenario, design.step),
-            Energy(scenario.plant, self._wiring, design.step),
-        )
-        length = 1 if at_once and (own.plants or own.controllers) else _block_length(scenario)
-        waiting: deque[tuple[Block, Array | None]] = deque()
+        wanted = ["x", "u", "w", "y"] if observed else ["x", "u"]
+        if observed and (design.integral or motion.moves or own.controllers):
+            wanted.append("sample")
+        self._loop = Loop(scenario.plant, design, wiring, departures, self._reception, wanted)
+        self._loop.protocol.start(np.array([each.x0 for each in scenario.agents.values()]).T)
+        self._began = time.perf_counter()
+
+    def blocks(self, *, in_step: bool = False) -> Iterator[tuple[int, Signals]]:
+        """Take all steps, and yield each block with its first. Those before a failure come too.
+
+        With `in_step`, own code never runs ahead of the steps that can be yielded.
+        """
+        singly = in_step and (self.own.plants or self.own.controllers)
+        length = 1 if singly else _block_length(self._scenario)
+        waiting: deque[Block] = deque()
+        failure = None
         try:
             for first in range(0, self._steps, length):
-                count = min(length, self._steps - first)
-                drive, goal = self._guidance.block(first, count)
-                drive = drive._replace(d=disturbances.block(first, count))
-                lost = None if self._losses is None else self._losses.block(first, count)
-                block, fault = loop.advance(first, count, drive, lost)
-                if on_block is not None:
-                    waiting.append((block, drive.d))
-                if fault is not None:
-                    raise self._explained(fault, first + block.count, loop)
-                energy.add(block.signals["x"], block.signals["u"], goal)
-                while on_block and waiting and waiting[0][0].whole == waiting[0][0].count:
-                    self._hand_over(*waiting.popleft(), on_block)
-            if self._departures.controllers is not None:
-                self._departures.controllers.finish()
-        except RunError:
-            self._hand_over_rest(waiting, on_block)
-            raise
-        self._hand_over_rest(waiting, on_block)
-        return self._result(run_id, loop, energy.total, time.perf_counter() - began)
+                self._advance(first, min(length, self._steps - first), waiting)
+                while waiting and waiting[0].whole == waiting[0].count:
+                    yield waiting[0].first, waiting.popleft().by_agent()
+            if self._controllers is not None:
+                self._controllers.finish()
+        except RunError as error:
+            failure = error
+        yield from ((block.first, block.by_agent()) for block in waiting if block.whole)
+        if failure is not None:
+            raise failure
 
-    def _hand_over_rest(
-        self, waiting: deque[tuple[Block, Array | None]], on_block: OnBlock | None
-    ) -> None:
-        for block, d in waiting:
-            if on_block is not None and block.whole:
-                self._hand_over(block, d, on_block)
-
-    def _hand_over(self, block: Block, d: Array | None, on_block: OnBlock) -> None:
-        signals = block.by_agent()
-        if "sample" in signals:
-            signals["sent"] = signals.pop("sample")
-        shape = block.whole, len(self._scenario.agents), self._scenario.plant.E.shape[1]
-        signals["d"] = np.zeros(shape) if d is None else d[: block.whole].transpose(0, 2, 1)
-        on_block(block.first, signals)
-
-    def _explained(self, fault: Fault, step: int, loop: Loop) -> RunError:
-        if not isinstance(fault, TooLargeError):
-            return fault
-        own = self.own
-        return diverged(
-            self._wiring.names[fault.column],
-            f"y or u passed {self._departures.largest:.3g} at step {step}",
-            common_growth(self._design.growth, self._motion.course),
-            bool(own.plants or own.controllers or loop.protocol.limited.any()),
-        )
-
-    def _result(self, run_id: str, loop: Loop, cost: float, elapsed: float) -> Result:
-        names, protocol, controllers = (
-            self._wiring.names,
-            loop.protocol,
-            self._departures.controllers,
-        )
+    def result(self, run_id: str) -> Result:
+        """How the run has ended."""
+        elapsed, cost = time.perf_counter() - self._began, self._energy.total
+        names, protocol, own = self._wiring.names, self._loop.protocol, self.own
         try:
             y = protocol.measure(None).T
-            shown = {} if controllers is None else controllers.states()
+            shown = {} if self._controllers is None else self._controllers.states()
         except (PlantError, ControllerError) as error:
             raise type(error)(f"at step {self._steps}, {error}") from error
         x, w = protocol.x.T, protocol.w.T.tolist()
@@ -163,10 +122,10 @@ class Simulation:
             w[column] = state.tolist()
         hidden = np.isnan(x[:, 0]).tolist()
         goal = self._guidance.block(self._steps, 1)[1]
-        ending = Ending(self._scenario, x, y, goal, list(self.own.turns.values()))
+        ending = Ending(self._scenario, x, y, goal, list(own.turns.values()))
         limited = [names[column] for column in np.flatnonzero(protocol.limited)]
-        plants, own = list(self.own.plant_names), list(self.own.controller_names)
-        warnings = *self._design.warnings, *self._shut_links(), *self.own.warnings()
+        departures = describe_departures(list(own.plant_names), limited, list(own.controller_names))
+        warnings = *self._design.warnings, *self._shut_links(), *own.warnings()
         return Result(
             run=run_id,
             steps=self._steps,
@@ -176,12 +135,32 @@ class Simulation:
             disagreement=ending.disagreement(),
             missed=0 if self._reception is None else self._reception.missed,
             rounds_per_second=self._steps / elapsed,
-            caveats=[*describe_departures(plants, limited, own), *ending.caveats()],
+            caveats=[*departures, *ending.caveats()],
             warnings=list(dict.fromkeys(warnings)),
             reference=None if ending.reference is None else ending.reference.tolist(),
             tracking_error=ending.tracking_error(),
-            run_cost=cost if cost <= 1e300 and not self.own.turns else None,
+            run_cost=cost if math.isfinite(cost) and not own.turns else None,
         )
+
+    def _advance(self, first: int, count: int, waiting: deque[Block]) -> None:
+        drive, goal = self._guidance.block(first, count)
+        drive = drive._replace(d=self._disturbances.block(first, count))
+        lost = None if self._losses is None else self._losses.block(first, count)
+        block, fault = self._loop.advance(first, count, drive, lost)
+        if self._observed:
+            shape = count, self._scenario.plant.E.shape[1], len(self._scenario.agents)
+            block.signals["d"] = np.zeros(shape) if drive.d is None else drive.d
+            waiting.append(block)
+        if isinstance(fault, TooLargeError):
+            raise diverged(
+                self._wiring.names[fault.column],
+                f"y or u passed {self._limit:.3g} at step {first + block.count}",
+                common_growth(self._design.growth, self._motion.course),
+                bool(self.own.plants or self.own.controllers or self._loop.protocol.limited.any()),
+            )
+        if fault is not None:
+            raise fault
+        self._energy.add(block.signals["x"], block.signals["u"], goal)
 
     def _shut_links(self) -> list[str]:
         shut = [] if self._reception is None else np.flatnonzero(self._reception.shut).tolist()

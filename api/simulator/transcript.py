@@ -10,7 +10,7 @@ from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 
 from .own_code import OwnCode
-from .simulation import Signals
+from .signals import Signals
 
 
 class Transcript:
