@@ -54,7 +54,7 @@ def experiment_steps(decay: Decay, design: Design, graph: Graph, duration: float
 
 def experiment_count(scenario: Scenario, design: Design) -> int:
     """How many `experiments` there are."""
-    channels = scenario.plant.E.shape[1] + design.integral * scenario.plant.B.shape[1]
+    channels = len(scenario.plant.channels) + design.integral * len(scenario.plant.inputs)
     return (len(scenario.agents) - (scenario.graph.leader is not None)) * channels
 
 

@@ -51,7 +51,8 @@ def design(
     Returns
     -------
     Design
-        Its `warnings` include those about the scenario's files, disturbances and moves.
+        Its `warnings` include those about the scenario's files, disturbances and moves. They
+        also go to the logger "h2sync".
 
     Raises
     ------
@@ -67,7 +68,9 @@ def design(
     >>> round(found.cost, 4), found.verdict
     (21.6184, 'met_by_bound')
     """
-    return design_quietly(load(scenario), exact=exact, progress=progress)
+    found = design_quietly(load(scenario), exact=exact, progress=progress)
+    _log_warnings(found)
+    return found
 
 
 def design_quietly(
@@ -187,9 +190,9 @@ def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
             others += names
             continue
         given = linear_table(table, scenario.folder or Path())
-        matrices = map(given.get, ("A", "B", "C1", "E", "D1"))
+        matrices = {key: given.get(key) for key in ("A", "B", "C1", "E", "D1")}
         # With an x0 of its own, a linear plant has other states than those that the cost weighs.
-        fleet |= dict.fromkeys(names, TruePlant(*matrices, visible="x0" not in table))
+        fleet |= dict.fromkeys(names, TruePlant(**matrices, visible="x0" not in table))
     return fleet, others
 
 
@@ -201,6 +204,14 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             "design= is for a plant with other numbers of states, inputs or outputs, so its "
             "gains do not fit: leave it out, or pass this scenario's"
         )
+    if found.method == "none" and any(e.controller is None for e in scenario.agents.values()):
+        raise ScenarioError(
+            "design= has no gains, as it was made for agents with controllers of their own: "
+            "leave it out"
+        )
+    if found.integral != bool(scenario.design.integral):
+        has = "has" if found.integral else "lacks"
+        noted.append(f"design= {has} integral action, and runs in place of the scenario's [design]")
     if not found.fits(plant, scenario.graph):
         noted.append(
             "design= was made for another plant or graph: its gains run, but its certificate is "
@@ -212,5 +223,4 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             "place of the scenario's run.step and run.delay"
         )
     noted += plan_motion(scenario, found.step).warnings
-    noted = [text for text in noted if text not in found.warnings]
-    return found.with_notes(*noted) if noted else found
+    return found.with_rule(scenario.links.missing).with_notes(*noted)

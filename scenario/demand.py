@@ -48,14 +48,17 @@ def limit_warnings(
 
     common = _moving_steps(course, begin)
     common_input = shared(common)
-    names, worst = [], (0.0, "")
+    names, worst, own_steering = [], (0.0, ""), own_steering or {}
+    # An agent that has only the shared input needs the most of it at one of these steps.
+    peaks = np.unique([common_input.argmin(0), common_input.argmax(0)]) if len(common) else common
     for name, settings in limited.items():
-        steps, needed = common, common_input
+        rows = slice(None) if name in own_steering else peaks
+        steps, needed = common[rows], common_input[rows]
         if legs := moves.get(name):
             steps = np.union1d(common, _moving_steps(legs, begin))
             needed, begun = shared(steps), steps >= legs[0].first
             needed[begun] += LegTable(model, legs).along(steps[begun])[1]
-        needed = needed + steering_at((own_steering or {}).get(name, ()), steps, inputs)
+        needed = needed + steering_at(own_steering.get(name, ()), steps, inputs)
         excess = needed - np.clip(needed, settings.u_min, settings.u_max)
         if not excess.size or np.abs(excess).max() <= 1e-9 * np.abs(needed).max():
             continue

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,9 @@ class Disturbances:
             if term.columns is None:
                 rows += values
             else:
-                np.add.at(rows, (slice(None), slice(None), term.columns), values)
+                # An agent may have the same disturbance twice, which `+=` would count once.
+                places: Any = slice(None), slice(None), term.columns
+                np.add.at(rows, places, values)
         return d
 
 
@@ -75,7 +78,7 @@ class _Term:
         self.columns = None if everywhere else np.array(columns)
         self._turns = (disturbance.frequency or 0.0) * step
         divisor = {"impulse": step, "noise": math.sqrt(step)}.get(disturbance.kind, 1.0)
-        self._value = np.array(disturbance.value)[:, None] / divisor
+        self._value: Array = np.array(disturbance.value)[:, None] / divisor
         self._noise = None
         if disturbance.kind == "noise":
             self._channels = np.flatnonzero(self._value)
@@ -100,7 +103,8 @@ class _Term:
             return values
         if self._turns:
             since = np.arange(first - self.first, first - self.first + count)
-            return np.sin(2 * np.pi * self._turns * since)[:, None, None] * self._value
+            wave: Array = np.sin(2 * np.pi * self._turns * since)
+            return wave[:, None, None] * self._value
         return self._value
 
 

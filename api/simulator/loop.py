@@ -41,6 +41,9 @@ class Loop:
             self._linear = Protocol(plant, design, wiring, rule, Departures())
         self._strides: dict[tuple[bool, ...], Strides] = {}
         self._calm = True
+        # Where no agent runs the H2 controller, its gains may be anything.
+        own = departures.controllers
+        self._observing = own is None or len(own) < len(wiring.names)
 
     def advance(
         self, first: int, count: int, drive: Drive, lost: Flags | None
@@ -98,16 +101,8 @@ class Loop:
                     step = protocol.send(now)
                 except (PlantError, ControllerError) as error:
                     raise type(error)(f"at step {first + row}, {error}") from error
-                used = missed = None
-                if self._reception is not None and block.missed is not None:
-                    used = protocol.differences(step.sample)
-                    missed, replaced = self._reception.step(block.missed[row], used)
-                    block.missed[row] = missed
-                    if missed.any():
-                        used = np.where(
-                            missed, protocol.stand_ins(step.sample, now) * replaced, used
-                        )
-                protocol.observe(step.sample, now, used)
+                missed = None if block.missed is None else block.missed[row]
+                self._exchange(step.sample, now, missed)
                 steps.append(step)
                 if controllers is not None:
                     block.own_samples.append(controllers.samples)
@@ -121,6 +116,17 @@ class Loop:
             name: _stacked([getattr(step, name) for step in steps]) for name in self._wanted
         }
         return block, fault
+
+    def _exchange(self, sample: Array, now: Drive, lost: Flags | None) -> None:
+        """Feed the observers. To `lost` it adds the samples that max_difference keeps out."""
+        protocol, used = self.protocol, None
+        if self._reception is not None and lost is not None:
+            used = protocol.differences(sample)
+            lost[:], replaced = self._reception.step(lost, used)
+            if lost.any():
+                used = np.where(lost, protocol.stand_ins(sample, now) * replaced, used)
+        if self._observing:
+            protocol.observe(sample, now, used)
 
 
 def _stacked(signals: list[Array]) -> Array:

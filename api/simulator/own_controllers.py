@@ -34,6 +34,9 @@ class OwnControllers:
         self.samples: dict[int, Array] = {}
         """Those of the latest step, by column."""
 
+    def __len__(self) -> int:
+        return len(self._controllers)
+
     def act(self, y: Array, u: Array) -> Array:
         """u, with the controllers' own in their columns."""
         self._y, u = y, u.copy()

@@ -72,7 +72,7 @@ def least_effort(
 
     knots, way = best
     states = np.vstack([x0, way.states])
-    states[np.ix_(1 + np.searchsorted(knots, ends), named)] = values
+    states[1 + np.searchsorted(knots, ends)[:, None], list(named)] = values
     drifts = (states[:-1] @ model.A.T + model.B @ push) @ model.S.T
     firsts, none = [first, *knots.tolist()], [0.0] * len(push)
     columns = firsts, states.tolist(), drifts.tolist(), firsts[1:], way.costates.tolist()

@@ -91,13 +91,14 @@ class LegTable:
         """x and u, with one row for each pair of a leg's index and a step within that leg."""
         model = self._model
         x, u = self._x[legs], self._input[legs]
-        moving, calm = self._moving[legs], self._calm[legs]
+        moving = self._moving[legs]
         with np.errstate(all="ignore"):
-            for rows in map(np.flatnonzero, (moving & calm, moving & ~calm)):
+            for calm in (False, True):
+                rows = np.flatnonzero(moving & (self._calm[legs] == calm))
                 if not len(rows):
                     continue
                 own = legs[rows]
-                doublings = model.calm_doublings if calm[rows[0]] else model.doublings
+                doublings = model.calm_doublings if calm else model.doublings
                 costate = self._costate[own]
                 if steered := bool(costate.any()):
                     left = np.maximum(self._ends[own] - steps[rows] - 1, 0)

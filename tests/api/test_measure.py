@@ -110,6 +110,7 @@ async def test_an_interrupted_measurement_gives_no_cost_and_leaves_no_process(h2
     await eventually(lambda: not psutil.wait_procs(children, timeout=0)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [

@@ -1,12 +1,16 @@
 """References, moves and lossy links, as a scenario gives them."""
 
+import contextlib
+import copy
 import json
 import math
+import random
 
 import numpy as np
 import pytest
 
 from h2sync.scenario import Scenario, ScenarioError, Steering, load
+from h2sync.scenario.motion import link_model, plan_motion
 from studies import CAR, CHAIN, Consensus, cars, platoon
 
 PINNED = {"reference": {"pinned": ["1"]}}
@@ -30,13 +34,13 @@ def everything():
 
 def test_all_tables_survive_strict_json():
     scenario = load(everything())
-    copy = Scenario.from_dict(json.loads(json.dumps(scenario.to_dict(), allow_nan=False)))
-    assert copy.to_dict() == scenario.to_dict()
+    again = Scenario.from_dict(json.loads(json.dumps(scenario.to_dict(), allow_nan=False)))
+    assert again.to_dict() == scenario.to_dict()
     for key in ("graph", "design", "steering", "targets", "formations", "links", "outages"):
-        assert getattr(copy, key) == getattr(scenario, key)
-    assert copy.reference.x0.tolist() == [0, 20, 0]
-    assert copy.reference.profile.values.tolist() == [[20], [21]]
-    assert copy.plant.states == ("position", "speed", "acceleration")
+        assert getattr(again, key) == getattr(scenario, key)
+    assert again.reference.x0.tolist() == [0, 20, 0]
+    assert again.reference.profile.values.tolist() == [[20], [21]]
+    assert again.plant.states == ("position", "speed", "acceleration")
     assert scenario.with_run(seed=3).to_dict()["outages"] == scenario.to_dict()["outages"]
 
 
@@ -166,6 +170,36 @@ def test_moves_may_touch_and_different_agents_may_move_at_once():
 def test_bad_input_names_the_cause(keys, message):
     with pytest.raises(ScenarioError, match=message):
         load(cars() | keys)
+
+
+JUNK = [
+    *(None, True, 0, -1, 1, 3, 1e-300, 1e-9, 1e12, 1e50, 10**400, math.nan, math.inf),
+    *("", "x", "all", "reference", "[1 2]", b"1", np.array([1.0]), np.array(2), np.float32(1)),
+    *([], [[]], [None], [None] * 3, [1, 2], [[1], [2]], {}, {1: 1}, {None: 1}, {"speed": [1]}),
+]
+
+
+def places(node):
+    for key in range(len(node)) if isinstance(node, list) else node:
+        yield node, key
+        if isinstance(node[key], list | dict):
+            yield from places(node[key])
+
+
+@pytest.mark.filterwarnings("error")
+def test_junk_anywhere_in_these_tables_is_read_or_refused_in_words():
+    whole, rng = everything() | {"design": {}}, random.Random(0)
+    whole["agents"]["all"] = {"u_max": {"throttle": 3}}
+    keys = "reference", "targets", "formations", "steering", "links", "outages"
+    for _ in range(150):
+        changed = copy.deepcopy({key: whole[key] for key in keys})
+        node, key = rng.choice(list(places(changed)))
+        node[key] = rng.choice(JUNK)
+        with contextlib.suppress(ScenarioError):
+            scenario = load(whole | changed)
+            json.dumps(Scenario.from_dict(scenario.to_dict()).to_dict(), allow_nan=False)
+            plan_motion(scenario, 0.02)
+            link_model(scenario, 0.02)
 
 
 def with_profile(folder, data):

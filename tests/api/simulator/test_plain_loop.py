@@ -23,7 +23,11 @@ OUTAGES = [
     {"agent": 3, "at": 2, "duration": 3},
 ]
 LIMITS = {"agents": {"all": {"u_min": -1.5, "u_max": 1}}}
-INTEGRAL = {"integral": 0.5}
+INTEGRAL = {
+    "integral": 0.5,
+    "F": [[-0.9, -1.6, -0.35, -1.35], [-0.1, -0.1, 0, -0.6]],
+    "G": [[1, 1], [1, 10], [0, 3], [0, 5]],
+}
 
 
 def lossy(rule, **links):
@@ -101,8 +105,9 @@ def test_a_target_and_a_change_of_formation_are_those_of_least_effort(limits):
     shared, move = np.zeros((2, 400, 1))
     shared[50:200] = least_norm(Phi, Gamma, [0, 3, 0], [(150, np.eye(3)[1:], [5, 0])], 150)
     move[100:300] = least_norm(Phi, Gamma, [0, 0, 0], [(200, np.eye(3), [2, 0, 0])], 200)
-    expected = plain_loop(scenario, api.design(scenario), shared, {"2": move, "4": move})
-    result = api.simulate(scenario, trace=True)
+    design = api.design(scenario)
+    expected = plain_loop(scenario, design, shared, {"2": move, "4": move})
+    result = api.simulate(scenario, design=design, trace=True)
     assert_follows(result, expected)
     np.testing.assert_allclose(result.reference, expected["x"]["reference"], atol=1e-9)
     errors = [(x - expected["offset"][i] - result.reference)[:2] for i, x in expected["x"].items()]

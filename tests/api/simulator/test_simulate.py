@@ -66,6 +66,7 @@ def test_a_warning_reaches_the_logger_and_the_json_once(call, caplog):
     assert found.to_dict()["warnings"] == caplog.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["predict", "hold", "zero"])
 def test_the_mean_cost_of_lossy_runs_is_the_certificates(rule):
     tables = paper(step=0.05, duration=500) | {"links": {"loss": 0.5, "missing": rule}}
@@ -182,5 +183,6 @@ def test_a_recorded_simulation_replays_with_the_same_cost(design, tmp_path):
     assert replayed.run_cost == pytest.approx(result.run_cost, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_page_on_scenarios_runs_as_written(tmp_path):
     run_page(ROOT / "docs" / "scenario.md", tmp_path)
