@@ -62,19 +62,23 @@ def show_result(
     result: Result,
     *,
     as_json: bool,
-    extra: dict[str, Any] | None = None,
+    scenario: Scenario | None = None,
     with_warnings: bool = False,
 ) -> None:
     """Print how a run ended. Whoever ran it has seen its warnings as they arose."""
     if as_json:
-        return print_json(result.to_dict() | (extra or {}))
+        return print_json(result.to_dict())
     out = console()
     out.print()
     if len(result.x) <= _MOST_ROWS:
         visible = all(x is not None for x in result.x.values())
-        table = Table("agent", "final x" if visible else "final y", box=None, pad_edge=False)
         widest = max(9 if result.reference else 5, *map(len, result.x))
         fit = max(1, min(6, (out.width - widest - 3) // 14))
+        heading = "final x" if visible else "final y"
+        if scenario is not None and scenario.plant.named:
+            names = scenario.plant.states if visible else scenario.plant.outputs
+            heading += "\n" + "  ".join(f"{name[:12]:>12}" for name in names[:fit])
+        table = Table("agent", heading, box=None, pad_edge=False)
         reference = {"reference": result.reference} if visible and result.reference else {}
         for name, x in (result.x | reference).items():
             values = x if visible and x is not None else result.y[name]
@@ -186,7 +190,8 @@ def _describe(state: Progress, seconds: float) -> str:
         waiting = f", waiting for {counted(len(state.offline), 'agent')}" * bool(state.offline)
         return f"{clock} {state.phase}{waiting}"
     parts = [f"{clock} step {state.step:,}" + (f" of {state.steps:,}" if state.steps else "")]
-    if state.disagreement is not None:
+    # That of step 0 would stand unchanged until the first checkpoint, as if the run were stuck.
+    if state.disagreement is not None and not (state.step and state.measured_at == 0):
         when = "" if state.measured_at in (None, state.step) else f" at step {state.measured_at:,}"
         parts.append(f"disagreement {state.disagreement:.2e}{when}")
     if state.missed:

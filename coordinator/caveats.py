@@ -14,14 +14,21 @@ from .run_state import RunState
 _TOLERATED = 0.05
 
 
-def departures(state: RunState) -> list[str]:
-    """Sentences on other plants, input limits and other controllers, in the run so far."""
-    records, run = [state.roster[name] for name in state.manifest.members], state.run.id
-    return describe_departures(
-        [each.name for each in records if each.own_plant_in == run],
-        [each.name for each in records if (saved := each.saved(run)) and saved.limited],
-        [each.name for each in records if each.own_controller_in == run],
-    )
+def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
+    """Sentences on other plants, input limits and other controllers, in the run so far.
+
+    `unforeseen` leaves out the plants and controllers that the scenario gives.
+    """
+    run, plants, limited, controllers = state.run.id, [], [], []
+    for name, member in state.manifest.members.items():
+        record = state.roster[name]
+        if record.own_plant_in == run and not (unforeseen and member.own_plant):
+            plants.append(name)
+        if record.own_controller_in == run and not (unforeseen and member.own_controller):
+            controllers.append(name)
+        if (saved := record.saved(run)) and saved.limited:
+            limited.append(name)
+    return describe_departures(plants, limited, controllers)
 
 
 def plants_left_out(state: RunState) -> list[str]:

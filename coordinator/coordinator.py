@@ -1,13 +1,11 @@
 """The coordinator as a state machine. It is never in the path of a step.
 
 `phases.TRANSITIONS` has its phases. This module routes messages and moves between them; the work
-of each is in `gathering`, `adoption`, `starting` and `active_run`.
+of each is in `gathering`, `adoption`, `starting`, `active_run` and `ending`.
 """
 
 import math
 from collections.abc import Sequence
-
-from msgspec.structs import replace
 
 from h2sync.common.errors import InputError, MessageError, RunError
 from h2sync.wire import Result
@@ -23,17 +21,16 @@ from .beacon import BeaconSender
 from .change_queue import Submit
 from .channel import Channel
 from .clock import LONGEST_NAP, AwakeClock
+from .ending import Ending
 from .gathering import Gathering, WaitingLog
 from .history import CannotAdoptError
-from .outcome import DeadEndError
 from .phases import ENDED, TRANSITIONS, Event, Phase, announced
 from .plans import LostCheckpointError
 from .progress import Progress
 from .requests import Request, read_request, request_token
-from .roster import Roster
+from .roster import Roster, check_sizes
 from .run_state import RunState
 from .snapshot import Disk, DiskCopy
-from .starting import resume
 
 _REQUESTS = ("command", "steer", "goto")
 
@@ -69,7 +66,7 @@ class Coordinator(Machine):
         self._channel = Channel(topics, instance, self.outbox)
         self._roster = Roster(manifest.run.heartbeat, now)
         self._beacon = BeaconSender(manifest.run, self._channel, now)
-        self._waiting = WaitingLog(topics.network, manifest.run.heartbeat, now)
+        self._waiting = WaitingLog(manifest.run.heartbeat, now)
         self._disk = DiskCopy(disk, self._channel) if disk else None
         self._retained: Manifest | None = None
         self._adoption: Adoption | None = None
@@ -77,8 +74,7 @@ class Coordinator(Machine):
         self._serial = 1
         self._gathering = self._begin_gathering(now)
         self._offline_since: float | None = now
-        self._ended_at = math.inf
-        self._keep_on_disk = False
+        self._ending: Ending | None = None
         # A survey looks at every agent. Spacing surveys by the network's size keeps their share
         # of the time constant, and the ticks between them cost nothing per agent.
         self._spacing = 2e-3 + 1e-4 * len(manifest.members)
@@ -173,7 +169,7 @@ class Coordinator(Machine):
     def fail(self, error: RunError, now: float) -> None:
         """End the run as failed, unless it has ended."""
         self.wake = now
-        self._fail(error, self._clock.read(now))
+        self._end(error, self._clock.read(now))
 
     def tick(self, now: float) -> None:
         now, run = self._clock.read(now), self.manifest.run
@@ -187,7 +183,7 @@ class Coordinator(Machine):
         except (LostCheckpointError, CannotAdoptError) as error:
             self._give_up(error, now)
         except RunError as error:
-            self._fail(error, now)
+            self._end(error, now)
         if now >= self._beacon.due and not self.finished:
             state, adoption = self._state, self._adoption
             run_id = state.run.id if state else adoption.run_id if adoption else None
@@ -204,17 +200,13 @@ class Coordinator(Machine):
         return self._active.state if self._active else None
 
     def _move(self, event: Event, now: float) -> None:
-        """The only way to another phase. All hear of it at once, and its work begins at once."""
+        """The only way to another phase. All hear of it at once."""
         before, self.phase = self.phase, TRANSITIONS[self.phase, event]
-        self._surveyed_at, self._progress = -math.inf, None
+        self._surveyed_at, self._progress = now if event == "run lost" else -math.inf, None
         self._beacon.at_once(now)
         # A failed adoption keeps its run's id, so that the agents of that run hear of the end.
         if before == "adopting" and event != "failure":
             self._adoption, self.subscriptions = None, self._always
-        if self.phase in ENDED:
-            self._ended_at = now
-            if self._active is not None:
-                self._channel.retain("manifest", None)
 
     def _on_status(self, name: str, status: Status, now: float) -> None:
         if not self._roster[name].take_status(status, now):
@@ -226,11 +218,7 @@ class Coordinator(Machine):
             self._active.answer_status(name, status, now)
 
     def _on_checkpoint(self, name: str, checkpoint: Checkpoint, retained: bool, now: float) -> None:
-        states, _, outputs = self._own.run.sizes
-        sizes = [(each, states) for each in (checkpoint.x, checkpoint.offset, checkpoint.origin)]
-        sizes += [(checkpoint.y, outputs), (checkpoint.turns, outputs)]
-        if any(vector is not None and len(vector) != size for vector, size in sizes):
-            raise MessageError("the checkpoint is of another plant")
+        check_sizes(checkpoint, self._own.run)
         if self._active is not None:
             self._active.take_checkpoint(name, checkpoint, retained, now)
         else:
@@ -261,19 +249,21 @@ class Coordinator(Machine):
             verb = "changed" if action == "apply" else "steered"
             raise MessageError(f"the run is {announced(self.phase)}, so it cannot be {verb} now")
         if action == "stop":
-            self._fail(RunError("it was stopped before it started"), now)
+            self._end(RunError("it was stopped before it started"), now)
         return self._channel.reply(Answer(True, id=request.token))
 
     def _survey(self, now: float) -> None:
-        run = self.manifest.run
-        if self.phase in ENDED:
-            self._linger(now)
+        run, active = self.manifest.run, self._active
+        if self._ending is not None:
+            self.finished = self.finished or self._ending.is_over(self._beacon.sent_at, now)
         elif self._offline_since is not None:
             away = now - self._offline_since
             if self.phase == "running" and run.lockstep and away > run.patience:
                 raise RunError(f"the broker stayed away for more than {run.patience:g} s")
-        elif self._active is not None:
-            (self._run if self.phase == "running" else self._check)(self._active, now)
+        elif active is not None and self.phase == "running":
+            self._run(active, now)
+        elif active is not None:
+            self._check(active, now)
         elif self._adoption is not None:
             self._adopt(self._adoption, now)
         else:
@@ -291,21 +281,7 @@ class Coordinator(Machine):
             return self._move("run found", now)
         if missing := gathering.missing(now):
             return self._waiting.note(missing, now)
-        if snapshot is None:
-            state = self._open(self._own, now)
-            if gathering.started(now):
-                state.say(
-                    "warning", "the agents were in a run of another scenario, which ends", now
-                )
-        else:
-            manifest = snapshot.manifest
-            # Agents that are still in the run hold a later state, and only a new id ends that.
-            if any(each.run is not None for each in self._roster.online(now).values()):
-                run = replace(
-                    manifest.run, id=snapshot.successor(self._channel.instance, self._serial)
-                )
-                manifest = replace(manifest, run=run)
-            resume(self._open(manifest, now), snapshot, now)
+        gathering.prepare(self._open(gathering.manifest(self._serial, now), now), now)
         return self._move("agents in", now)
 
     def _adopt(self, adoption: Adoption, now: float) -> None:
@@ -332,16 +308,12 @@ class Coordinator(Machine):
         return state
 
     def _check(self, active: ActiveRun, now: float) -> None:
-        state = active.state
         active.changes.survey(now)
-        names = state.members()
         if not active.start_check.ready(now):
-            self._waiting.note(self._roster.absent(names, now), now)
+            self._waiting.note(self._roster.absent(active.state.members(), now), now)
         elif not self._hold and not active.changes.busy:
-            state.begin(now)
+            active.state.begin(now)
             self._move("start", now)
-            if state.resumed_at is None:
-                state.say("info", f"all {len(names)} agents hear their neighbours: starting", now)
         elif self.phase != "ready":
             self._move("held", now)
         active.hand_out(now)
@@ -353,10 +325,8 @@ class Coordinator(Machine):
         self.result = active.survey(now)
         if self.result is None:
             return active.hand_out(now)
-        if self._disk is not None:
-            self._disk.close(clear=True)
         self._channel.send("result", self.result)
-        return self._move("finished", now)
+        return self._end(None, now)
 
     def _give_up(self, error: RunError, now: float) -> None:
         """The live run cannot be carried on. If the disk has it, every agent goes back to that."""
@@ -371,26 +341,15 @@ class Coordinator(Machine):
         elif isinstance(error, CannotAdoptError):
             self.error, self.finished = error, True
         else:
-            self._fail(error, now)
+            self._end(error, now)
 
-    def _fail(self, error: RunError, now: float) -> None:
-        if self.phase in ENDED:
+    def _end(self, cause: RunError | None, now: float) -> None:
+        if self._ending is not None:
             return
-        text, disk = str(error), self._disk
-        self._keep_on_disk = not isinstance(error, DeadEndError)
-        if disk is not None and disk.latest and not disk.latest.is_blank and self._keep_on_disk:
-            text += (
-                ". Its state is kept: start it again to go on, or empty the folder to begin anew"
-            )
-        self.error = RunError(text if text.startswith("the run ") else f"the run failed: {text}")
-        if self._state is not None:
-            self._state.say("error", str(self.error), now)
-        self._move("failure", now)
-
-    def _linger(self, now: float) -> None:
-        """Repeat the end until every agent has heard it."""
-        closed = self._disk is None or self._disk.close(clear=not self._keep_on_disk)
-        left = all(status.run is None for status in self._roster.online(now).values())
-        overdue = now > self._ended_at + self._roster.silence
-        if self._beacon.sent_at >= self._ended_at and ((left and closed) or overdue):
-            self.finished = True
+        self._ending = Ending(cause, self._roster, self._disk, now)
+        self.error = self._ending.error
+        self._move("finished" if cause is None else "failure", now)
+        if (state := self._state) is not None:
+            if cause is not None:
+                state.say("error", str(self.error), now)
+            self._channel.retain("manifest", None)

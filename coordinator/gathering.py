@@ -2,6 +2,8 @@
 
 import logging
 
+from msgspec.structs import replace
+
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire.messages.manifest import Manifest
@@ -10,10 +12,10 @@ from h2sync.wire.messages.running import Status
 from . import abilities
 from .adoption import is_scenario
 from .roster import Roster
+from .run_state import RunState
 from .snapshot import Snapshot
 
 _log = logging.getLogger("h2sync.coordinator")
-_HINT_AFTER = 10.0
 
 
 class Gathering:
@@ -42,9 +44,10 @@ class Gathering:
         self._strangers: set[str] = set()
 
     def running(self, now: float) -> str | None:
-        """The id of a run of our scenario that some agent is in."""
+        """The id of a run of our scenario that some agent is in, and can tell the time of."""
         for status in () if self._going_back else self.started(now):
-            if is_scenario(self._own, *[*status.fingerprints, "", ""][:2]):
+            timed = self._own.run.lockstep or status.clock is not None
+            if timed and is_scenario(self._own, *[*status.fingerprints, "", ""][:2]):
                 return status.run
         return None
 
@@ -79,20 +82,46 @@ class Gathering:
             raise RunError(f"the run cannot start: {text}")
         return []
 
+    def manifest(self, serial: int, now: float) -> Manifest:
+        """The run to hand out, once nobody is missing. `serial` is that of its first plans."""
+        if self.snapshot is None:
+            return self._own
+        manifest = self.snapshot.manifest
+        # Agents that are still in a run hold a later state than the disk. Only a new id ends that.
+        if all(status.run is None for status in self._roster.online(now).values()):
+            return manifest
+        run_id = self.snapshot.successor(self._instance, serial)
+        return replace(manifest, run=replace(manifest.run, id=run_id))
+
+    def prepare(self, state: RunState, now: float) -> None:
+        """Put that run's state, and every agent's record, where the run is to go on."""
+        if (snapshot := self.snapshot) is None:
+            if self.started(now):
+                state.say(
+                    "warning", "the agents were in a run of another scenario, which ends", now
+                )
+            return
+        for name in snapshot.manifest.members:
+            if checkpoint := snapshot.checkpoints.get(name):
+                self._roster[name].restore(checkpoint, state.run.id)
+            elif state.run.lockstep or not snapshot.begun:
+                self._roster[name].begin_afresh()
+        if snapshot.begun:
+            state.resume(snapshot.step, snapshot.saved_through, now)
+        state.say("info", f"going on from the state on disk, at step {snapshot.step}", now)
+
     def _following(self, now: float) -> dict[str, Status]:
         online = self._roster.online(now).items()
         return {name: status for name, status in online if status.coordinator == self._instance}
 
 
 class WaitingLog:
-    """Says whom we wait for, ever more seldom, and once what may be keeping them."""
+    """Says whom we wait for, ever more seldom."""
 
-    def __init__(self, network: str, heartbeat: float, now: float) -> None:
-        self._network = network
+    def __init__(self, heartbeat: float, now: float) -> None:
         self._names: list[str] = []
         self._pause = self._heartbeat = heartbeat
         self._said_at = now
-        self._hinted = False
 
     def note(self, names: list[str], now: float) -> None:
         """These agents are awaited now."""
@@ -101,11 +130,3 @@ class WaitingLog:
             self._pause = min(1.5 * self._pause, 5 * self._heartbeat)
             who = f"{len(names):,} agents" if len(names) > 100 else listing(names, "agent")
             _log.info("waiting for %s", who)
-        elif names and not self._hinted and now > self._said_at + _HINT_AFTER * self._heartbeat:
-            self._hinted = True
-            _log.info(
-                "still waiting for %s. One that is running needs this broker, --network %s and, "
-                "where the broker has accounts, the account that was made for its id",
-                listing(names, "agent"),
-                self._network,
-            )

@@ -1,6 +1,6 @@
 """What a run comes to, in figures and in words. `simulate` uses the same."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,6 +95,16 @@ def describe_departures(
         for what, names, meaning in departures
         if names
     ]
+
+
+def describe_shut(links: Iterable[str]) -> list[str]:
+    """A sentence on the links, each as "1 → 2", that `max_difference` has shut, if any."""
+    names = sorted(links)
+    text = (
+        f"links.max_difference has kept out every sample on {listing(names, 'link')} for longer "
+        "than run.link_timeout: raise it, unless the sender is at fault"
+    )
+    return [text] if names else []
 
 
 def describe_growth(began: ArrayLike, ended: ArrayLike) -> list[str]:

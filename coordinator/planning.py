@@ -121,7 +121,7 @@ def signal_limit(scenario: Scenario, design: Design, course: Sequence[Leg] = ())
     Agents with an unstable A grow together. At this size, rounding is still a millionth of
     where they started. In any other run, it is a size that only divergence reaches.
     """
-    start = max(float(np.abs(settings.x0).max()) for settings in scenario.agents.values())
+    start = float(np.abs([each.x0 for each in scenario.agents.values()]).max())
     start = max([start, *(abs(entry) for leg in course for entry in leg.x)])
     gain = float(np.linalg.norm(scenario.plant.C1, 2))
     if common_growth(design.growth, course) <= 0:
@@ -142,7 +142,7 @@ def _pushes(scenario: Scenario) -> float:
         float(np.abs(plant.B).max()) * abs(v) for each in scenario.steering for v in each.value
     ]
     sizes += [abs(v) for each in scenario.formations for row in each.offsets.values() for v in row]
-    return max([*sizes, *(float(np.abs(each.offset).max()) for each in agents)])
+    return max([*sizes, float(np.abs([each.offset for each in agents]).max())])
 
 
 def step_count(scenario: Scenario, step: float) -> int | None:

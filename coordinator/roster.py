@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS_ON_A_BROKER
-from h2sync.wire.messages.plan import Checkpoint
+from h2sync.wire.messages.plan import Checkpoint, Run
 from h2sync.wire.messages.running import SILENCE, Status
 
 # No agent restarts or saves this often, in all or between two messages of its that arrive.
@@ -101,6 +101,15 @@ class AgentRecord:
         """Go back to a checkpoint from the disk, whose state no live process has."""
         self.checkpoint = replace(checkpoint, run=run, instance="")
         self.fresh, self._from_disk = False, True
+
+
+def check_sizes(checkpoint: Checkpoint, run: Run) -> None:
+    """Raise `MessageError` unless its vectors fit the run's plant. w is the controller's affair."""
+    states, _, outputs = run.sizes
+    sizes = [(each, states) for each in (checkpoint.x, checkpoint.offset, checkpoint.origin)]
+    sizes += [(checkpoint.y, outputs), (checkpoint.turns, outputs)]
+    if any(vector is not None and len(vector) != size for vector, size in sizes):
+        raise MessageError("the checkpoint is of another plant")
 
 
 def _supersedes(checkpoint: Checkpoint, kept: Checkpoint) -> bool:

@@ -68,6 +68,9 @@ class RunState:
         run, self.start = self.run, self.network_time(now)
         if not run.lockstep:
             self.start += 2 * run.pulse - (self.resumed_at or 0) * run.step
+        if self.resumed_at is None:
+            count = len(self.manifest.latest.agents)
+            self.say("info", f"all {count} agents hear their neighbours: starting", now)
 
     def adopt(self, start: float | None, time: float, saved_through: int, now: float) -> None:
         """Go on with a predecessor's clock, on which it is `time` now."""

@@ -6,7 +6,6 @@ from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 
 from .run_state import RunState
-from .snapshot import Snapshot
 
 
 class StartCheck:
@@ -51,15 +50,3 @@ class StartCheck:
         statuses = [state.current(name, now) for name in names]
         timed = (each and (state.run.lockstep or each.clock is not None) for each in statuses)
         return bool(names) and all(timed)
-
-
-def resume(state: RunState, snapshot: Snapshot, now: float) -> None:
-    """Put a new state, and every agent's record, where the snapshot was taken."""
-    for name in snapshot.manifest.members:
-        if checkpoint := snapshot.checkpoints.get(name):
-            state.roster[name].restore(checkpoint, state.run.id)
-        elif state.run.lockstep or not snapshot.begun:
-            state.roster[name].begin_afresh()
-    if snapshot.begun:
-        state.resume(snapshot.step, snapshot.saved_through, now)
-    state.say("info", f"going on from the state on disk, at step {snapshot.step}", now)

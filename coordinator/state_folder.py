@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import os
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Self
 
@@ -22,6 +22,7 @@ _MAGIC = b"h2sync state"
 _VERSION = 1
 _DIGEST = 32
 _COPIES = ("run-a.state", "run-b.state")
+_LAST_WRITE = 5.0
 
 
 class StateFolder:
@@ -38,6 +39,7 @@ class StateFolder:
         self._lock = filelock.FileLock(self._path / "run.lock", thread_local=False)
         self._snapshot: Snapshot | None = None
         self._sequence = 0
+        self._writes: list[Future[None]] = []
         # The older copy comes first, and is the next to be replaced.
         self._files = [self._path / name for name in _COPIES]
 
@@ -61,6 +63,8 @@ class StateFolder:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        # The next holder must not meet a write of ours, but a disk that hangs must not keep us.
+        wait(self._writes, _LAST_WRITE)
         self._lock.release()
 
     def read(self) -> Snapshot | None:
@@ -69,7 +73,9 @@ class StateFolder:
 
     def write(self, snapshot: Snapshot | None) -> Future[None]:
         """Replace the older copy in a thread, or with None remove both."""
-        return in_thread(self._clear if snapshot is None else lambda: self._store(snapshot))
+        job = in_thread(self._clear if snapshot is None else lambda: self._store(snapshot))
+        self._writes = [job]
+        return job
 
     def _load(self) -> None:
         found = {file: self._parse(file) for file in self._files if file.exists()}

@@ -9,7 +9,7 @@ from h2sync.wire.messages.running import Status
 from .caveats import departures, plants_left_out
 from .change_queue import ChangeQueue, Submit
 from .graph_watch import GraphWatch
-from .outcome import DeadEndError, diverged
+from .outcome import DeadEndError, describe_shut, diverged
 from .planning import common_growth
 from .run_state import RunState
 
@@ -24,6 +24,8 @@ class Supervisor:
         self._state = state
         self._changes = changes
         self._graph = GraphWatch(state, changes, submit, now)
+        self.shut: set[str] = set()
+        """The links that `max_difference` has shut at some time."""
         self._absent: set[str] = set()
         self._moved = (-1, now)
         self._trusted_from = now
@@ -62,7 +64,7 @@ class Supervisor:
     def _tell_departures(self, now: float) -> None:
         """Say each kind when it first shows, and its growing list of agents only now and then."""
         state = self._state
-        for text in (*departures(state), *plants_left_out(state)):
+        for text in (*departures(state, unforeseen=True), *plants_left_out(state)):
             kind = text.partition(" at agent")[0]
             said, at = self._departures.get(kind, ("", -math.inf))
             if text != said and now > at + 10 * state.run.heartbeat:
@@ -71,19 +73,15 @@ class Supervisor:
 
     def _tell_shut_links(self, now: float) -> None:
         state = self._state
-        shut = [
+        shut = {
             f"{sender} → {name}"
             for name, status in state.roster.online(now).items()
             for sender, link in status.links.items()
             if link.shut and status.run == state.run.id
-        ]
-        if shut:
-            links = listing(sorted(shut), "link")
-            state.warn(
-                f"links.max_difference has kept out every sample on {links} "
-                "for longer than run.link_timeout: raise it, unless the sender is at fault",
-                now,
-            )
+        }
+        for text in describe_shut(shut - self.shut):
+            state.say("warning", text, now)
+        self.shut |= shut
 
     def _check_failures(self, members: list[str], now: float) -> None:
         state = self._state

@@ -68,7 +68,7 @@ async def explain_waiting(
 
     It looks ever more seldom, and only while the member itself is `online`.
     """
-    pause, said = _FIRST_LOOK, ""
+    pause, said, hinted = _FIRST_LOOK, "", False
     while True:
         await asyncio.sleep(pause)
         if not waiting():
@@ -76,6 +76,13 @@ async def explain_waiting(
         if not online():
             continue
         text = _explain(await look_around(broker, network, agent), network, agent)
+        if agent is None and not text and pause > _FIRST_LOOK and not hinted and waiting():
+            hinted = True
+            _log.info(
+                "an agent that runs, but is still awaited, needs this broker, --network %s and, "
+                "where the broker has accounts, the one that was made for its id",
+                network,
+            )
         if text and text != said and waiting():
             _log.warning("%s", said := text)
         pause = min(2 * pause, 60.0)

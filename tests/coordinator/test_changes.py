@@ -186,6 +186,7 @@ def test_plans_do_not_grow_with_the_number_of_live_moves():
     assert sizes[-1] < 1.5 * sizes[1]
 
 
+@pytest.mark.slow
 def test_steering_with_hundreds_of_inputs_reaches_the_agents():
     plant = {"A": [[0]], "B": [[0.01] * 220], "C": [[1]]}
     scenario = paper(duration=0.02) | {"plant": plant, "agents": {}}

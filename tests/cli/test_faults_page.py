@@ -1,0 +1,10 @@
+import pytest
+
+from manual import run_page
+from support import ROOT
+
+
+@pytest.mark.slow
+def test_the_faults_page_survives_its_own_power_cut(tmp_path):
+    ran = run_page(ROOT / "docs/faults.md", tmp_path)
+    assert "After 10,000 steps" in ran[-1].stdout
