@@ -43,7 +43,7 @@ def warnings(design: Design) -> Iterator[str]:
             "stopped, before rounding swamps their differences. Keep runs shorter, or "
             "stabilise each agent with a local feedback K and give A − B·K as A"
         )
-    if design.stable and design.max_step is not None and design.max_step < _THIN * design.step:
+    if design.stable and _little_margin(design):
         gentler = "refine for a longer delay than you need, or use the Riccati gains"
         yield (
             f"these gains have little margin: the sampled loop is stable at {design.step:g} s, "
@@ -78,6 +78,14 @@ def warnings(design: Design) -> Iterator[str]:
             )
         elif actual is not None and (actual.sampled_cost or 0) >= design.gamma:
             yield f"{met} actual network misses it: its sampled cost is {actual.sampled_cost:.8g}"
+
+
+def _little_margin(design: Design) -> bool:
+    # Every run asks, and a few stability tests usually spare it the search for the largest step.
+    nearby = (replace(design._loop, step=share * design.step) for share in (_THIN, 1.1, 0.7))
+    if all(loop.stable(design._network.values) for loop in nearby):
+        return False
+    return design.max_step is not None and design.max_step < _THIN * design.step
 
 
 def on_the_cost(design: Design, recipe: Recipe) -> Iterator[str]:

@@ -252,6 +252,8 @@ class Design:
     def plot(self, out: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
         """Draw the graph, and the sampled cost against step, delay and loss, with their margins.
 
+        Only the curve for loss takes in unlike agents, and only it has any loss.
+
         Parameters
         ----------
         out : path, optional

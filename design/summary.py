@@ -62,6 +62,8 @@ def title(design: Design) -> tuple[str, str]:
     subject = "any graph" if design.agents is None else f"{design.agents:,} agents"
     part = "Re λ" if design.graph is not None and not design.graph.modal else "λ"
     spectrum = f" with {part} from {design.lambda2:.6g} to {design.lambdaN:.6g}"
+    if part != "λ" and design.lambda2 == design.lambdaN:
+        spectrum = f" with {part} = {design.lambda2:.6g}"
     return f"{_METHODS[design.method]} for {subject}", spectrum
 
 

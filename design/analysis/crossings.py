@@ -96,14 +96,15 @@ def _loci(
     loop singular to working precision at small angles.
     """
     closed, identity = change + value * SB @ F, np.eye(len(change))
-    loci = np.empty((len(angles), len(F)), dtype=np.complex128)
+    loci = np.empty((len(angles), min(F.shape)), dtype=np.complex128)
     for part in batches(len(angles), max(SB.shape)):
         shifted = np.expm1(1j * angles[part, None, None]) * identity - closed
         try:
             response = np.linalg.solve(shifted, SB)
         except np.linalg.LinAlgError:  # These gains leave an integrator where it was.
             response = np.linalg.solve(shifted + ROUNDING * np.abs(closed).max() * identity, SB)
-        loci[part] = np.linalg.eigvals(F @ response)
+        # Both products have the same non-zero eigenvalues.
+        loci[part] = np.linalg.eigvals(F @ response if len(F) <= len(change) else response @ F)
     remainder = 1 + value * loci
     loci /= np.where(remainder == 0, ROUNDING, remainder)
     return np.take_along_axis(loci, np.argsort(np.abs(loci), axis=1), axis=1)

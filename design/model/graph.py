@@ -305,6 +305,8 @@ class Graph:
     @cached_property
     def pairs(self) -> tuple[Edge, ...]:
         """(a, b, weight) for each pair that J counts, with the larger of its two weights."""
+        if not self.directed:
+            return (*self.edges, *((REFERENCE, *pin) for pin in self.pinned))
         weights: dict[tuple[str, str], float] = {}
         for a, b, weight in self.node_links:
             pair = (b, a) if (b, a) in weights else (a, b)
