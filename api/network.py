@@ -206,6 +206,8 @@ class Network(Remote):
         self._told.append(now)
         if answer.accepted:
             _log.info("agent %s takes the %s from step %s", agent, answer.kind, answer.step)
+            if answer.note:
+                _log.warning("%.400s", answer.note)
         else:
             _log.warning("agent %s refused a disturbance: %.300s", agent, answer.reason)
 

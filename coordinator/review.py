@@ -35,7 +35,8 @@ def review(
         links=replace(latest, edges=edges).links,
         step=run.step,
         delay=run.delay,
+        judge=judge,
     )
-    if left.design is None or not judge:
+    if left.design is None:
         return left.warnings, None
     return left.warnings, with_gains(left.design, left.reason, graph_left=True)

@@ -12,6 +12,7 @@ import pytest
 from deployment import deployed, site  # noqa: F401
 from h2sync import api
 from h2sync.api import capacity
+from promises import release
 from support import H2SYNC, assert_same_states, eventually, paper, write
 
 NOISE = {"disturbances": [{"agent": "all", "kind": "noise", "value": [0.1, 0.1]}]}
@@ -157,6 +158,50 @@ async def test_an_agent_with_anothers_account_gets_a_hint(site):  # noqa: F811
     site.start(paper())
     site.coordinator()
     await site.run("agent-2", "agent", "1").says("--username is the account that was made for")
+
+
+@pytest.mark.slow
+async def test_a_released_agent_is_named_with_the_feature_that_it_lacks(
+    h2sync, mosquitto, tmp_path
+):
+    try:
+        old = release.unpack(tmp_path / "release")
+    except release.NoHistoryError as error:
+        pytest.skip(str(error))
+    one_way = paper() | {"graph": {"family": "cycle", "size": 3, "directed": True}, "agents": {}}
+    broker = "--broker", mosquitto.url
+    released = h2sync("agent", "2", *broker, env=old)
+    h2sync("agent", "1", "3", *broker)
+    failed = await h2sync("coordinator", write(tmp_path / "s.json", one_way), *broker).ends(1)
+    assert "the run cannot start: agent 2 cannot run one-way links or a leader" in failed.stderr
+    assert release.loaded_release(released.stderr, old)
+    assert "runs from step" not in released.stderr
+
+
+@pytest.mark.slow
+async def test_a_reload_and_an_apply_lose_no_sample_in_real_time(site, deployed):  # noqa: F811
+    # Samples may be 3 s late, so that only those count that the broker has dropped.
+    def slow_ring(size):
+        plant = {"A": [[-0.1]], "B": [[0.01]], "C": [[1]]}
+        run = {"clock": "realtime", "step": 0.02, "delay": 150, "duration": "inf"}
+        return ring(size) | {"plant": plant, "run": run}
+
+    site.start(slow_ring(3))
+    coordinator, _ = site.coordinator(), site.agents()
+    await coordinator.says("starting")
+    deployed.write(slow_ring(4))
+    await site.reload()
+    site.agents("4")
+    async with site.remote("operator") as operator:
+
+        async def has_joined():
+            return "4" in (await operator.status())["agents"]
+
+        await eventually(has_joined)
+        await operator.apply(slow_ring(4))
+        await site.goes_on()
+        result = await operator.stop()
+    assert (list(result.x), result.missed) == (list("1234"), 0)
 
 
 def ring(size):
