@@ -28,6 +28,10 @@ def layout(count: int, edges: tuple[tuple[int, int], ...]) -> list[list[float]]:
     hops = np.asarray(shortest_path(graph, directed=False, unweighted=True, indices=pivots)).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
 
+    if count <= _LARGEST_CIRCLE and 0 < hops.max() == count - 1 == len(ends):
+        # A chain is drawn straight, from its first end.
+        along = hops[hops.max(axis=1).argmax()]
+        return [[round(2 * hop / (count - 1) - 1, 4), 0.0] for hop in along.tolist()]
     if count <= _LARGEST_CIRCLE:
         angles = 2 * np.pi * np.arange(count) / count
         points = -np.column_stack([np.cos(angles), np.sin(angles)])

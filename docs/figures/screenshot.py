@@ -1,4 +1,4 @@
-"""Remake dashboard.png from a real run of the paper's example.
+"""Remake dashboard.png from a real run of five cars behind a reference.
 
 Needs playwright and a Chromium on PATH: python docs/figures/screenshot.py
 """
@@ -13,9 +13,29 @@ from pathlib import Path
 from PIL import Image
 from playwright.async_api import Page, async_playwright
 
-from h2sync.api import Dashboard, Network, demo
+from h2sync.api import Dashboard, Network
 
 TARGET = Path(__file__).with_name("dashboard.png")
+PLATOON = {
+    "name": "platoon",
+    "plant": {
+        "A": "[0 1 0; 0 0 1; 0 0 -4]",
+        "B": "[0; 0; 4]",
+        "C": "[1 0 0; 0 1 0]",
+        "E": "[0; 1; 0]",
+        "sensor_noise": 0.01,
+        "state_weight": [4, 4, 0],
+        "states": ["position", "speed", "acceleration"],
+        "inputs": ["throttle"],
+    },
+    "graph": {"family": "path", "size": 5, "directed": True},
+    "reference": {"pinned": ["1"], "x0": {"speed": 20}},
+    "run": {"clock": "realtime", "step": 0.02, "delay": 3, "duration": math.inf},
+    "agents": {
+        car: {"offset": {"position": -20 * car}, "x0": {"position": -20 * car, "speed": 20 + extra}}
+        for car, extra in enumerate([-1, 1.5, -0.5, 1, -1.5], 1)
+    },
+}
 
 
 async def until(page: Page, seconds: float) -> None:
@@ -29,12 +49,11 @@ async def until(page: Page, seconds: float) -> None:
 
 
 async def photograph(chromium: str) -> bytes:
-    """Let the agents converge, disturb two of them by clicking, and take the picture."""
-    scenario = demo().with_run(clock="realtime", duration=math.inf, step=0.02, delay=5)
+    """Let the cars settle, send them a target, disturb one by a click, and take the picture."""
     async with (
         async_playwright() as driver,
         await driver.chromium.launch(executable_path=chromium) as browser,
-        Network(scenario, hold=True) as network,
+        Network(PLATOON, processes=1, hold=True) as network,
         Dashboard(network.name, network.broker, port=0) as dashboard,
     ):
         page = await browser.new_page(
@@ -43,12 +62,15 @@ async def photograph(chromium: str) -> bytes:
         await page.goto(dashboard.url)
         await page.locator(".agent").first.wait_for()
         await network.start()
-        for seconds, agent, value in (14, "3", "8, 0"), (27, "6", "-8, 0"):
-            await page.locator("#value").fill(value)
-            await until(page, seconds)
-            await page.get_by_role("button", name=f"Disturb agent {agent}").click()
+        await page.locator("#entry-x").select_option("speed")
+        await page.locator("#goals").get_by_label("speed").fill("25")
+        await page.locator("#value").fill("-3")
+        await until(page, 9)
+        await page.get_by_role("button", name="Send target").click()
+        await until(page, 20)
+        await page.get_by_role("button", name="Disturb agent 2").click()
         await page.mouse.move(0, 0)
-        await until(page, 29.5)
+        await until(page, 28.5)
         return await page.screenshot()
 
 

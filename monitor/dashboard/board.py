@@ -1,6 +1,8 @@
 """All that the dashboard knows of a network. It has no sockets and no clock."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from h2sync.common.errors import MessageError
@@ -11,31 +13,30 @@ from h2sync.wire.messages.topics import Topics
 
 from ..view import View
 from .curves import Curves
+from .health import Health
 from .log import Log, describe
 
 _HEALTH_EVERY = 0.5
-_LOSSY_FOR = 3.0
+# No agent gets this many steps ahead of its own latest status.
+_ABSURD_LEAP = 1_000_000
 
 
 class Board:
-    """Feed it the messages of `subscriptions`. It keeps a run on show until the next begins.
-
-    `answers` collects what agents reply to the request ids that are put into it.
-    """
+    """Feed it the messages of `subscriptions`. It keeps a run on show until the next begins."""
 
     def __init__(self, topics: Topics) -> None:
         self.topics = topics
         self.manifest: Manifest | None = None
         self.curves: Curves | None = None
         self.log = Log()
-        self.answers: dict[object, Answer | None] = {}
+        self._answers: dict[object, list[Answer]] = {}
         self._view = View(topics)
         self._ending: tuple[str, str] | None = None
         self._result: Result | None = None
         self._health: dict[str, Any] = {}
         self._health_at = self._began_at = -math.inf
-        self._missed: dict[tuple[str, str], int] = {}
-        self._missed_at: dict[frozenset[str], float] = {}
+        self._surveyor = Health(self._view, -math.inf)
+        self._channels: tuple[str, ...] = ()
         self.subscriptions = [
             *self._view.subscriptions,
             *(topics.of(kind) for kind in ("log", "result")),
@@ -46,6 +47,14 @@ class Board:
     def over(self) -> bool:
         """Whether the run on show has ended."""
         return self._ending is not None
+
+    @contextlib.contextmanager
+    def expecting(self, token: str) -> Iterator[list[Answer]]:
+        """A list that gets the answer to the request with this id."""
+        try:
+            yield self._answers.setdefault(token, [])
+        finally:
+            del self._answers[token]
 
     def feed(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         """Take one message. A malformed one is skipped."""
@@ -63,6 +72,8 @@ class Board:
                 self._on_beacon(now)
             elif kind == "event":
                 self._on_answer(agent, Answer.decode(payload), now)
+            elif kind == "reply":
+                self._deliver(Answer.decode(payload))
             elif kind == "log":
                 notice = Notice.decode(payload)
                 self.log.add(notice.level, notice.text, self._time(notice.run, notice.step), now)
@@ -84,10 +95,12 @@ class Board:
         elif heard_at is None and beacon is not None and beacon.phase != "running":
             table["phase"] = "starting"
         else:
-            late = silence > SILENCE + 2 * run.report_after + (0 if run.lockstep else run.step)
+            patience = SILENCE * self._view.heartbeat + 2 * run.report_after
+            late = silence > patience + (0 if run.lockstep else run.step)
             table["phase"] = "stale" if late else "running"
         if self._result is not None:
             table |= {"step": self._result.steps, "disagreement": self._result.disagreement}
+            table["tracking_error"] = self._result.tracking_error
         return table
 
     def health(self, now: float) -> dict[str, Any]:
@@ -101,56 +114,22 @@ class Board:
         return self._health
 
     def _survey(self, now: float) -> dict[str, Any]:
-        snapshot = self._view.snapshot(now)
-        latest = self.manifest.latest if self.manifest else None
-        agents = {}
-        for name in latest.agents if latest else snapshot["agents"]:
-            agent = snapshot["agents"].get(name, {"phase": "offline"})
-            # Heartbeats take a moment to come round, which is no sign of trouble.
-            unheard = agent["phase"] == "offline" and not self._view.knows(name)
-            if unheard and now < self._began_at + SILENCE:
-                agent = {"phase": "unknown"}
-            notes = agent.get("reason"), agent.get("plant")
-            agents[name] = {
-                "phase": agent["phase"],
-                "notes": [
-                    *filter(None, notes),
-                    *["input limit reached"] * bool(agent.get("limited")),
-                ],
-            }
-        ends = {(link["from"], link["to"]): link for link in snapshot["links"]}
-        # An agent's counts stand when it goes offline.
-        self._missed |= {key: end["missed"] for key, end in ends.items()}
-        links = []
-        for one, other, _ in latest.edges if latest else ():
-            keys = (one, other), (other, one)
-            both = [ends[key] for key in keys if key in ends]
-            gone = any(agents[name]["phase"] in ("offline", "failed") for name in (one, other))
-            lossy = now < self._missed_at.get(frozenset((one, other)), -math.inf) + _LOSSY_FOR
-            down = gone or any(end["down"] for end in both)
-            links.append(
-                {
-                    "state": "down" if down else "lossy" if lossy else "up",
-                    "missed": sum(self._missed.get(key, 0) for key in keys),
-                    "latency": max((end["latency"] or 0 for end in both), default=0) or None,
-                }
-            )
-        return {
-            "coordinator": snapshot["coordinator"],
-            "agents": agents,
-            "links": links,
-            "missed": sum(self._missed.values()),
-        }
+        return self._surveyor.survey(self.manifest.latest if self.manifest else None, now)
 
     def _follow(self, manifest: Manifest | None, now: float) -> None:
         if manifest is None or manifest is self.manifest:
             return
-        if self.curves is not None and self.manifest and manifest.run.is_same(self.manifest.run):
-            self.curves.revise(manifest)
-        else:
-            self.curves, self.log = Curves(manifest), Log()
-            self._ending = self._result = None
-            self._began_at, self._missed, self._missed_at = now, {}, {}
+        try:
+            if self.curves and self.manifest and manifest.run.is_same(self.manifest.run):
+                self.curves.revise(manifest)
+            else:
+                self.curves, self.log = Curves(manifest), Log()
+                self._ending = self._result = None
+                self._began_at, self._surveyor = now, Health(self._view, now)
+                names = self.curves.plans.names
+                self._channels = names.channels if names.given("d") else ()
+        except ValueError:
+            return
         self.manifest, self._health_at = manifest, -math.inf
 
     def _on_telemetry(self, agent: str, batch: Telemetry, now: float) -> None:
@@ -158,16 +137,20 @@ class Board:
             self._follow(self._view.manifest, now)
         if self.manifest is None or self.curves is None:
             return
+        status = self._view.status(agent, now)
+        if status and status.run == batch.run and batch.step > status.step + _ABSURD_LEAP:
+            return
         fresh = max(batch.step, self.curves.reached(agent))
         if not self.curves.add(agent, batch, now):
             return
-        for neighbour, _ in self.manifest.latest.neighbours.get(agent, ()) if batch.missed else ():
-            if neighbour in batch.missed:
-                self._missed_at[frozenset((agent, neighbour))] = now
+        if batch.missed:
+            heard = dict(self.manifest.latest.neighbours.get(agent, ()))
+            self._surveyor.note_misses(agent, batch.missed.keys() & heard.keys(), now)
         step = self.manifest.run.step
         for each in batch.disturbances:
             if fresh <= each.first < batch.step + batch.count:
-                self.log.add("disturbance", describe(each, step), each.first * step, now, agent)
+                text = describe(each, step, self._channels)
+                self.log.add("disturbance", text, each.first * step, now, agent)
 
     def _on_beacon(self, now: float) -> None:
         beacon, known = self._view.beacon(now), self._view.manifest
@@ -177,9 +160,12 @@ class Board:
         if beacon.phase in ("done", "failed"):
             self._end(beacon.phase, beacon.reason, now)
 
+    def _deliver(self, answer: Answer) -> None:
+        if self._answers.get(answer.id) == []:
+            self._answers[answer.id].append(answer)
+
     def _on_answer(self, agent: str, answer: Answer, now: float) -> None:
-        if answer.id in self.answers:
-            self.answers[answer.id] = answer
+        self._deliver(answer)
         if not answer.accepted:
             time = self._time(answer.run, self.curves.reached(agent) if self.curves else 0)
             self.log.add("warning", f"disturbance refused: {answer.reason}", time, now, agent)
@@ -204,6 +190,8 @@ class Board:
             self._health["missed"] = self._result.missed
             for name, agent in self._health["agents"].items():
                 agent["phase"] = "done" if name in self._result.x else "offline"
+                if reason := self._result.stopped.get(name, ""):
+                    agent |= {"phase": "failed", "notes": [reason]}
 
     def _time(self, run: str | None, step: int) -> float | None:
         known = self.manifest

@@ -2,22 +2,41 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
+from ..marks import marks
+from ..plans import Plans, pairs
+from ..views import Views
 from .history import History, capacity_for
 
 Span = Literal["recent", "whole"]
+_Entry = Annotated[int, msgspec.Meta(ge=0)]
 
 _MOST_CURVES = 300
+_MOST_REVISIONS = 500
+_WIDEST_W = 64
 _RECENT_SECONDS = 30
 # Lockstep has no pace of its own. This many steps of single agents take about as long as that.
 _RECENT_WORK = 200_000
+
+
+class Wish(msgspec.Struct, frozen=True):
+    """A page's request for its next frame. Without `span`, the run's kind decides.
+
+    `entries` picks one each of x, w and u. The plane has the entry `across` on its other axis.
+    """
+
+    span: Span | None = None
+    entries: tuple[_Entry, _Entry, _Entry] = (0, 0, 0)
+    view: Literal["states", "errors", "gaps", "plane"] = "states"
+    across: _Entry = 0
 
 
 @dataclass
@@ -30,22 +49,23 @@ class Cursor:
 
 
 class Curves:
-    """Keeps the recent past finely, and the whole run coarsely. Rows are x, w, u and y."""
+    """Keeps the recent past finely, and the whole run coarsely.
+
+    A row is x, u, y and then w, which a user's controller may give any width.
+    """
 
     def __init__(self, manifest: Manifest) -> None:
+        self.plans = Plans(manifest)
         self._run = run = manifest.run
-        n, m, p = self._sizes = len(run.A), len(run.B[0]), len(run.C1)
-        self._columns = {
-            "x": slice(0, n),
-            "w": slice(n, 2 * n),
-            "u": slice(2 * n, 2 * n + m),
-            "y": slice(2 * n + m, 2 * n + m + p),
-        }
-        self.state = "x"
+        n, w, m, p, _ = self.plans.sizes
+        self._columns = {"x": slice(0, n), "u": slice(n, n + m), "y": slice(n + m, n + m + p)}
+        self._w_from, self._w_size = n + m + p, 0
         self.heard_at: float | None = None
-        self._index = {name: index for index, name in enumerate(manifest.members)}
+        # Set once some plant shows no state or has angles. Every view is then taken on y.
+        self._turns: Array | None = None
+        self._forgotten = 0
         self._reached: dict[str, tuple[int, float]] = {}
-        agents, width = len(self._index), 2 * n + m + p
+        agents, width = len(self.plans.places), self._w_from + w
         capacity = capacity_for(agents, width)
         window = _RECENT_WORK / agents if run.lockstep else _RECENT_SECONDS / run.step
         stride = max(1, math.ceil(min(window, run.steps or math.inf) / capacity))
@@ -53,18 +73,15 @@ class Curves:
             "recent": History(agents, width, capacity, stride, sliding=True),
             "whole": History(agents, width, capacity, sliding=False),
         }
-        self.revise(manifest)
 
     def revise(self, manifest: Manifest) -> None:
-        """Follow a newer manifest of the same run."""
-        if list(manifest.members) != list(self._index):
-            for history in self._histories.values():
-                history.regroup([self._index.get(name) for name in manifest.members])
-            self._index = {name: index for index, name in enumerate(manifest.members)}
-        offsets = np.array([member.offset for member in manifest.members.values()])
-        self._offsets = {"x": offsets, "y": offsets @ np.array(self._run.C1).T}
-        self._switches = np.array([change.revision.step for change in manifest.changes[1:]])
-        self._counts = np.array([len(change.agents) for change in manifest.changes])
+        """Follow a newer manifest of the same run. Raises `ValueError` if it does not fit."""
+        self.plans.take(manifest)
+        if len(changes := list(self.plans.changes.values())) > _MOST_REVISIONS:
+            self._forgotten = changes[-_MOST_REVISIONS].revision.step
+            self.plans.forget_before(self._forgotten)
+        for history in self._histories.values():
+            history.grow(len(self.plans.places), 0)
 
     def reached(self, agent: str) -> int:
         """The step after the last one that `agent` has reported."""
@@ -72,16 +89,21 @@ class Curves:
 
     def add(self, agent: str, batch: Telemetry, now: float) -> bool:
         """Take a batch, and say whether it fits this run."""
-        (n, m, p), end = self._sizes, batch.step + batch.count
-        fits = batch.sizes[:4] in ((n, n, m, p), (0, n, m, p)) and batch.run == self._run.id
-        if not fits or agent not in self._index or end > (self._run.steps or 2**62):
+        (n, w, m, p, _), end = self.plans.sizes, batch.step + batch.count
+        fits = batch.sizes[0] in (0, n) and batch.sizes[2:4] == (m, p) and batch.run == self._run.id
+        if not fits or agent not in self.plans.places or end > (self._run.steps or 2**62):
             return False
-        rows = np.frombuffer(batch.data, "<f8").reshape(batch.count, -1)[:, : sum(batch.sizes[:4])]
-        if not batch.sizes[0]:
-            self.state = "y"
-            rows = np.hstack([np.full((batch.count, n), np.nan), rows])
+        rows = np.frombuffer(batch.data, "<f8").reshape(batch.count, -1)
+        x_end, w_end = batch.sizes[0], batch.sizes[0] + batch.sizes[1]
+        x = rows[:, :x_end] if x_end else np.full((batch.count, n), np.nan)
+        own = rows[:, x_end:w_end][:, : max(w, _WIDEST_W)]
+        turns = batch.turns if batch.turns and len(batch.turns) == p else None
+        if turns or not x_end:
+            self._turns = np.maximum(0 if self._turns is None else self._turns, turns or [0.0] * p)
+        self._w_size = max(self._w_size, own.shape[1])
+        rows = np.hstack([x, rows[:, w_end : w_end + m + p], own])
         for history in self._histories.values():
-            history.add(self._index[agent], batch.step, rows)
+            history.add(self.plans.places[agent], batch.step, rows)
         self._reached[agent] = max(end, self.reached(agent)), now
         self.heard_at = now
         return True
@@ -92,52 +114,92 @@ class Curves:
         talking = [step for step, heard_at in self._reached.values() if heard_at > since]
         return min(talking, default=max((step for step, _ in self._reached.values()), default=0))
 
-    def update(
-        self, cursor: Cursor, span: Span, entries: tuple[int, int, int], now: float
-    ) -> dict[str, Any] | None:
-        """What is new since `cursor`, which moves on. `entries` picks one each of x, w and u.
+    def update(self, cursor: Cursor, span: Span, wish: Wish, now: float) -> dict[str, Any] | None:
+        """What is new since `cursor`, which moves on.
 
         The page keeps its slots from `first` to `start`, and replaces the rest with these.
         """
-        history = self._histories[span]
-        end = max(history.first, min(history.end, history.slot(self.frontier(now))))
-        key = history.epoch, entries, self.state
+        history, plans = self._histories[span], self.plans
+        first = max(history.first, history.slot(self._forgotten))
+        end = max(first, min(history.end, history.slot(self.frontier(now))))
+        # Whatever changes the meaning or the number of the curves has them sent afresh.
+        key = history.epoch, wish, str(self._turns), self._w_size, plans.latest.revision.number
         start = min(cursor.end, history.changed_since(cursor.serial)) if key == cursor.key else 0
-        start = min(max(start, history.first), end)
+        start = min(max(start, first), end)
         if key == cursor.key and start == end == cursor.end:
             return None
         cursor.key, cursor.serial, cursor.end = key, history.serial, end
 
-        values = history.read(start, end)
-        shown = slice(None, None, math.ceil(len(self._index) / _MOST_CURVES))
-        signals = [values[:, :, self._columns[name]] for name in (self.state, "w", "u")]
-        signals[0] = signals[0] - self._offsets[self.state]
-        distances = _distances(signals[0])
-        reporting = (~np.isnan(distances)).sum(axis=1)
-        steps = np.arange(start, end) * history.stride
-        members = self._counts[np.searchsorted(self._switches, steps, side="right")]
-        disagreement = np.where(reporting > 1, np.fmax.reduce(distances, axis=1), np.nan)
-        return {
-            "first": history.first,
-            "start": start,
-            "stride": history.stride,
-            "capacity": history.capacity,
-            "state": self.state,
-            "agents": list(self._index)[shown],
-            "signals": [
-                signal[:, shown, min(entry, signal.shape[2] - 1)].T.tolist()
-                for signal, entry in zip(signals, entries, strict=True)
-            ],
-            "disagreement": disagreement.tolist(),
-            "lacking": np.maximum(members - reporting, 0).tolist(),
-            "distances": distances[-1, shown].tolist() if end > start else None,
+        stride, values = history.stride, history.read(start, end)
+        steps = range(start * stride, end * stride, stride)
+        x, u, y = (values[:, :, self._columns[name]] for name in "xuy")
+        views = Views(plans, steps, x, y, [] if self._turns is None else [self._turns])
+        shown = slice(None, None, math.ceil(len(plans.places) / _MOST_CURVES))
+        w = values[:, shown, self._w_from + min(wish.entries[1], max(0, self._w_size - 1))]
+        led = views.reference is not None or plans.latest.leader is not None
+        with np.errstate(all="ignore"):
+            main, extras = self._drawn(views, wish, shown)
+            lacking = plans.membership(steps) & np.isnan(views.values[:, :, 0])
+            return {
+                "first": first,
+                "start": start,
+                "stride": stride,
+                "capacity": history.capacity,
+                "state": views.signal,
+                "view": wish.view,
+                "w_size": self._w_size,
+                "agents": list(plans.places)[shown],
+                "signals": [
+                    each.T.tolist() for each in (main, w, _entry(u, wish.entries[2])[:, shown])
+                ],
+                **extras,
+                "disagreement": views.disagreement.tolist(),
+                "tracking": views.tracking_error.tolist() if led else [None] * len(steps),
+                "lacking": lacking.sum(axis=1).tolist(),
+                "distances": self._distances(views, led)[shown].tolist() if steps else None,
+                "marks": marks(plans, range(first * stride, max(end, first + 1) * stride)),
+            }
+
+    def _distances(self, views: Views, led: bool) -> Array:
+        """Each agent's latest share of the tracking error, or else of the disagreement."""
+        errors = views.errors[-1]
+        if led and views.signal == "x":
+            errors = errors @ np.array(self._run.C1).T
+        largest: Array = np.abs(errors).max(axis=1)
+        return largest
+
+    def _drawn(self, views: Views, wish: Wish, shown: slice) -> tuple[Array, dict[str, Any]]:
+        """The main plot's curves by step, with its dashed `guides` and the plane's other axis."""
+        entry, reference = wish.entries[0], views.reference
+        if wish.view == "gaps":
+            return self._gaps(views, min(entry, views.values.shape[2] - 1))
+        if wish.view == "errors":
+            return _entry(views.errors, entry)[:, shown], {"guides": []}
+
+        def guides(entry: int) -> list[list[float]]:
+            return [] if reference is None else [_entry(reference, entry).tolist()]
+
+        if wish.view == "states":
+            return _entry(views.aligned, entry)[:, shown], {"guides": guides(entry)}
+        return _entry(views.values, entry)[:, shown], {
+            "guides": guides(entry),
+            "across": _entry(views.values, wish.across)[:, shown].T.tolist(),
+            "guides_across": guides(wish.across),
         }
 
+    def _gaps(self, views: Views, entry: int) -> tuple[Array, dict[str, Any]]:
+        """The latest revision's pairs, whichever of them these steps have, and either way round."""
+        gaps, latest = views.gaps(entry), list(pairs(self.plans.latest))
+        latest = latest[:: math.ceil(len(latest) / _MOST_CURVES) or 1]
+        columns = {pair[::-1]: (index, -1) for index, pair in enumerate(gaps.pairs)}
+        columns |= {pair: (index, 1) for index, pair in enumerate(gaps.pairs)}
+        found = np.array([columns.get(pair, (-1, 1)) for pair in latest], int).reshape(-1, 2)
+        actual, wanted = (
+            np.column_stack([each, np.full(len(each), np.nan)])[:, found[:, 0]] * found[:, 1]
+            for each in (gaps.actual, gaps.wanted)
+        )
+        return actual, {"pairs": latest, "guides": wanted.T.tolist()}
 
-def _distances(states: Array) -> Array:
-    """By slot and agent, the largest distance of an entry from the mean of those who reported."""
-    with np.errstate(all="ignore"):
-        reported = ~np.isnan(states).any(axis=2, keepdims=True)
-        total = np.where(reported, states, 0).sum(axis=1, keepdims=True)
-        distances: Array = np.abs(states - total / reported.sum(axis=1, keepdims=True)).max(axis=2)
-    return distances
+
+def _entry(values: Array, entry: int) -> Array:
+    return values[..., min(entry, values.shape[-1] - 1)]

@@ -26,17 +26,48 @@ _FIRST_WAIT = 2.0
 class Dashboard:
     """Serves the page at `url` inside `async with`. It follows one run after another.
 
-    Args:
-        network: By default H2SYNC_NETWORK, or else "demo".
-        broker: By default H2SYNC_BROKER. It need not be up yet.
-        host: The address to listen on.
-        port: 0 picks a free one.
-        token: What a visitor must show. By default H2SYNC_DASHBOARD_TOKEN. Without either, one
-            is made up if `host` is not loopback or there are `allow_hosts`.
-        allow_hosts: Further names under which the page may be asked for.
+    Parameters
+    ----------
+    network : str, optional
+        By default H2SYNC_NETWORK, or else "demo".
+    broker : str or Broker, optional
+        By default H2SYNC_BROKER. It need not be up yet.
+    host : str
+        The address to listen on.
+    port : int
+        0 picks a free one.
+    token : str, optional
+        What a visitor must show. By default H2SYNC_DASHBOARD_TOKEN. Without either, one is made
+        up if `host` is not loopback or there are `allow_hosts`.
+    allow_hosts : iterable of str
+        Further names under which the page may be asked for.
 
-    Attributes:
-        url: Where to open the page, with the token if there is one.
+    Attributes
+    ----------
+    url : str
+        Where to open the page, with the token if there is one.
+
+    Raises
+    ------
+    SettingsError
+        The address cannot be listened on, or the token or a host name cannot be used.
+    BrokerError
+        The broker refuses the dashboard.
+
+    Examples
+    --------
+    >>> import asyncio
+    >>> from h2sync.api import Dashboard, Network, demo
+    >>> async def main():
+    ...     async with (
+    ...         Network(demo().with_run(duration=1), processes=1, hold=True) as network,
+    ...         Dashboard(network.name, network.broker, port=0) as dashboard,
+    ...     ):
+    ...         print(dashboard.url)
+    ...         await network.start()
+    ...         await network.result()
+    >>> asyncio.run(main())
+    http://127.0.0.1:.../
     """
 
     url: str

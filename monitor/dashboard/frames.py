@@ -1,25 +1,19 @@
 """What a page asks for, and the frames that answer it."""
 
 import math
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 import numpy as np
 
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.manifest import Manifest
 
 from ..layout import layout
+from ..names import Names
+from ..plans import pairs
 from .board import Board
-from .curves import Cursor, Span
-
-_Entry = Annotated[int, msgspec.Meta(ge=0)]
-
-
-class Wish(msgspec.Struct, frozen=True):
-    """A page's request for its next frame. Without `span`, the run's kind decides."""
-
-    span: Span | None = None
-    entries: tuple[_Entry, _Entry, _Entry] = (0, 0, 0)
+from .curves import Cursor, Wish
 
 
 class Viewer:
@@ -46,7 +40,7 @@ class Viewer:
             span = frame["span"] = self.wish.span or ("whole" if brief else "recent")
             # Once the run is over, the curves wait for no agent.
             until = math.inf if board.over else now
-            frame["curves"] = board.curves.update(self._cursor, span, self.wish.entries, until)
+            frame["curves"] = board.curves.update(self._cursor, span, self.wish, until)
         if health is not self._health:
             self._health = frame["health"] = health
         if (board.log, board.log.serial) != self._log:
@@ -56,8 +50,15 @@ class Viewer:
 
 def _scene(manifest: Manifest) -> dict[str, Any]:
     run, latest = manifest.run, manifest.latest
-    index = {name: number for number, name in enumerate(latest.agents)}
-    pairs = tuple((index[one], index[other]) for one, other, _ in latest.edges)
+    names, linked = Names.of(manifest), pairs(latest)
+    nodes = [*latest.agents, *[REFERENCE] * bool(latest.pinned)]
+    index = {name: number for number, name in enumerate(nodes)}
+    places = layout(len(nodes), tuple((index[one], index[other]) for one, other in linked))
+    # Whoever leads stands on the left.
+    head = len(nodes) - 1 if latest.pinned else index.get(latest.leader or "")
+    if head is not None and places[head][0] > 0:
+        places = [[-x, y] for x, y in places]
+    directions = {(link.sender, link.receiver) for link in latest.links}
     # The channel that moves the state most gives the clearest first experiment.
     strength = np.abs(latest.revision.E).max(axis=0)
     return {
@@ -66,13 +67,15 @@ def _scene(manifest: Manifest) -> dict[str, Any]:
         "step": run.step,
         "delay": run.delay,
         "steps": run.steps,
-        "sizes": {"x": len(run.A), "w": len(run.A), "u": len(run.B[0]), "y": len(run.C1)},
-        "offsets": any(any(member.offset) for member in manifest.members.values()),
+        "names": {signal: names.entries(signal) for signal in "xuyd"},
+        "offsets": bool(latest.moves) or any(any(m.offset) for m in manifest.members.values()),
         "members": list(manifest.members),
         "agents": latest.agents,
-        "edges": latest.edges,
-        "places": layout(len(latest.agents), pairs),
+        "leader": latest.leader,
+        "reference": bool(latest.pinned),
+        "edges": [(*pair, weight, pair[::-1] not in directions) for pair, weight in linked.items()],
+        "places": places,
         "revision": latest.revision.number,
         "certificate": latest.certificate,
-        "nudge": [int(channel == strength.argmax()) for channel in range(len(strength))],
+        "nudge": int(strength.argmax()),
     }

@@ -34,6 +34,7 @@ class History:
 
     def add(self, agent: int, step: int, rows: Array) -> None:
         """Take an agent's rows for the steps from `step` on. Repeats overwrite."""
+        self.grow(0, width := rows.shape[1])
         if self.first == self.end:
             self.first = self.end = self.slot(step)
         while not self._sliding and self.slot(step + len(rows)) - self.first > self.capacity:
@@ -46,7 +47,7 @@ class History:
         first = max(self.slot(step), self.first)
         if first < end:
             places = self._places(first, end)
-            self._values[places, agent] = rows[first * self.stride - step :: self.stride]
+            self._values[places, agent, :width] = rows[first * self.stride - step :: self.stride]
             self._serials[places] = self.serial = self.serial + 1
 
     def slot(self, step: int) -> int:
@@ -62,14 +63,13 @@ class History:
         newer = np.flatnonzero(self._serials[self._places(self.first, self.end)] > serial)
         return self.first + int(newer[0]) if len(newer) else self.end
 
-    def regroup(self, sources: list[int | None]) -> None:
-        """Change the agents. Each entry is that agent's former index, or None for a new one."""
-        _, _, width = self._values.shape
-        values = np.full((self.capacity, len(sources), width), np.nan)
-        for index, source in enumerate(sources):
-            if source is not None:
-                values[:, index] = self._values[:, source]
-        self._values, self.epoch = values, object()
+    def grow(self, agents: int, width: int) -> None:
+        """Make room for at least this many agents and columns."""
+        _, old_agents, old_width = self._values.shape
+        if agents > old_agents or width > old_width:
+            more = (0, 0), (0, max(0, agents - old_agents)), (0, max(0, width - old_width))
+            self._values = np.pad(self._values, more, constant_values=np.nan)
+            self.epoch = object()
 
     def _places(self, first: int, end: int) -> NDArray[np.intp]:
         return np.arange(first, end) % self.capacity

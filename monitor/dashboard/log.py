@@ -1,6 +1,7 @@
 """The dashboard's list of recent events."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,11 +48,15 @@ class Log:
         ]
 
 
-def describe(disturbance: Scheduled, step: float) -> str:
-    """A disturbance in a few words."""
+def describe(disturbance: Scheduled, step: float, names: Sequence[str]) -> str:
+    """A disturbance in a few words, by the `names` of its entries if there are any."""
     if disturbance.kind == "clear":
         return "disturbances cleared"
     text = f"{disturbance.kind} [{', '.join(f'{entry:g}' for entry in disturbance.value)}]"
+    if len(names) == len(disturbance.value) and any(disturbance.value):
+        entries = zip(names, disturbance.value, strict=True)
+        acting = ", ".join(f"{value:g} on “{name}”" for name, value in entries if value)
+        text = f"{disturbance.kind} of {acting}"
     if disturbance.frequency is not None:
         text += f" at {disturbance.frequency:g} Hz"
     if disturbance.kind != "impulse" and disturbance.end is not None:

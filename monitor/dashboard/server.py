@@ -3,8 +3,6 @@
 import asyncio
 import contextlib
 import importlib.util
-import json
-import secrets
 import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -14,19 +12,21 @@ import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from h2sync.common.errors import MessageError, SettingsError
-from h2sync.wire import Disturbance
-from h2sync.wire.messages.codec import DECODING_ERRORS, decode_request
+from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.running import Answer
 from h2sync.wire.transport.connection import Connection
 
 from .board import Board
-from .frames import Viewer, Wish
+from .curves import Wish
+from .frames import Viewer
 from .guard import Guard
+from .requests import Requests
 
 _MOST_PAGES = 32
 _LARGEST_REQUEST = 65_536
 _SHORTEST_FRAME = 0.05
 _GOODBYE = 0.5
+_RETURNING = "h2sync_returning"
 _TYPES = {
     ".html": "text/html",
     ".js": "text/javascript",
@@ -44,7 +44,7 @@ _HEADERS = {
 
 
 class Server:
-    """Serves the page, its frames and its disturbances.
+    """Serves the page, its frames and its requests.
 
     A page gets one frame for each that it asks for, so nothing queues up behind a slow one.
     """
@@ -53,6 +53,7 @@ class Server:
         self._board = board
         self._connection = connection
         self._guard = guard
+        self._requests = Requests(board, connection)
         self._files = _read_files()
         self._pages: dict[web.WebSocketResponse, tuple[Viewer, asyncio.Transport | None]] = {}
 
@@ -66,6 +67,7 @@ class Server:
                 web.get("/static/{name}", self._file, name="static"),
                 web.get("/frames", self._frames),
                 web.post("/disturb", self._disturb),
+                web.post("/goto", self._goto),
             ]
         )
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=_GOODBYE / 2)
@@ -85,7 +87,9 @@ class Server:
             return web.Response(status=403, text=reason, headers=_HEADERS)
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
         # Scripts and styles are the same in every installation, and tell nothing of the network.
-        public = request.match_info.route.name == "static"
+        # So is the page, which a browser that has put the token away must be able to load again.
+        reload = (request.method, request.path) == ("GET", "/") and _RETURNING in request.cookies
+        public = reload or request.match_info.route.name == "static"
         if not public and not self._guard.admits(request.query.get("token", bearer)):
             text = "This dashboard needs its token: open it as /?token=TOKEN."
             headers = _HEADERS | {"WWW-Authenticate": "Bearer"}
@@ -139,36 +143,19 @@ class Server:
                 transport.abort()
 
     async def _disturb(self, request: web.Request) -> web.Response:
-        try:
-            answer = await self._ask(request.query.get("agent", ""), await request.read())
-        except MessageError as error:
-            answer = Answer(False, reason=str(error))
-        return web.Response(body=answer.encode(), content_type="application/json", headers=_HEADERS)
+        agent = request.query.get("agent", "")
+        return await _answered(self._requests.disturb(agent, await request.read()))
 
-    async def _ask(self, agent: str, body: bytes) -> Answer:
-        board = self._board
-        if board.manifest is None or agent not in board.manifest.latest.agents:
-            raise MessageError(f"no agent {agent[:80]!r} is in a run")
-        if board.over:
-            raise MessageError("the run is over")
-        channels = len(board.manifest.latest.revision.E[0])
-        token = secrets.token_hex(8)
-        table = Disturbance.from_dict(decode_request(body), channels).to_dict() | {"id": token}
-        board.answers[token] = None
-        try:
-            # The id makes a repeat harmless, and either message may get lost.
-            for _ in range(6):
-                topic = board.topics.of("disturb", agent)
-                self._connection.publish(topic, json.dumps(table).encode())
-                for _ in range(25):
-                    await asyncio.sleep(0.02)
-                    if answer := board.answers[token]:
-                        return answer
-        finally:
-            del board.answers[token]
-        raise MessageError(
-            "no answer: check that the agent runs, and that the dashboard may publish to " + topic
-        )
+    async def _goto(self, request: web.Request) -> web.Response:
+        return await _answered(self._requests.goto(await request.read()))
+
+
+async def _answered(asking: Awaitable[Answer]) -> web.Response:
+    try:
+        answer = await asking
+    except MessageError as error:
+        answer = Answer(False, reason=str(error))
+    return web.Response(body=answer.encode(), content_type="application/json", headers=_HEADERS)
 
 
 def _read_files() -> dict[str, bytes]:

@@ -1,13 +1,14 @@
 // Joins the parts of the page, and says how things stand.
 
+import { poke, prepareForms, sendTarget } from "./forms.js";
 import { Graph, colours } from "./graph.js";
 import { showCertificate, showLog } from "./panels.js";
 import { Plots } from "./plots.js";
-import { poke, suggest } from "./poke.js";
 import { connect } from "./socket.js";
 import { byId, count, number, plural, seconds, show } from "./text.js";
 
 const ANSWER_MS = 5000;
+const WARNING_MS = 20000;
 
 const plots = new Plots();
 const graph = new Graph(byId("graph"), { onPoint, onPick });
@@ -15,7 +16,6 @@ let scene = null;
 let health = null;
 let latest = { phase: "waiting" };
 let lost = null;
-let span = null;
 let pointed = null;
 let answer = null;
 
@@ -24,7 +24,7 @@ const isOver = () => latest.phase === "done" || latest.phase === "failed";
 /** The label, its tone, and the banner if one is called for. */
 function standing() {
   const { phase, reason, broker, silence, network } = latest;
-  if (lost?.refused) return ["No access", "bad", "The token is no longer valid. Open the address that the dashboard printed."];
+  if (lost?.refused) return ["No access", "bad", "The token is missing or no longer valid. Open the address that the dashboard printed."];
   if (phase === "done") return ["Finished", "calm", "The run is over. The page shows how it ended."];
   if (phase === "failed") return ["Failed", "bad", reason.replace(/^the/, "The") || "The run failed."];
   if (lost) return ["Disconnected", "bad", "The dashboard's server is out of reach, so the data is stale. Reconnecting…"];
@@ -32,6 +32,9 @@ function standing() {
   if (phase === "waiting") return ["Waiting", "calm", `Waiting for a run of network “${network}”.`];
   if (phase === "starting") return ["Starting", "calm"];
   if (phase === "stale") return ["Stale", "warn", `The data is stale: no agent has reported for ${Math.round(silence)} s.`];
+  const cut = Object.values(health?.agents ?? {}).filter(({ unreached }) => unreached).length;
+  const source = scene?.reference ? "reference" : "leader";
+  if (cut) return ["Live", "warn", `The ${source}'s samples no longer reach ${plural(cut, "agent")}.`];
   return ["Live", "good"];
 }
 
@@ -40,9 +43,9 @@ function showStanding() {
   show(byId("phase"), label, tone);
   show(byId("banner"), banner, tone);
   byId("banner").hidden = !banner;
-  document.body.classList.toggle("stale", Boolean(banner) && !isOver());
-  for (const select of document.querySelectorAll(".plot select")) select.disabled = lost !== null;
-  byId("poke").disabled = lost !== null || isOver() || scene === null;
+  document.body.classList.toggle("stale", Boolean(banner) && !isOver() && label !== "Live");
+  for (const choice of document.querySelectorAll(".plot select, .plot input")) choice.disabled = lost !== null;
+  byId("poke").disabled = byId("target").disabled = lost !== null || isOver() || scene === null;
   showDetail();
 }
 
@@ -59,6 +62,7 @@ function showFigures() {
   if (latest.phase === "waiting") return;
   show(byId("time"), seconds(latest.step * scene.step, scene.step * (isOver() ? 1 : 10)));
   show(byId("disagreement"), number(latest.disagreement ?? plots.disagreement));
+  show(byId("tracking"), number(latest.tracking_error ?? plots.tracking));
   show(byId("missed"), count(health.missed));
   const parts = [scene.clock, `step ${number(scene.step)} s`, `delay ${plural(scene.delay, "step")}`];
   if (health.coordinator === "offline") parts.push("coordinator offline");
@@ -76,11 +80,27 @@ async function onPick(agent) {
   if (byId("poke").disabled) return;
   // Whoever disturbs one agent wants to see all of them respond.
   plots.single(null);
-  const { accepted, kind, step, reason } = await poke(agent);
+  const { accepted, kind, step, reason, note } = await poke(agent);
   const text = accepted
     ? `Agent ${agent} accepted the ${kind} at ${seconds(step * scene.step, scene.step)}.`
     : `Agent ${agent} was not disturbed: ${reason}.`;
-  answer = { text, tone: accepted ? "" : "bad", until: performance.now() + ANSWER_MS };
+  say(text, accepted, note);
+}
+
+async function onSend() {
+  if (byId("send").disabled) return;
+  byId("send").disabled = true;
+  const { accepted, step, reason, note } = await sendTarget();
+  byId("send").disabled = false;
+  const text = accepted
+    ? `The reference sets out for the target at ${seconds(step * scene.step, scene.step)}.`
+    : `The target was refused: ${reason}.`;
+  say(text, accepted, note);
+}
+
+function say(text, accepted, note) {
+  const tone = accepted ? (note ? "warn" : "") : "bad";
+  answer = { text: note ? `${text} Warning: ${note}.` : text, tone, until: performance.now() + (tone ? WARNING_MS : ANSWER_MS) };
   showDetail();
 }
 
@@ -96,7 +116,8 @@ function onFrame(frame) {
   if (frame.scene) {
     scene = frame.scene;
     showCertificate(scene);
-    suggest(scene.nudge);
+    prepareForms(scene);
+    byId("tracking").parentElement.hidden = !scene.reference && scene.leader === null;
     const colourOf = colours(scene);
     plots.setScene(scene, colourOf);
     graph.build(scene, colourOf);
@@ -104,22 +125,22 @@ function onFrame(frame) {
   if (frame.health) graph.setHealth((health = frame.health));
   if (frame.log) {
     showLog(frame.log, scene?.step);
-    plots.setMarks(frame.log.filter(({ level }) => level === "disturbance").map(({ time }) => time));
+    plots.setDisturbances(frame.log.filter(({ level }) => level === "disturbance").map(({ time }) => time));
   }
   if (frame.curves) plots.extend(frame.curves, frame.span);
   if (frame.curves || frame.scene) {
     plots.draw();
     graph.setHalos(...plots.shares);
   }
-  if (frame.span && span === null) byId("span").value = frame.span;
   showFigures();
   showStanding();
 }
 
-byId("span").addEventListener("change", ({ target }) => (span = target.value));
+byId("send").addEventListener("click", onSend);
+byId("target").addEventListener("keydown", ({ key, target }) => key === "Enter" && target.tagName === "INPUT" && onSend());
 
 connect({
-  wish: () => ({ span, entries: plots.entries }),
+  wish: () => plots.wish,
   onFrame,
   onLost(refused) {
     lost = { refused };

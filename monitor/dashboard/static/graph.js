@@ -5,6 +5,7 @@ import { count, number, plural } from "./text.js";
 // Red and amber are kept for trouble.
 const PALETTE = ["#2f6fe4", "#0f9d8a", "#8b55e0", "#d9549f", "#5c9e2a", "#1ba3d6", "#9a7340", "#66738f"];
 const MOST_SEPARATED = 400;
+const MOST_HALOS = 12;
 const STATES = { running: "up", done: "up", unknown: "up", offline: "down", failed: "down" };
 
 function shape(tag, parent, attributes = {}) {
@@ -39,8 +40,9 @@ function separate(points, least) {
 export function colours({ members, agents, places }) {
   if (members.length <= PALETTE.length) return new Map(members.map((name, i) => [name, PALETTE[i]]));
   const table = new Map(members.map((name) => [name, PALETTE.at(-1)]));
-  places.forEach(([x, y], i) => {
-    table.set(agents[i], `oklch(${(0.6 + 0.08 * y).toFixed(2)} 0.15 ${Math.round(250 + 95 * x)})`);
+  agents.forEach((name, i) => {
+    const [x, y] = places[i];
+    table.set(name, `oklch(${(0.6 + 0.08 * y).toFixed(2)} 0.15 ${Math.round(250 + 95 * x)})`);
   });
   return table;
 }
@@ -51,7 +53,9 @@ export class Graph {
   #agents = new Map();
   #links = [];
   #health = null;
+  #leader = null;
   #radius = 0;
+  #halosDue = 0;
 
   /** `onPoint` gets the agent or link under the pointer, or null; `onPick` a clicked agent. */
   constructor(svg, handlers) {
@@ -65,15 +69,17 @@ export class Graph {
     onPoint(null);
     this.#svg.replaceChildren();
     this.#agents = new Map();
+    this.#leader = scene.leader;
     const watch = (group, subject) => {
       group.onpointerenter = (event) => event.pointerType !== "touch" && onPoint(subject);
       group.onpointerleave = () => onPoint(null);
     };
-    this.#links = scene.edges.map(([one, other, weight], index) => {
+    this.#links = scene.edges.map(([one, other, weight, oneWay], index) => {
       const group = shape("g", this.#svg);
       watch(group, { link: index });
-      const lines = ["link", "reach"].map((name) => shape("line", group, { class: name }));
-      return { one, other, weight, lines };
+      const line = shape("line", group, { class: "link" });
+      const arrow = oneWay ? shape("path", group, { class: "arrow" }) : null;
+      return { one, other, weight, arrow, lines: [line, shape("line", group, { class: "reach" })] };
     });
     scene.agents.forEach((name, index) => {
       const group = shape("g", this.#svg, {
@@ -85,6 +91,9 @@ export class Graph {
       group.style.setProperty("--colour", colourOf.get(name));
       const [halo, reach, body] = ["halo", "reach", "body"].map((part) => shape("circle", group, { class: part }));
       const label = shape("text", group);
+      const role = name === scene.leader ? shape("text", group, { class: "role" }) : null;
+      const ring = role && shape("circle", group, { class: "ring" });
+      role?.append("leader");
       watch(group, { agent: name });
       group.onclick = () => onPick(name);
       group.addEventListener("keydown", (event) => {
@@ -92,27 +101,42 @@ export class Graph {
         event.preventDefault();
         onPick(name);
       });
-      this.#agents.set(name, { group, halo, reach, body, label, place: scene.places[index] });
+      this.#agents.set(name, { group, halo, reach, body, label, role, ring, place: scene.places[index] });
     });
+    if (scene.reference) {
+      const group = shape("g", this.#svg, { class: "reference" });
+      const [diamond, role] = [shape("path", group), shape("text", group, { class: "role" })];
+      role.append("reference");
+      this.#agents.set("reference", { group, diamond, role, place: scene.places.at(-1) });
+    }
     this.#arrange();
   }
 
   setHealth(health) {
     this.#health = health;
-    for (const [name, { group }] of this.#agents) {
-      set(group, { class: `agent ${STATES[health.agents[name]?.phase] ?? "waiting"}` });
+    for (const [name, { group, body }] of this.#agents) {
+      const { phase, unreached } = health.agents[name] ?? {};
+      if (body) set(group, { class: `agent ${STATES[phase] ?? "waiting"}${unreached ? " cut" : ""}` });
     }
-    this.#links.forEach(({ lines }, i) => set(lines[0], { class: `link ${health.links[i]?.state ?? "up"}` }));
+    this.#links.forEach(({ lines, arrow }, i) => {
+      const state = health.links[i]?.state ?? "up";
+      set(lines[0], { class: `link ${state}` });
+      if (arrow) set(arrow, { class: `arrow ${state}` });
+    });
   }
 
   /** Give each of `names` a halo, by its share from 0 to 1. */
   setHalos(names, shares) {
-    const most = Math.max(16, this.#radius);
-    // Each change repaints a part of the graph, so a large one changes in coarser steps.
-    const grain = names.length > 20 ? 4 : 1;
+    // Each change repaints the graph, so a large one changes seldom, and only for the worst few.
+    const large = names.length > 20;
+    if (large && performance.now() < this.#halosDue) return;
+    this.#halosDue = performance.now() + 500;
+    const least = large ? [...shares].sort((one, other) => other - one)[MOST_HALOS] : -1;
+    const most = large ? 16 : this.#radius;
     names.forEach((name, i) => {
-      const width = grain * Math.floor((most * shares[i]) / grain);
-      if (this.#agents.has(name)) set(this.#agents.get(name).halo, { r: width && this.#radius + width });
+      const width = shares[i] > least ? Math.floor(most * shares[i]) : 0;
+      const halo = this.#agents.get(name)?.halo;
+      if (halo) set(halo, { r: width && this.#radius + width });
     });
   }
 
@@ -120,47 +144,71 @@ export class Graph {
   describe({ agent, link }) {
     if (agent !== undefined) {
       const { phase = "unknown", notes = [] } = this.#health?.agents[agent] ?? {};
-      const degree = this.#links.filter(({ one, other }) => one === agent || other === agent).length;
-      return [`Agent ${agent}`, phase, plural(degree, "neighbour"), ...notes].join(" · ");
+      const heard = this.#links.filter(({ one, other, arrow }) => other === agent || (one === agent && !arrow)).length;
+      return [`Agent ${agent}`, phase, agent === this.#leader ? "leads" : `hears ${plural(heard, "neighbour")}`, ...notes].join(" · ");
     }
-    const { one, other, weight } = this.#links[link];
+    const { one, other, weight, arrow } = this.#links[link];
     const { state = "up", missed = 0, latency } = this.#health?.links[link] ?? {};
-    const parts = [`Link ${one} – ${other}`, state, `weight ${number(weight)}`, `${count(missed)} missed`];
+    const parts = [arrow ? `${other} hears ${one}` : `Link ${one} – ${other}`, state, `weight ${number(weight)}`, `${count(missed)} missed`];
     return [...parts, ...(latency ? [`${number(1000 * latency, 2)} ms`] : [])].join(" · ");
   }
 
   #arrange() {
     const agents = [...this.#agents.values()];
-    const { clientWidth: width, clientHeight: height } = this.#svg.parentElement;
+    const box = this.#svg.parentElement;
     if (!agents.length) return;
-    const radius = Math.max(2, Math.min(22, 0.2 * Math.sqrt((width * height) / agents.length)));
-    const inside = [...this.#agents.keys()].every((name) => name.length <= 3);
-    const margin = radius + (inside && radius < 12 ? 6 : 22);
-    const axes = [width, height].map((room, axis) => {
+    const spans = [0, 1].map((axis) => {
       const values = agents.map(({ place }) => place[axis]);
       const [low, high] = [Math.min(...values), Math.max(...values)];
-      return { room, middle: (low + high) / 2, scale: (room - 2 * margin) / Math.max(high - low, 0.01) };
+      return { middle: (low + high) / 2, length: Math.max(high - low, 0.01) };
     });
+    // Where the page's height is free, as on a phone, the graph takes what its shape needs.
+    box.style.setProperty("--shape", Math.min(1, (spans[1].length / spans[0].length) * (agents.length > 20 ? 1.8 : 1)));
+    const { clientWidth: width, clientHeight: height } = box;
+    const inRow = spans[1].length < 0.2 * spans[0].length && agents.length <= 20;
+    const roomy = inRow ? (0.27 * width) / agents.length : 0.2 * Math.sqrt((width * height) / agents.length);
+    const radius = Math.max(2, Math.min(22, roomy));
+    const inside = [...this.#agents].every(([name, { body }]) => !body || name.length <= 3);
+    const margin = radius + (inside && radius < 12 && !agents.some(({ role }) => role) ? 6 : 20);
+    const scales = [width, height].map((room, axis) => (room - 2 * margin) / spans[axis].length);
     // A small graph keeps its shape, and a large one needs all the room there is.
-    const limit = Math.min(axes[0].scale, axes[1].scale) * (agents.length > 20 ? 1.8 : 1);
+    const limit = Math.min(...scales) * (agents.length > 20 ? 1.8 : 1);
     this.#radius = radius;
     this.#svg.style.setProperty("--thickness", radius > 12 ? "2.5px" : "1.2px");
     for (const agent of agents) {
-      agent.at = axes.map(({ room, middle, scale }, axis) => room / 2 + (agent.place[axis] - middle) * Math.min(scale, limit));
+      agent.at = [width, height].map((room, i) => room / 2 + (agent.place[i] - spans[i].middle) * Math.min(scales[i], limit));
     }
     if (agents.length <= MOST_SEPARATED) separate(agents.map(({ at }) => at), 2.5 * radius);
-    for (const [name, agent] of this.#agents) {
-      set(agent.group, { transform: `translate(${agent.at})` });
-      set(agent.body, { r: radius });
-      set(agent.reach, { r: radius + 2 });
-      const short = name.length > 14 ? `${name.slice(0, 13)}…` : name;
-      agent.label.textContent = radius >= (inside ? 6.5 : 12) ? short : "";
-      const size = Math.min(15, radius * (name.length > 2 ? 0.8 : 1.05));
-      set(agent.label, inside ? { "font-size": size } : { "font-size": 12, y: radius + 10, class: "below" });
+    for (const [name, agent] of this.#agents) this.#placeAgent(name, agent, inside);
+    for (const link of this.#links) this.#placeLink(link);
+  }
+
+  #placeAgent(name, { group, at, body, reach, label, role, ring, diamond }, inside) {
+    const radius = this.#radius;
+    set(group, { transform: `translate(${at})` });
+    if (role) set(role, { y: -radius - 12 });
+    if (ring) set(ring, { r: radius + 2 });
+    if (diamond) {
+      set(diamond, { d: `M${-radius},0L0,${-radius}L${radius},0L0,${radius}Z` });
+      return;
     }
-    for (const { one, other, lines } of this.#links) {
-      const [[x1, y1], [x2, y2]] = [one, other].map((name) => this.#agents.get(name).at);
-      for (const line of lines) set(line, { x1, y1, x2, y2 });
-    }
+    set(body, { r: radius });
+    set(reach, { r: radius + 2 });
+    const short = name.length > 14 ? `${name.slice(0, 13)}…` : name;
+    label.textContent = radius >= (inside ? 6.5 : 12) ? short : "";
+    const size = Math.min(15, radius * (name.length > 2 ? 0.8 : 1.05));
+    set(label, inside ? { "font-size": size } : { "font-size": 12, y: radius + 10, class: "below" });
+  }
+
+  #placeLink({ one, other, lines, arrow }) {
+    const [[x1, y1], [x, y]] = [one, other].map((name) => this.#agents.get(name).at);
+    const size = Math.max(4, Math.min(11, 0.65 * this.#radius));
+    const angle = Math.atan2(y - y1, x - x1);
+    // The line ends inside its arrow, whose tip touches the receiver.
+    const short = arrow ? this.#radius + 0.8 * size : 0;
+    for (const line of lines) set(line, { x1, y1, x2: x - short * Math.cos(angle), y2: y - short * Math.sin(angle) });
+    if (!arrow) return;
+    const transform = `translate(${x},${y}) rotate(${(180 * angle) / Math.PI}) translate(${-this.#radius})`;
+    set(arrow, { transform, d: `M0,0L${-size},${0.55 * size}V${-0.55 * size}Z` });
   }
 }

@@ -2,7 +2,7 @@
 
 import { byId, element, number, plural, seconds, show } from "./text.js";
 
-const METHODS = { riccati: "Riccati design", refine: "refined design", given: "given gains" };
+const METHODS = { riccati: "Riccati design", refine: "refined design", given: "given gains", none: "no design" };
 const VERDICTS = {
   met_by_bound: ["γ met by the bound", "good"],
   met_by_cost: ["γ met by the exact cost", "good"],
@@ -14,6 +14,7 @@ const COSTS = [
   ["floor", "floor", "No linear controller gets below this"],
   ["cost", "H₂ cost J", "The exact cost of these gains"],
   ["sampled_cost", "sampled cost", "The cost at this run's step and delay"],
+  ["actual_cost", "actual cost", "The sampled cost with this run's loss and its agents' own linear plants"],
   ["bound", "bound", "What the Riccati design guarantees"],
   ["gamma", "γ", "The specification"],
 ];
@@ -24,10 +25,12 @@ function matrix(rows) {
   return `[${rows.map((row) => row.map((entry) => number(entry)).join(", ")).join("; ")}]`;
 }
 
-export function showCertificate({ certificate, revision }) {
-  const { method, verdict, stable, F, G, lambda2, lambdaN, max_delay, warnings } = certificate;
+export function showCertificate({ certificate: given, revision }) {
+  const certificate = { ...given, actual_cost: given.actual?.sampled_cost };
+  const { method, verdict, stable, F, G, lambda2, lambdaN, max_delay, actual, uncovered, warnings } = certificate;
   show(byId("method"), (METHODS[method] ?? "") + (revision ? `, revision ${revision}` : ""));
-  const judged = stable === false ? ["unstable", "bad"] : VERDICTS[verdict];
+  const unstable = stable === false || actual?.stable === false;
+  const judged = uncovered?.length ? ["not for this run", "warn"] : unstable ? ["unstable", "bad"] : VERDICTS[verdict];
   show(byId("verdict"), ...(judged ?? (stable ? ["synchronises", "good"] : ["", ""])));
 
   const costs = COSTS.filter(([key]) => Number.isFinite(certificate[key]));
@@ -43,11 +46,12 @@ export function showCertificate({ certificate, revision }) {
   byId("costs").replaceChildren(...cells);
 
   const facts = [
-    ["F", F && matrix(F)],
-    ["Gᵀ", G && matrix(G[0].map((_, column) => G.map((row) => row[column])))],
-    ["λ", lambda2 && `${number(lambda2)} to ${number(lambdaN)}`],
+    ["F", F && method !== "none" && matrix(F)],
+    ["Gᵀ", G && method !== "none" && matrix(G[0].map((_, column) => G.map((row) => row[column])))],
+    ["λ", lambda2 && [...new Set([number(lambda2), number(lambdaN)])].join(" to ")],
     ["largest step", certificate.max_step && `${number(certificate.max_step)} s`],
     ["largest delay", Number.isFinite(max_delay) && plural(max_delay, "step")],
+    ["largest loss", actual?.max_loss && `${number(100 * actual.max_loss)}%`],
   ];
   const pairs = facts.filter(([, text]) => text).map(([name, text]) => {
     const pair = element("div");

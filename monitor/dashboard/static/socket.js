@@ -4,10 +4,37 @@ const FRAME_MS = 80;
 const PATIENCE_MS = 5000;
 const LONGEST_PAUSE_MS = 3000;
 
-/** The URL of one of the server's paths, with the token that this page was opened with. */
-export function address(path, query = {}) {
+const token = takeToken();
+
+/** Move the token from the address bar, where onlookers see it, to this origin's storage. */
+function takeToken() {
+  const url = new URL(location.href);
+  const given = url.searchParams.get("token");
+  try {
+    if (given === null) return localStorage.getItem("h2sync token");
+    localStorage.setItem("h2sync token", given);
+    // Cookies go to every port of a host, so this one only lets the empty page load again.
+    document.cookie = "h2sync_returning=1; max-age=31536000; samesite=lax";
+    url.searchParams.delete("token");
+    history.replaceState(null, "", url);
+  } catch {
+    // A browser that stores nothing needs the token in the address to reload.
+  }
+  return given;
+}
+
+/** Send a request to the network, and return its answer. */
+export async function post(path, request, query = {}) {
+  try {
+    return await (await fetch(address(path, query), { method: "POST", body: JSON.stringify(request) })).json();
+  } catch {
+    return { accepted: false, reason: "the dashboard's server does not answer" };
+  }
+}
+
+/** The URL of one of the server's paths, with the token. */
+function address(path, query = {}) {
   const url = new URL(path, location.href);
-  const token = new URLSearchParams(location.search).get("token");
   url.search = new URLSearchParams(token ? { ...query, token } : query);
   return url;
 }

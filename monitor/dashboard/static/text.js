@@ -20,6 +20,17 @@ export const powerOfTen = (exponent) => `10${respell(exponent, "⁰¹²³⁴⁵�
 export const count = (whole) => whole.toLocaleString("en");
 export const plural = (whole, noun) => `${count(whole)} ${noun}${whole === 1 ? "" : "s"}`;
 
+/** A name as the page shows it: x₁ for x1, and any other as it is. */
+export const label = (name) => name.replace(/^([xwuyd])(\d+)$/, (_, letter, index) => letter + subscript(index));
+
+/** Give a list these names to choose from. Unless it has them already, `first` is chosen. */
+export function fill(select, names, first = 0) {
+  const labels = names.map(label);
+  if (labels.join("\n") === [...select.options].map(({ textContent }) => textContent).join("\n")) return;
+  select.replaceChildren(...labels.map((text) => new Option(text)));
+  select.selectedIndex = Math.min(first, names.length - 1);
+}
+
 export function number(value, digits = 3) {
   if (!Number.isFinite(value)) return "–";
   const size = Math.abs(value);

@@ -13,10 +13,12 @@ import pytest
 from h2sync.api import design, load
 from h2sync.coordinator.planning import make_manifest
 from h2sync.monitor.dashboard.board import Board
-from h2sync.monitor.dashboard.frames import Viewer, Wish
+from h2sync.monitor.dashboard.curves import Wish
+from h2sync.monitor.dashboard.frames import Viewer
 from h2sync.monitor.layout import layout
-from h2sync.wire.messages.running import Beacon, Scheduled, Telemetry
+from h2sync.wire.messages.running import Beacon, Scheduled, Status, Telemetry
 from h2sync.wire.messages.topics import Topics
+from studies import cars, platoon
 from support import paper
 
 TOPICS = Topics("demo")
@@ -143,8 +145,8 @@ def test_agents_count_from_the_step_at_which_they_join_or_leave(manifest):
     for name in "17":
         page.report(name, 4, np.full((4, 8), float(name)))
     assert page.refresh()["scene"]["agents"] == ["1", "7"]
-    assert page.rows[3] == (2.5, 0, [[None, 1, 2, 3, 4, 5, 6]] * 3)
-    assert page.rows[4] == (3, 0, [[7, 1, None, None, None, None, None]] * 3)
+    assert page.rows[3] == (2.5, 0, [[1, 2, 3, 4, 5, 6, None]] * 3)
+    assert page.rows[4] == (3, 0, [[1, None, None, None, None, None, 7]] * 3)
 
 
 def test_what_does_not_belong_to_the_run_is_ignored(manifest):
@@ -183,6 +185,81 @@ def test_a_disturbance_of_all_agents_is_one_event(manifest):
     assert page.refresh()["log"] == [
         {"level": "disturbance", "time": 0.02, "text": "6 agents: sine [0.5, 0] at 3 Hz for 2 s"}
     ]
+
+
+def following(scenario, wish, step, w_size=5):
+    """The frame after one row of made-up telemetry from each car, and their x, w and u."""
+    board, rows = Board(TOPICS), np.random.default_rng(3).normal(size=(5, 9 + w_size))
+    board.feed(TOPICS.of("manifest"), manifest_of(scenario).encode(), False, 0)
+    for car, row in enumerate(rows, 1):
+        batch = Telemetry("run", 0, 0, step, (3, w_size, 1, 2, 3), row.tobytes())
+        board.feed(TOPICS.of("telemetry", str(car)), batch.encode(), False, 0)
+    viewer = Viewer(board)
+    viewer.wish = wish
+    frame = json.loads(viewer.frame(0, connected=True))
+    return frame, rows[:, :3], rows[:, 3 : 3 + w_size], rows[:, 3 + w_size]
+
+
+@pytest.mark.parametrize(("step", "gap"), [(40, 20), (750, 10)])
+def test_the_views_follow_the_reference_and_the_formation(step, gap):
+    def curves(view, entry, **more):
+        frame, x, _, _ = following(platoon(), Wish("whole", (entry, 0, 0), view, **more), step)
+        return frame["curves"], np.ravel(frame["curves"]["signals"][0]), x
+
+    speed, offsets = 20 if step == 40 else 25, -gap * np.arange(1, 6)
+    found, drawn, x = curves("states", 0)
+    assert drawn == pytest.approx(x[:, 0] - offsets)
+    (ahead,) = found["guides"][0]
+    assert step != 40 or ahead == pytest.approx(20 * 0.8)
+    assert found["tracking"] == pytest.approx([np.abs(x[:, 0] - offsets - ahead).max()])
+    assert curves("errors", 1)[1] == pytest.approx(x[:, 1] - speed)
+
+    found, drawn, _ = curves("gaps", 0)
+    assert found["pairs"] == [["reference", "1"], ["1", "2"], ["2", "3"], ["3", "4"], ["4", "5"]]
+    assert drawn == pytest.approx(-np.diff([ahead, *x[:, 0]]))
+    assert np.ravel(found["guides"]) == pytest.approx([gap] * 5)
+
+    found, drawn, _ = curves("plane", 1, across=0)
+    assert (drawn.tolist(), np.ravel(found["across"]).tolist()) == (
+        x[:, 1].tolist(),
+        x[:, 0].tolist(),
+    )
+    assert [found["guides"], found["guides_across"]] == [[[pytest.approx(speed)]], [[ahead]]]
+
+
+def test_the_scene_has_the_names_the_leader_and_each_links_direction():
+    frame, x, _, _ = following(
+        cars({"family": "path", "size": 5, "leader": "5"}), Wish("whole", view="errors"), 0, 3
+    )
+    scene = frame["scene"]
+    assert np.ravel(frame["curves"]["signals"][0]) == pytest.approx(x[:, 0] - x[4, 0])
+    assert [edge[:2] for edge in scene["edges"] if edge[3]] == [["5", "4"]]
+    assert (scene["leader"], scene["places"][4], len(scene["edges"])) == ("5", [-1, 0], 4)
+    assert (scene["names"]["u"], scene["names"]["d"][0]) == (["throttle"], "process: speed")
+
+
+@pytest.mark.parametrize("size", [0, 1, 9])
+def test_a_controllers_state_may_have_any_width(size):
+    frame, _, w, u = following(cars(), Wish("whole", (0, 8, 0)), 0, size)
+    _, drawn, inputs = (np.ravel(each).tolist() for each in frame["curves"]["signals"])
+    assert (frame["curves"]["w_size"], inputs) == (size, u.tolist())
+    assert drawn == (w[:, -1].tolist() if size else [None] * 5)
+
+
+def test_angles_that_are_whole_turns_apart_agree(manifest):
+    page = Page(manifest)
+    for turns, name in enumerate(NAMES):
+        page.report(name, 0, np.full((1, 8), 10.0 + 360 * turns), turns=[360])
+    assert page.refresh()["curves"]["state"] == "y"
+    assert page.rows[0][0] == 0
+
+
+def test_telemetry_with_an_absurd_step_is_ignored(manifest):
+    page = Page(manifest)
+    page.hear("status/1", Status("instance", "running", run="run", step=5))
+    for step in 0, 10**15:
+        page.report("1", step, np.ones((5, 8)))
+    assert page.refresh()["step"] == len(page.rows) == 5
 
 
 def test_memory_stays_flat_however_long_the_run(manifest):

@@ -1,5 +1,6 @@
 """The page in a real browser, on real runs."""
 
+import json
 import math
 import os
 import re
@@ -8,11 +9,14 @@ import signal
 import pytest
 
 from h2sync.api import Dashboard, Network, simulate
+from studies import CAR, cars
 from support import DEADLINE, eventually, free_port, paper, program, write
 
 playwright = pytest.importorskip("playwright.async_api")
 expect = playwright.expect
 expect.set_options(timeout=1000 * DEADLINE)
+
+pytestmark = pytest.mark.slow
 
 ENDLESS = {"clock": "realtime", "duration": math.inf, "delay": 5}
 PLOTS = ["plot-disagreement", "plot-x", "plot-w", "plot-u"]
@@ -202,6 +206,100 @@ async def test_names_stay_text_and_a_refusal_is_explained(page):
         await agent(page, other).press("Enter")
         await expect(page.locator("#detail")).to_contain_text("value has 3 entries, but needs 2")
         assert page.errors == []
+
+
+async def test_a_target_from_the_page_moves_the_cars_and_their_gaps_recover(page):
+    # The real cars are slower than the model, so the move disturbs their gaps.
+    slower = {"use": "linear", "A": "[0 1 0; 0 0 1; 0 0 -2.5]", "B": [0, 0, 2.5]}
+    places = {car: {"offset": {"position": -20 * car}} for car in range(1, 6)}
+    for car, table in places.items():
+        table["x0"] = {"position": -20 * car, "speed": 20}
+    scenario = cars(clock="realtime", step=0.05, duration=math.inf) | {
+        "design": {},
+        "reference": {"pinned": ["1"], "x0": {"speed": 20}},
+        "agents": {"all": {"plant": slower}, **places},
+    }
+    scenario["run"]["delay"] = 2
+    worst = []
+
+    def watch(text):
+        curves = json.loads(text).get("curves")
+        if curves and curves["view"] == "gaps":
+            rows = zip(*curves["signals"][0], strict=True)
+            worst.extend(max(abs(gap - 20) for gap in row) for row in rows if None not in row)
+
+    page.on("websocket", lambda socket: socket.on("framereceived", watch))
+    async with (
+        Network(scenario, processes=1) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(page.locator(".arrow")).to_have_count(5)
+        await expect(page.locator(".reference")).to_have_text("reference")
+        await page.get_by_label("Gaps").check()
+        await expect(page.locator("#meaning")).to_contain_text("along each link")
+        await eventually(lambda: worst)
+        assert max(worst) < 1e-6
+
+        form = page.get_by_role("group", name="A target for the reference")
+        await form.get_by_label("speed").fill("fast")
+        await form.get_by_role("button").click()
+        await expect(page.locator("#detail")).to_contain_text("“fast” is no number")
+        await form.get_by_label("speed").fill("25")
+        await form.get_by_label("within").fill("2")
+        await form.get_by_role("button").click()
+        await expect(page.locator("#detail")).to_contain_text("sets out for the target")
+        await eventually(lambda: max(worst) > 0.1)
+        await eventually(lambda: max(worst[-40:]) < 0.01)
+
+        await agent(page, 5).hover()
+        await expect(page.locator("#plot-x .note")).to_have_text(re.compile(r"4 – 5: (20|19\.99)"))
+        await page.get_by_label("States").check()
+        await page.locator("#entry-x").select_option("speed")
+        await agent(page, 5).hover()
+        await expect(page.locator("#plot-x .note")).to_have_text("agent 5: 25")
+    assert page.errors == []
+
+
+async def test_the_token_leaves_the_address_bar_and_the_page_still_reloads(mosquitto, page):
+    async with Dashboard("demo", mosquitto.url, port=0, token="a secret & more") as dashboard:
+        await page.goto(dashboard.url)
+        await expect(page.locator("#phase")).to_have_text("Waiting")
+        assert page.url == dashboard.url.partition("?")[0]
+        await page.reload()
+        await expect(page.locator("#phase")).to_have_text("Waiting")
+        assert page.errors == []
+        assert "secret" not in str(await page.context.cookies())
+
+        await page.evaluate("localStorage.clear()")
+        await page.reload()
+        await expect(page.locator("#phase")).to_have_text("No access")
+
+
+async def test_every_view_shows_users_names_as_text_and_a_phone_needs_no_sideways_scroll(page):
+    states = ["<img src=x>", "$a_b$", "a very long name " * 3 + "indeed"]
+    scenario = cars(duration=math.inf) | {"plant": CAR | {"states": states}}
+    scenario["agents"] = {"all": {"controller": {"use": "static", "gain": [0.5, 1.5]}}}
+    await page.set_viewport_size({"width": 360, "height": 1400})
+    async with (
+        Network(scenario, processes=1) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(page.locator("#entry-x option")).to_have_text(states)
+        await expect(agent(page, 1)).to_contain_text("leader")
+        await expect(page.locator("#verdict")).to_have_text("not for this run")
+        await expect(page.locator("#plot-w")).to_be_hidden()
+        for view, words in ("Errors", "less the leader's"), ("Gaps", "link"), ("Plane", "path"):
+            await page.get_by_label(view).check()
+            await expect(page.locator("#meaning")).to_contain_text(words)
+            await eventually(lambda: curves_end(page, "plot-x"))
+            assert await page.evaluate("document.documentElement.scrollWidth") == 360
+        await page.locator("#entry").select_option("sensor: <img src=x>")
+        await agent(page, 2).click()
+        await expect(page.locator("#log")).to_contain_text("impulse of 1 on “sensor: <img src=x>”")
+        assert await page.locator("main img").count() == 0
+    assert page.errors == []
 
 
 async def test_each_of_118_agents_can_be_clicked_on_a_laptop_and_a_phone(page):

@@ -14,6 +14,7 @@ import aiohttp
 import pytest
 
 from h2sync.api import Dashboard, Network, simulate
+from studies import cars
 from support import H2SYNC, assert_same_states, eventually, listener, paper, write
 
 TOKEN = "correct-horse"
@@ -32,7 +33,7 @@ async def url(mosquitto):
 
 
 async def statuses(client, url, query="", **headers):
-    """The answers to a request for the page, for its frames, and for a disturbance."""
+    """The answers to a request for the page, for its frames, for a disturbance and for a target."""
     async with client.get(url + query, headers=headers) as page:
         pass
     try:
@@ -41,7 +42,9 @@ async def statuses(client, url, query="", **headers):
     except aiohttp.WSServerHandshakeError as error:
         frames = error.status
     async with client.post(f"{url}disturb{query}", headers=headers) as disturb:
-        return {page.status, frames, disturb.status}
+        pass
+    async with client.post(f"{url}goto{query}", headers=headers) as goto:
+        return {page.status, frames, disturb.status, goto.status}
 
 
 async def address(command):
@@ -188,6 +191,37 @@ async def test_a_wrong_disturbance_never_reaches_the_broker(client, mosquitto, u
         assert (await send("2", "[1, 0]"))["step"] == 0
         await eventually(lambda: ear.heard)
         assert {message.topic.value for message in ear.heard} == {"h2sync/demo/disturb/2"}
+
+
+async def test_the_cookie_for_a_reload_opens_nothing_but_the_empty_page(client, mosquitto):
+    async with Dashboard("demo", mosquitto.url, port=0, token=TOKEN) as dashboard:
+        url, cookie = dashboard.url.partition("?")[0], {"Cookie": "h2sync_returning=1"}
+        asked = ("GET", ""), ("HEAD", ""), ("GET", "frames"), ("POST", "disturb"), ("POST", "goto")
+        replies = [await client.request(how, url + path, headers=cookie) for how, path in asked]
+    assert [reply.status for reply in replies] == [200, 401, 401, 401, 401]
+
+
+async def test_a_target_gets_the_coordinators_answer_and_errors_name_the_entries(client):
+    scenario = cars(duration=1) | {"reference": {"pinned": ["1"]}}
+    async with (
+        Network(scenario, processes=1, hold=True) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+
+        async def send(path, body):
+            async with client.post(dashboard.url + path, json=body) as reply:
+                return await reply.json()
+
+        async def heard_of():
+            return "no agent" not in (await send("disturb?agent=1", [1]))["reason"]
+
+        await eventually(heard_of)
+        assert "needs 3: 'process: speed'" in (await send("disturb?agent=1", [1]))["reason"]
+        assert "numbers for value" in (await send("goto", {"value": {"speed": "a"}}))["reason"]
+        assert "did you mean 'speed'" in (await send("goto", {"value": {"sped": 1}}))["reason"]
+        assert (await send("goto", {"value": {"speed": 2}, "within": 0.5}))["accepted"]
+        await network.start()
+        assert (await network.result()).reference[1] == pytest.approx(2)
 
 
 async def test_a_run_with_a_dashboard_ends_by_itself_with_the_same_numbers(h2sync, tmp_path):
