@@ -20,6 +20,8 @@ from .loader import parts, survey_of
 from .recording import Recording
 from .survey import Survey
 
+_LONGEST_LOOK_BACK = 10**7
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -140,6 +142,7 @@ def replay(
     began, survey = time.perf_counter(), survey_of(recording)
     if survey.end == survey.first:
         raise RecordingError("the recording holds no step, so there is nothing to replay")
+    _check_bursts(survey)
     comparison = Comparison(survey)
     with np.errstate(all="ignore"):
         for part in parts(recording if isinstance(recording, Recording) else survey):
@@ -162,6 +165,19 @@ def replay(
         run_cost=None if survey.first else _known(comparison.cost),
         **figures,
     )
+
+
+def _check_bursts(survey: Survey) -> None:
+    """A burst is traced back to a step that owes nothing to the one before. One must be near."""
+    links = survey.plans.run.links
+    if links is None or links.burst is None or survey.first < _LONGEST_LOOK_BACK:
+        return
+    kept_up = abs(1 - 1 / (links.burst * (1 - links.loss)))
+    if (1 - kept_up) * _LONGEST_LOOK_BACK < 1:
+        raise RecordingError(
+            f"the recording begins at step {survey.first:,}, and its bursts of loss depend on all "
+            "steps before that, which are too many to compute: record such a run from its start"
+        )
 
 
 def _final_figures(survey: Survey, x: Finals) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from .container import Container
 from .format import CHANNELS, Disturbances, Document, Event, Row, Step
 
 # Gaps take room in the arrays, and time in a replay, but none in the file.
-_MOST_BLANKS = 2**26
+_MOST_BLANKS = 2**28
 _DECODE = {topic: msgspec.json.Decoder(kind).decode for topic, kind in CHANNELS.items()}
 
 

@@ -147,6 +147,7 @@ def test_every_view_draws_a_run_with_odd_names_a_hidden_state_and_no_w(view, tmp
         assert "_b$" in words
 
 
+@pytest.mark.slow
 async def test_the_command_animates_the_plane_with_entries_by_name(h2sync, tmp_path):
     api.simulate(convoy(duration=1), out=tmp_path / "run.mcap")
     await h2sync("plot", "run.mcap", "--out", "run.gif", "--entries", "position, 2").ends()

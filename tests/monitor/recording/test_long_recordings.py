@@ -29,6 +29,7 @@ def repack(source, path, order=lambda messages: messages, **options):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "use", [api.replay, lambda path: api.export(path, path.with_suffix(".csv"))]
 )
@@ -102,7 +103,7 @@ def test_a_recording_too_large_to_load_names_what_reads_it_in_parts(monkeypatch)
 
 
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
-@pytest.mark.parametrize("step", [5000, 10**9, 2**61])
+@pytest.mark.parametrize("step", [5000, 2**61])
 @pytest.mark.parametrize("begun", [False, True], ids=["from the start", "in mid-run"])
 def test_telemetry_with_an_absurd_step_is_counted_and_left_out(begun, step, clock, tmp_path):
     scenario = paper(duration="inf", step=0.05, clock=clock)

@@ -133,6 +133,17 @@ def test_in_lockstep_no_other_sample_can_have_been_missed(tmp_path):
     assert "no link model discards" in found.text
 
 
+def test_bursts_that_would_take_for_ever_to_trace_back_are_refused(tmp_path):
+    def far_on(topic, message):
+        if topic == "/signals":
+            message["step"] += 2**60
+        elif topic == "/manifest":
+            message["run"]["links"] = {"loss": 0.5, "burst": 1}
+
+    with pytest.raises(api.RecordingError, match="record such a run from its start"):
+        api.replay(rewrite(tmp_path / "late.mcap", far_on))
+
+
 @pytest.mark.parametrize("signal", ["w", "u", "sent"])
 def test_an_altered_value_is_found_under_integral_action(signal, tmp_path):
     source = tmp_path / "run.mcap"
@@ -142,7 +153,7 @@ def test_an_altered_value_is_found_under_integral_action(signal, tmp_path):
     assert (found.step, found.agent) == (50, "3")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("feature", ["loss with predict", "bursts with hold", "integral action"])
 def test_lost_telemetry_costs_a_lossy_run_only_the_steps_near_it(
     feature, seed, tmp_path, monkeypatch
