@@ -40,12 +40,13 @@ async def record(
     --------
     >>> import asyncio, os
     >>> from h2sync.api import Network, demo, load_recording, record
+    >>> endless = demo().with_run(clock="realtime", step=0.1, duration=float("inf"))
     >>> async def main():
-    ...     async with Network(demo().with_run(duration=1), hold=True) as network:
+    ...     async with Network(endless, processes=1) as network:
     ...         recorder = asyncio.create_task(record("run.mcap", broker=network.broker))
     ...         while not os.path.exists("run.mcap"):
     ...             await asyncio.sleep(0.05)
-    ...         await network.start()
+    ...         await network.stop()
     ...         await recorder
     >>> asyncio.run(main())
     >>> len(load_recording("run.mcap").agents)

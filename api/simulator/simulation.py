@@ -12,8 +12,7 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError, ScenarioError
 from h2sync.common.limits import LAST_STEP
-from h2sync.common.wording import listing
-from h2sync.coordinator.outcome import describe_departures, diverged
+from h2sync.coordinator.outcome import describe_departures, describe_shut, diverged
 from h2sync.coordinator.planning import common_growth, signal_limit, step_count
 from h2sync.design import Design
 from h2sync.scenario import Scenario
@@ -152,26 +151,25 @@ class Simulation:
             block.signals["d"] = np.zeros(shape) if drive.d is None else drive.d
             waiting.append(block)
         if isinstance(fault, TooLargeError):
-            raise diverged(
-                self._wiring.names[fault.column],
-                f"y or u passed {self._limit:.3g} at step {first + block.count}",
-                common_growth(self._design.growth, self._motion.course),
-                bool(self.own.plants or self.own.controllers or self._loop.protocol.limited.any()),
-            )
+            raise self._diverged(fault.column, first + block.count)
         if fault is not None:
             raise fault
         self._energy.add(block.signals["x"], block.signals["u"], goal)
 
+    def _diverged(self, column: int, step: int) -> RunError:
+        growth = common_growth(self._design.growth, self._motion.course)
+        lossy = self._reception is not None and self._reception.missed > 0 and growth <= 0
+        other = self.own.plants or self.own.controllers or self._loop.protocol.limited.any()
+        reason = f"y or u passed {self._limit:.3g} at step {step}"
+        return diverged(self._wiring.names[column], reason, growth, lossy or bool(other))
+
     def _shut_links(self) -> list[str]:
         shut = [] if self._reception is None else np.flatnonzero(self._reception.shut).tolist()
-        links = sorted("{} → {}".format(*self._scenario.graph.links[link][:2]) for link in shut)
-        text = (
-            f"links.max_difference has kept out every sample on {listing(links, 'link')} for "
-            "longer than run.link_timeout: raise it, unless the sender is at fault"
-        )
-        if links:
+        links = self._scenario.graph.links
+        found = describe_shut([f"{links[link][0]} → {links[link][1]}" for link in shut])
+        for text in found:
             _log.warning("%s", text)
-        return [text] if links else []
+        return found
 
 
 def _block_length(scenario: Scenario) -> int:

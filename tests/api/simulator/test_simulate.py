@@ -186,3 +186,33 @@ def test_a_recorded_simulation_replays_with_the_same_cost(design, tmp_path):
 @pytest.mark.slow
 def test_the_page_on_scenarios_runs_as_written(tmp_path):
     run_page(ROOT / "docs" / "scenario.md", tmp_path)
+
+
+def test_a_loss_that_the_network_does_not_bear_is_warned_of_and_ends_the_run(caplog):
+    tables = cars({"family": "cycle", "size": 5}, duration=4000)
+    with pytest.raises(api.RunError, match=r"diverged: .* departed from its model"):
+        api.simulate(tables | {"links": {"loss": 0.95, "missing": "hold"}})
+    assert "not stable with links.loss = 0.95" in caplog.text
+
+
+class Compass(LocalPlant):
+    """An integrator whose sensor wraps at ±π."""
+
+    def __init__(self, setup):
+        self.angle, self.h = setup.x0, setup.step
+
+    def measure(self, d):
+        return (self.angle + np.pi) % (2 * np.pi) - np.pi
+
+    def advance(self, u, d):
+        self.angle = self.angle + self.h * u
+
+
+def test_headings_agree_the_short_way_round():
+    plant = {"A": 0, "B": 1, "C": 1, "outputs": ["heading"]}
+    agents = {"all": {"plant": {"use": Compass, "angles": ["heading"]}}, "1": {"x0": 3}}
+    tables = {"plant": plant, "graph": {"family": "path", "size": 2}, "run": {"step": 0.1}}
+    result = api.simulate(tables | {"agents": agents | {"2": {"x0": -3}}})
+    np.testing.assert_allclose([result.y["1"], result.y["2"]], [[np.pi], [-np.pi]], atol=1e-4)
+    assert result.disagreement < 1e-4
+    assert result.run_cost is None
