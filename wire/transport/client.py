@@ -179,7 +179,7 @@ class Client(aiomqtt.Client):
         if not self.lost.done():
             self.lost.set_result(reason)
         # paho closes its socket again when it is collected, perhaps after the loop has ended.
-        self._paho._on_socket_close = None
+        self._paho.on_socket_close = None
         # Nobody awaits these futures once the connection is gone.
         for future in (self._connected, self._disconnected):
             if future.done() and not future.cancelled():

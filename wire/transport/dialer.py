@@ -26,7 +26,8 @@ SMALL = 256
 
 _log = logging.getLogger("h2sync")
 # Mosquitto's queue of new connections holds 100, and one that overflows it loses a second.
-_AT_ONCE = 40
+_AT_ONCE, _MOST_AT_ONCE = 40, 600
+_PER_SECOND_LATE = 2000
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _TALLY_EVERY = 5.0
 _SHUT_OUT = 9.0
@@ -55,11 +56,12 @@ class Dialer:
         self._tls: ssl.SSLContext | None = None
         self._keepalives: tuple[int, ...] = KEEPALIVES
         self._slots, self._retrying = asyncio.Semaphore(_AT_ONCE), asyncio.Lock()
+        self._width = _AT_ONCE
         self._pause = 0.0
         self._closing_since = math.inf
         self._clients: set[Client] = set()
         self._timer: asyncio.TimerHandle | None = None
-        self._silence = 0.0
+        self._beat_at = self._silence = 0.0
         self._waiting = False
         self._warning = ""
         self._losses: int | None = None
@@ -158,7 +160,11 @@ class Dialer:
         self._clients.add(client)
         client.lost.add_done_callback(lambda _: self._forget(client))
         if self._timer is None:
-            self._timer = self._loop.call_later(self._patience.beat, self._beat)
+            self._arm()
+
+    def _arm(self) -> None:
+        self._timer = self._loop.call_later(self._patience.beat, self._beat)
+        self._beat_at = monotonic() + self._patience.beat
 
     def _forget(self, client: Client) -> None:
         self._clients.discard(client)
@@ -168,7 +174,13 @@ class Dialer:
 
     def _beat(self) -> None:
         patience, now = self._patience, monotonic()
-        self._timer = self._loop.call_later(patience.beat, self._beat)
+        if self._slots.locked() and not self._pause:
+            # A handshake takes eight turns of the event loop. Where those are slow, it is we who
+            # hold it up and not the broker, so more must be under way at once.
+            while self._width < min(_MOST_AT_ONCE, _PER_SECOND_LATE * (now - self._beat_at)):
+                self._width += 1
+                self._slots.release()
+        self._arm()
         heard = any(client.heard for client in self._clients)
         self._silence = 0.0 if heard else self._silence + patience.beat
         for client in self._clients:

@@ -6,6 +6,7 @@ import inspect
 import random
 import signal
 import socket
+import time
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -135,3 +136,21 @@ async def test_hundreds_of_connections_share_one_timer_one_retry_and_two_warning
         mosquitto.start()
         await eventually(lambda: all(each.online for each in crowd))
     assert len([record for record in caplog.records if record.levelname == "WARNING"]) == 2
+
+
+async def test_an_event_loop_that_is_always_late_connects_a_crowd_in_few_turns(
+    mosquitto, monkeypatch, caplog
+):
+    monkeypatch.setattr(dialer, "PATIENCE", Patience(beat=0.01, ping=4.0, drop=10.0))
+    monkeypatch.setattr(dialer, "_AT_ONCE", 2)
+    crowd, turns = [Connection(Broker.from_url(mosquitto.url), ["t"]) for _ in range(80)], 0
+    async with contextlib.AsyncExitStack() as stack:
+        for each in crowd:
+            await stack.enter_async_context(each)
+        while not all(each.online for each in crowd):
+            time.sleep(0.05)
+            await asyncio.sleep(0)
+            turns += 1
+    # Two at a time would take eight turns for each pair.
+    assert turns < 8 * 40 / 2
+    assert not caplog.records
