@@ -20,7 +20,7 @@ _MARKS = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive: save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "is an Office document: save it as CSV",
+    b"\xd0\xcf\x11\xe0": "is an Office document of the old kind: save it as CSV or .xlsx",
     b"\x1f\x8b": "is compressed with gzip: unpack it first",
     b"\x89MCAP": "is a recording: give it to plot, export or replay",
     b"{\\rtf": "is rich text: save it as plain text",
@@ -108,5 +108,6 @@ def _check_western(text: str) -> None:
         if _FOREIGN.search(re.split("[#%]", line, maxsplit=1)[0]):
             raise ScenarioError(
                 f"line {index} is neither UTF-8 nor Western Windows text, and a file does not say "
-                "which code page it uses: save it as UTF-8 (or, for a graph, set graph.encoding)"
+                "which code page it uses: save it as UTF-8 (or set graph.encoding or "
+                "reference.encoding)"
             )

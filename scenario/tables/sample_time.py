@@ -18,7 +18,9 @@ _SURE = re.compile(
     r"(ts|[dδ]t|deltat|tsa|tsamp(le|ling)?|sampl(e|ing)?(time|period|interval)|time?step|abtastzeit)"
     r"(s|sec|seconds|(?P<milli>ms))?"
 )
-_FLAGS = ("discrete", "isdiscrete", "isdtime", "domain", "timedomain", "timebase", "type")
+_QUESTIONS = ("discrete", "isdiscrete", "discretetime", "isdtime")
+_YES = ("true", "yes", "1", "1.0")
+_FLAGS = (*_QUESTIONS, "domain", "timedomain", "timebase", "type")
 # These may as well be a time constant, a height or a solver's step.
 _UNSURE = re.compile(r"h|t|td|fs|period|step(size)?|sampl(e|ing)(rate|frequency|freq)(hz)?")
 _TIME = re.compile(r"(\S+?) ?(s|sec|seconds?|ms|[uμµ]s)?")
@@ -36,10 +38,14 @@ def stored_sample_time(variables: Variables) -> float | None:
             continue
         value = _single(variables, name)
         if plain in _FLAGS:
-            says = str(value).lower().startswith("discrete") or ("d" in plain[:3] and value == 1)
+            word = str(value).lower()
+            says = word.startswith("discrete") or (plain in _QUESTIONS and word in _YES)
             flags += [f"{name} = {brief(value)}"] if says else []
         elif sure and value is not None:
-            times[name] = _seconds(name, value) * (1e-3 if sure["milli"] else 1)
+            if (seconds := _seconds(value)) is None:
+                unsure.append(f"{name} = {brief(value)}")
+                continue
+            times[name] = seconds * (1e-3 if sure["milli"] else 1)
             if times[name] > 0 and (name not in ("Ts", "dt") or isinstance(value, str)):
                 notes.warn(
                     f"{name} = {brief(value)} was read as a sample time of {times[name]:g} s, so "
@@ -82,8 +88,8 @@ def _single(variables: Variables, name: str) -> Any:
     return value if isinstance(value, int | float | str) else None
 
 
-def _seconds(name: str, value: float | str) -> float:
-    """The time, which is 0 for a continuous model and negative if it is unknown."""
+def _seconds(value: float | str) -> float | None:
+    """The time: 0 for a continuous model, negative if it is unknown, and None for other text."""
     if isinstance(value, str):
         text = value.strip().lower()[:64]
         if text in ("", "none", "null", "false", "continuous", "n/a"):
@@ -91,6 +97,5 @@ def _seconds(name: str, value: float | str) -> float:
         found = _TIME.fullmatch(text)
         if found and is_number(found[1]):
             return value_of(found[1]) * _SECONDS.get(found[2], 1)
-        # A date under such a name, as in "ts": "2024-05-01", is a time stamp.
-        return -1.0 if name in ("Ts", "dt") or not re.match(r"\d{4}-\d\d", text) else 0.0
+        return -1.0 if text in ("true", "unknown", "unspecified") else None
     return -1.0 if value is True or not abs(value) < 1e300 else float(value)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import EDGES
 from h2sync.common.wording import listing
 
@@ -35,6 +36,9 @@ def edge_links(value: Any, keys: Keys) -> Links:
     if is_network(value):
         return network_links(value, _id, keys, from_file=False)
     if not _is_frame(value):
+        if keys.weight or keys.columns:
+            key = "weight" if keys.weight else "columns"
+            raise ScenarioError(f"graph.{key} does not apply to a list of edges: leave it out")
         return Links(inline_edges(value, "graph.edges"))
     check_count(len(value), EDGES, "edges")
     cells = value.astype(object).where(value.notna(), None).to_numpy().tolist()

@@ -227,6 +227,7 @@ def test_every_public_graph_has_its_published_size():
     for name, facts in json.loads((DATA / "graphs/index.json").read_text("utf-8")).items():
         graph = read_graph(DATA / f"graphs/{name}.csv")
         assert (len(graph.agents), len(graph.edges)) == (facts["nodes"], facts["edges"])
+        assert graph.notes == ()
 
 
 @needs_data

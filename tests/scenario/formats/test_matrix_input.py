@@ -154,7 +154,7 @@ def test_a_small_file_of_a_huge_matrix_is_refused(tmp_path):
 
 
 @pytest.mark.skipif(not PLANTS.is_dir(), reason="needs the public data: set PUBLIC_DATA")
-def test_every_public_plant_loads_with_weights():
+def test_every_public_plant_loads_with_weights(caplog):
     files = sorted(PLANTS.glob("*.json"))
     assert len(files) == 20
     for file in files:
@@ -162,3 +162,4 @@ def test_every_public_plant_loads_with_weights():
         stored = json.loads(file.read_text(encoding="utf-8"))
         assert (plant.A.tolist(), plant.C1.tolist()) == (stored["A"], stored["C1"])
         assert plant.E.shape[1] == len(stored["A"]) + len(stored["C1"])
+    assert not caplog.messages

@@ -141,9 +141,9 @@ def test_a_sample_time_in_any_spelling_makes_the_model_discrete(in_json, entry):
     assert continuous.warnings == ()
 
 
-@pytest.mark.parametrize("name", ["h", "T", "sample_rate"])
-def test_what_may_be_a_sample_time_warns(in_json, name):
-    scenario = in_json({**CART, name: 0.1})
+@pytest.mark.parametrize("entry", [{"h": 0.1}, {"T": 1}, {"sample_rate": 10}, {"ts": "2024-05-01"}])
+def test_what_may_be_a_sample_time_warns(in_json, entry):
+    scenario = in_json(CART | entry)
     assert_cart(scenario.plant)
     assert "plant.dt" in scenario.warnings[0]
 

@@ -1,0 +1,6 @@
+from manual import run_page
+from support import ROOT
+
+
+def test_the_page_on_formats_runs_as_written(tmp_path):
+    assert len(run_page(ROOT / "docs" / "formats.md", tmp_path)) == 2
