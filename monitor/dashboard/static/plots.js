@@ -148,7 +148,7 @@ export class Plots {
     const reading = (row) => `${paired ? "" : "agent "}${owners[row].join(" – ")}: ${number(rows[row].at(-1), 4)}`;
     const notes = [
       rows.length < all && `${count(rows.length)} of ${count(all)} ${noun}`,
-      crowd && `${across ? "paths of" : "a band, and"} the ${crowd.strays.length} ${noun} furthest out`,
+      crowd && `${across ? "Paths of" : "A band for all, and"} the ${crowd.strays.length} ${noun} furthest out`,
     ];
     const note = singled.length ? singled.slice(0, 3).map(reading) : s ? [] : notes.filter(Boolean);
     show(this.#cards[s].querySelector(".note"), note.join(" · "));

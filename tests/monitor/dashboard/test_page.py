@@ -258,7 +258,7 @@ async def test_a_target_from_the_page_moves_the_cars_and_their_gaps_recover(page
         await page.locator("#entry-x").select_option("speed")
         await agent(page, 5).hover()
         await expect(page.locator("#plot-x .note")).to_have_text("agent 5: 25")
-    assert page.errors == []
+        assert page.errors == []
 
 
 async def test_the_token_leaves_the_address_bar_and_the_page_still_reloads(mosquitto, page):
@@ -299,7 +299,7 @@ async def test_every_view_shows_users_names_as_text_and_a_phone_needs_no_sideway
         await agent(page, 2).click()
         await expect(page.locator("#log")).to_contain_text("impulse of 1 on “sensor: <img src=x>”")
         assert await page.locator("main img").count() == 0
-    assert page.errors == []
+        assert page.errors == []
 
 
 async def test_each_of_118_agents_can_be_clicked_on_a_laptop_and_a_phone(page):
