@@ -57,6 +57,7 @@ def test_a_plant_that_cannot_be_stabilised_exits_with_2(tmp_path):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_manuals_python_prints_what_its_comments_say():
     page = (ROOT / "docs" / "design.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
@@ -66,6 +67,7 @@ def test_the_manuals_python_prints_what_its_comments_say():
         assert done.stdout.splitlines() == re.findall(r"print\(.*  # (.*)", block), done.stderr
 
 
+@pytest.mark.slow
 def test_it_shows_what_it_read_and_the_figures_under_loss(tmp_path):
     scenario = {
         "plant": {"A": [[0]], "B": [[1]], "C": [[1]]},

@@ -76,6 +76,7 @@ def test_cost_and_largest_loss_are_those_of_the_second_moments(
     assert np.isinf(exact.lossy_cost(found.actual.max_loss + 1e-4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_fleet_of_nominal_plants_has_the_nominal_costs(one_way, seed):
     found = design(*one_way, delay=seed % 2, fleet={"1": TruePlant()})
@@ -94,6 +95,7 @@ def test_too_much_loss_is_a_warning_and_no_refusal(paper, ring):
     assert "0.952" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_long_chain_under_loss_is_stable_though_its_cost_is_vast(car, car_gains):
     chains = (Graph.family("path", cars, directed=True) for cars in (3, 40))
     short, long = (design(car, each, car_gains, step=0.02, loss=0.1) for each in chains)

@@ -31,6 +31,7 @@ def test_margins_that_cannot_be_zero_get_a_smaller_value_that_works(ring):
     assert design(plant, ring, Options(sigma=1e-14, epsilon=1e-14)).cost < found.cost / 100
 
 
+@pytest.mark.slow
 def test_a_cost_far_above_the_floor_gets_advice_that_helps(car):
     graph = Graph.family("path", 20, pinned=[1])
     found = design(car, graph, step=0.002)
@@ -117,6 +118,7 @@ def test_the_curves_pass_through_the_certificates_figures_and_rise_to_the_margin
         assert curve.costs[-1] > 3 * curve.costs[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [Options(), Options(F=[1, 1], G=[1, 1])])
 def test_a_design_plots_whether_or_not_it_synchronises(cart, tmp_path, options):
     found = design(cart, Graph.family("path", 3, directed=True), options, step=0.05)

@@ -60,6 +60,7 @@ def test_costs_on_a_directed_graph_are_those_of_the_whole_loop(one_way, by_hand,
     assert sampled == pytest.approx(found.cost, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_verdict_on_synchronising_agrees_with_a_simulation(one_way, by_hand, seed):
     plant, graph = one_way
@@ -71,6 +72,7 @@ def test_the_verdict_on_synchronising_agrees_with_a_simulation(one_way, by_hand,
     assert verdicts == {True, False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(0, 18, 3))
 def test_margins_on_a_directed_graph_are_where_the_whole_loop_turns_unstable(
     one_way, by_hand, seed
@@ -85,6 +87,7 @@ def test_margins_on_a_directed_graph_are_where_the_whole_loop_turns_unstable(
     assert delay is None or not by_hand(found, limit / 8, delay + 1).settles()
 
 
+@pytest.mark.slow
 def test_long_delays_are_judged_rightly_for_complex_eigenvalues(cart, by_hand):
     ring = Graph.family("cycle", 3, directed=True)
     found = design(cart, ring, step=0.005)
@@ -178,6 +181,7 @@ def test_the_region_for_a_large_part_holds_its_eigenvalues(monkeypatch, cart, le
     assert_allclose(graph.eigenvalues.real, true.real, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["path", "cycle"])
 def test_a_huge_directed_graph_gets_sure_gains_and_no_exact_figures(car, family):
     found = design(car, Graph.family(family, 3000, directed=True))

@@ -25,6 +25,7 @@ def test_a_directed_graph_whose_links_all_go_both_ways_gets_the_papers_design(pa
     assert (found.bound, found.cost) == pytest.approx((36.589829, 21.618424))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "lead"), [(0, {}), (2, {"pinned": [1]})])
 def test_refine_on_a_directed_graph_ends_at_a_minimum(cart, by_hand, delay, lead):
     graph, timing = Graph.family("cycle", 4, directed=True, **lead), {"step": 0.05, "delay": delay}

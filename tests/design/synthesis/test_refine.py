@@ -6,6 +6,7 @@ import pytest
 from h2sync.design import Graph, Options, Plant, design, sampled_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_refine_never_does_worse_and_synchronises(problem, whole, seed):
     plant, graph = problem
@@ -18,6 +19,7 @@ def test_refine_never_does_worse_and_synchronises(problem, whole, seed):
     assert network.sampled_cost(result.step, result.delay) <= start.sampled_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 3])
 def test_refine_ends_at_a_minimum_of_the_sampled_cost(delay):
     draw = np.random.default_rng(5).standard_normal
