@@ -44,7 +44,7 @@ def limit_warnings(
     begin = max(first, course[0].first) if course else first
 
     def shared(steps: Steps) -> Array:
-        return steering_at(steering, steps, inputs) if table is None else table.along(steps)[1]
+        return steering_at(steering, steps, inputs) if table is None else table.inputs_along(steps)
 
     common = _moving_steps(course, begin)
     common_input = shared(common)
@@ -57,7 +57,7 @@ def limit_warnings(
         if legs := moves.get(name):
             steps = np.union1d(common, _moving_steps(legs, begin))
             needed, begun = shared(steps), steps >= legs[0].first
-            needed[begun] += LegTable(model, legs).along(steps[begun])[1]
+            needed[begun] += LegTable(model, legs).inputs_along(steps[begun])
         needed = needed + steering_at(own_steering.get(name, ()), steps, inputs)
         excess = needed - np.clip(needed, settings.u_min, settings.u_max)
         if not excess.size or np.abs(excess).max() <= 1e-9 * np.abs(needed).max():

@@ -27,7 +27,7 @@ class Energy:
         if len(nodes) * len(graph.pairs) * (plant.C2.size + plant.D2.size) <= _DENSE:
             unit = np.eye(len(nodes))
             incidence = (unit[self._ones] - unit[self._others]).T * np.sqrt(weights)
-            self._dense = np.kron(plant.C2.T, incidence), np.kron(plant.D2.T, incidence)
+            self._dense = np.kron(incidence, plant.C2.T), np.kron(incidence, plant.D2.T)
 
     def add(self, x: Array, u: Array, goal: Goal) -> None:
         """Take a block of steps."""
@@ -37,8 +37,8 @@ class Energy:
             x = np.concatenate([x, goal.reference_x[:, :, None]], axis=2)
             u = np.concatenate([u, goal.reference_u[:, :, None]], axis=2)
         if self._dense is not None:
-            apart = x.reshape(len(x), -1) @ self._dense[0]
-            apart += u.reshape(len(u), -1) @ self._dense[1]
+            apart = x.transpose(0, 2, 1).reshape(len(x), -1) @ self._dense[0]
+            apart += u.transpose(0, 2, 1).reshape(len(u), -1) @ self._dense[1]
             self.total += self._h * float(np.vdot(apart, apart))
             return
         # A row for each agent, so that picking an agent moves all of its numbers at once.

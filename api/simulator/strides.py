@@ -82,8 +82,17 @@ class Strides:
         return np.ascontiguousarray(rows[:count, : self._width]), after
 
     def signals(self, rows: Array, names: Iterable[str]) -> dict[str, Array]:
-        """The fields of `Step`, or the "true" differences, for such rows."""
-        return {name: (rows @ self._maps[name]).reshape(-1, *self._shapes[name]) for name in names}
+        """The fields of `Step`, or the "true" differences, for such rows.
+
+        In memory they lie agent by agent, as a trace keeps them.
+        """
+        found = {}
+        for name in names:
+            entries, agents = self._shapes[name]
+            by_agent = self._maps[name].reshape(-1, entries, agents).transpose(0, 2, 1)
+            values = rows @ by_agent.reshape(self._width, -1)
+            found[name] = values.reshape(-1, agents, entries).transpose(0, 2, 1)
+        return found
 
     def bound(self, rows: Array) -> float:
         """No sample of these rows has a larger norm. It is NaN after an overflow."""

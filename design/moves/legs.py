@@ -85,39 +85,49 @@ class LegTable:
 
     def along(self, steps: Steps) -> tuple[Array, Array]:
         """x and u by step, where the legs are one course."""
-        return self.at(np.searchsorted(self.firsts, steps, side="right") - 1, steps)
+        return self.at(self._legs_at(steps), steps)
+
+    def inputs_along(self, steps: Steps) -> Array:
+        """The u of `along`."""
+        legs = self._legs_at(steps)
+        u: Array = self._input[legs] + self._costates(legs, steps) @ self._model.Gamma
+        return u
 
     def at(self, legs: Steps, steps: Steps) -> tuple[Array, Array]:
         """x and u, with one row for each pair of a leg's index and a step within that leg."""
         model = self._model
         x, u = self._x[legs], self._input[legs]
         moving = self._moving[legs]
-        with np.errstate(all="ignore"):
-            for calm in (False, True):
-                rows = np.flatnonzero(moving & (self._calm[legs] == calm))
-                if not len(rows):
-                    continue
-                own = legs[rows]
-                doublings = model.calm_doublings if calm else model.doublings
-                costate = self._costate[own]
-                if steered := bool(costate.any()):
-                    left = np.maximum(self._ends[own] - steps[rows] - 1, 0)
-                    costate = _carried_back(doublings, costate, left)
-                    u[rows] += costate @ model.Gamma
-                done = steps[rows] - self.firsts[own]
-                behind = costate @ model.Phi if steered else None
+        for calm in (False, True):
+            rows = np.flatnonzero(moving & (self._calm[legs] == calm))
+            if not len(rows):
+                continue
+            own, behind = legs[rows], None
+            if self._ends[own].any():
+                costates = self._costates(own, steps[rows])
+                u[rows] += costates @ model.Gamma
+                behind = costates @ model.Phi
+            doublings = model.calm_doublings if calm else model.doublings
+            done = steps[rows] - self.firsts[own]
+            # A reference that grows may overflow at steps that no run reaches.
+            with np.errstate(all="ignore"):
                 x[rows] += _travelled(doublings, self._drift[own], behind, done)
         return x, u
+
+    def _legs_at(self, steps: Steps) -> Steps:
+        return np.searchsorted(self.firsts, steps, side="right") - 1
+
+    def _costates(self, legs: Steps, steps: Steps) -> Array:
+        """Each leg's costate, carried back from its end to just after the step."""
+        costates: Array = self._costate[legs]
+        left = np.maximum(self._ends[legs] - steps - 1, 0)
+        for place, span in enumerate(self._model.doublings.up_to(int(left.max(initial=0)))):
+            costates = np.where(_digit(left, place), costates @ span.power, costates)
+        return costates
 
 
 def _digit(steps: Steps, place: int) -> NDArray[np.bool_]:
     return (steps[:, None] >> place & 1).astype(bool)
-
-
-def _carried_back(doublings: Doublings, costate: Array, steps: Steps) -> Array:
-    for place, span in enumerate(doublings.up_to(int(steps.max()))):
-        costate = np.where(_digit(steps, place), costate @ span.power, costate)
-    return costate
 
 
 def _travelled(doublings: Doublings, drift: Array, costate: Array | None, steps: Steps) -> Array:
