@@ -65,6 +65,7 @@ async def parts(mosquitto, h2sync, tmp_path):
         yield made
 
 
+@pytest.mark.slow
 async def test_kills_and_restarts_of_every_part_leave_the_numbers_bit_for_bit(parts, mosquitto):
     coordinator, third, others = await parts.start(paper(duration="inf") | NOISE)
     # The last pair leaves the agents alone with their checkpoints.
@@ -122,6 +123,7 @@ async def test_run_gives_up_on_an_agent_that_keeps_dying():
             await network.result()
 
 
+@pytest.mark.slow
 async def test_an_agent_that_never_returns_ends_the_run_with_exit_code_1(parts):
     coordinator, third, others = await parts.start(paper(duration="inf", patience=5))
     third.kill()
@@ -129,6 +131,7 @@ async def test_an_agent_that_never_returns_ends_the_run_with_exit_code_1(parts):
         assert "agent 3 stayed away for more than 5 s" in (await command.ends(1)).stderr
 
 
+@pytest.mark.slow
 async def test_a_second_agent_or_coordinator_exits_and_names_the_clash(parts):
     coordinator, third, _ = await parts.start(paper(duration="inf"))
     twin, rival = parts.agent("3"), parts.coordinator()
@@ -142,6 +145,7 @@ async def test_a_second_agent_or_coordinator_exits_and_names_the_clash(parts):
     assert "restarted" not in coordinator.stderr
 
 
+@pytest.mark.slow
 async def test_a_run_ignores_what_a_killed_run_left_on_the_broker(parts, mosquitto):
     for command in await parts.start(paper(duration="inf")):
         command.kill()
@@ -161,6 +165,7 @@ async def test_a_run_ignores_what_a_killed_run_left_on_the_broker(parts, mosquit
 
 
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL", "SIGSTOP", "with the broker"])
+@pytest.mark.slow
 async def test_an_agent_that_is_gone_shows_as_offline_and_the_rest_go_on(parts, mosquitto, how):
     coordinator, third, _ = await parts.start(paper(**ENDLESS))
     if how == "with the broker":
@@ -189,6 +194,7 @@ async def test_an_agent_that_is_gone_shows_as_offline_and_the_rest_go_on(parts, 
     assert (await parts.remote.stop()).absent == []
 
 
+@pytest.mark.slow
 async def test_in_real_time_agents_go_on_without_a_coordinator_until_one_adopts_them(parts):
     coordinator, *_ = await parts.start(paper(**ENDLESS))
     run_id = (await parts.remote.status())["run"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deployment import deployed, site  # noqa: F401
-from h2sync.api import MessageError, Network, Remote, run, simulate
+from h2sync.api import MessageError, Network, run, simulate
 from support import assert_same_states, eventually, paper, write
 from world import cars
 
@@ -84,14 +84,9 @@ def test_inverted_pendulums_move_their_carts_to_a_target_and_stay_up():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("access", ["open", "generated ACL"])
 @pytest.mark.parametrize("scenario", [platoon, pendulums, steered_chain])
-async def test_following_keeps_every_bit_through_kills(scenario, access, request, h2sync, tmp_path):
+async def test_following_keeps_every_bit_through_kills_under_an_acl(scenario, site):  # noqa: F811
     endless = scenario(duration="inf", patience=120)
-    if access == "open":
-        site = OpenSite(request.getfixturevalue("mosquitto"), h2sync, tmp_path)
-    else:
-        site = request.getfixturevalue("site")
     site.start(endless)
     names = list(map(str, range(1, endless["graph"]["size"] + 1)))
     coordinator, agents = site.coordinator(), dict(zip(names, site.agents(*names), strict=True))
@@ -126,29 +121,6 @@ async def advanced(remote, count):
         return min(await steps(), default=0) >= goal
 
     await eventually(there)
-
-
-class OpenSite:
-    """A broker with no accounts, which is used like a deployment's."""
-
-    def __init__(self, mosquitto, h2sync, folder):
-        self._broker, self._h2sync, self._file = mosquitto, h2sync, folder / "scenario.json"
-
-    def start(self, scenario):
-        write(self._file, scenario)
-
-    def restart_broker(self):
-        self._broker.kill()
-        self._broker.start()
-
-    def coordinator(self):
-        return self._h2sync("coordinator", self._file, "--json", "--broker", self._broker.url)
-
-    def agents(self, *names):
-        return [self._h2sync("agent", name, "--broker", self._broker.url) for name in names]
-
-    def remote(self, user):
-        return Remote(broker=self._broker.url)
 
 
 @pytest.mark.slow

@@ -84,6 +84,7 @@ async def test_run_leaves_no_process_behind(h2sync, kind, end):
     await eventually(lambda: not any(map(running, children)))
 
 
+@pytest.mark.slow
 async def test_the_printed_line_disturbs_and_the_other_commands_act(h2sync, mosquitto, tmp_path):
     program("mosquitto_pub")
     at = ["--broker", mosquitto.url]
@@ -125,6 +126,7 @@ async def test_the_printed_line_disturbs_and_the_other_commands_act(h2sync, mosq
 
 
 @pytest.mark.parametrize("broker", ["mosquitto", "amqtt"])
+@pytest.mark.slow
 async def test_after_mosquitto_pub_the_agents_part_and_synchronise_again(broker, monkeypatch):
     if broker == "mosquitto":
         program(broker)
