@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from h2sync.common.errors import ScenarioError
 
-_FACTOR = re.compile(r"(\d[\d.]*[eE][-+]?\d+) *[*×]|10(?:\^?\{?(-?\d+)\}? *×|\^(-?\d+) *\*)")
+_FACTOR = re.compile(r"(\d+(?:\.\d*)?[eE][-+]?\d+) *[*×]|10(?:\^?\{?(-?\d+)\}? *×|\^(-?\d+) *\*)")
 _COLUMNS = re.compile(r"Columns? (\d{1,9})(?: (?:through|and|to) (\d{1,9}))?:?")
 _CHATTER = re.compile(r">>.*|(\w+ *= *)?(\d+ ?[×x] ?\d+( [a-zA-Z][\w ]*)?)?|Diagonal Matrix")
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")

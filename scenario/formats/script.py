@@ -47,12 +47,11 @@ def script_variables(text: str) -> Variables:
 
 def _statements(text: str) -> Iterator[str]:
     depth = start = 0
+    text = re.sub(r"=\s+", "= ", text)
     for mark in re.finditer(r"[\[\]();,\n]|\Z", text):
         depth += (mark[0] in ("[", "(")) - (mark[0] in ("]", ")"))
         if not mark[0] or (depth <= 0 and mark[0] in ";,\n"):
             statement = text[start : mark.start()].strip()
-            if mark[0] and statement.endswith("="):
-                continue
             start = mark.end()
             if statement:
                 yield statement

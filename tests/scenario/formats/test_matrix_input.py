@@ -61,6 +61,7 @@ def test_matlab_spelling_means_what_it_does_in_matlab(text, expected):
         ("eye(1e9)", "from 1 to 2,000"),
         ("[" + "ones(2000) " * 100 + "]", "limit"),
         ("kron(ones(2000), ones(2000))", "limit"),
+        ("1.2501.0e+03 *\n1 2\n", "straight after"),
         ("kron(1)", "takes 2"),
         ("[" * 2000, "nested too deeply"),
     ],

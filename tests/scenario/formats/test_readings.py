@@ -77,6 +77,7 @@ def test_a_number_above_a_matrix_may_be_its_factor(with_file):
     "text",
     [
         "% ring\nL = [2 -1 -1; -1 2 -1; -1 -1 2];",
+        "n = 3\nL =\n\n  3 * eye(n) - ones(n)\nL = [L]",
         "# ring\n[2 -1 -1\n-1 2 -1\n-1 -1 2]",
         "%{\nL = [0 9; 9 0];\n%}\nclear; n = 3;\nL = n * eye(n) - ones(n);  % ring",
     ],
