@@ -1,79 +1,137 @@
-"""Runs each command of the gallery, and draws its figure from the recording.
+"""Runs the gallery's commands, the notebook and the README's example, and draws their figures.
 
-Usage: python examples/figures.py [FOLDER FOR THE FIGURES]
+Usage: python examples/figures.py [NAME]...
 """
 
+import json
 import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 
-from h2sync.monitor import load_recording
+from h2sync import load_recording, plot, simulate
 
 HERE = Path(__file__).resolve().parent
+STYLE = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": matplotlib.cycler(
+        color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+    ),
+    "grid.color": "0.92",
+    "legend.frameon": False,
+    "savefig.dpi": 110,
+}
 
 
 def curves(axes, run, values, label):
     axes.plot(run.time, values, linewidth=1.2)
-    axes.set(xlabel="time (s)", ylabel=label, xlim=(0, run.time[-1]))
+    axes.set(xlabel="Time (s)", ylabel=label, xlim=(0, run.time[-1]))
 
 
 def platoon(run, left, right):
-    curves(left, run, run.x[:, :, 1], "speed (m/s)")
-    # Each gap takes the colour of the car behind it.
-    right.plot([], [])
-    curves(right, run, -np.diff(run.x[:, :, 0]), "gap to the car in front (m)")
-
-
-def drones(run, left, right):
-    left.plot(run.x[:, :, 0], run.x[:, :, 1], linewidth=1.2)
-    for row, style in ((0, "o:"), (-1, "o-")):
-        left.plot(*run.x[row, :, :2].T, style, color="0.3", linewidth=0.8, markersize=4)
-    left.set(xlabel="east (m)", ylabel="up (m)")
-    curves(right, run, np.degrees(run.x[:, :, 2]), "tilt (°)")
+    curves(left, run, run.x[:, :, 1], "Speed (m/s)")
+    left.plot(run.time, run.trace.reference[:, 1], "k--", linewidth=1)
+    plot(run, view="gaps", ax=right)
+    right.set_ylabel("Gap to the car ahead (m)")
+    right.get_legend().remove()
+    for middle, words in ((8, "target"), (21, "closing up"), (36, "slope")):
+        right.text(middle, 1.02, words, ha="center", transform=right.get_xaxis_transform())
 
 
 def oscillators(run, left, right):
-    curves(left, run, run.x[:, :, 0], "displacement (m)")
+    curves(left, run, run.x[:, :, 0], "Displacement (m)")
     phasors = run.x[:, :, 0] - 0.5j * run.x[:, :, 1]
     lead = np.unwrap(np.angle(phasors / phasors.mean(axis=1, keepdims=True)), axis=0)
-    curves(right, run, np.degrees(lead), "phase ahead of the mean (°)")
+    curves(right, run, np.degrees(lead), "Phase ahead of the mean (°)")
 
 
 def motors(run, left, right):
     angles = run.x[:, :, 0]
-    curves(left, run, run.x[:, :, 1], "speed (rad/s)")
-    curves(right, run, angles - angles.mean(axis=1, keepdims=True), "angle ahead of the mean (rad)")
+    curves(left, run, run.x[:, :, 1], "Speed (rad/s)")
+    curves(right, run, angles - angles.mean(axis=1, keepdims=True), "Angle ahead of the mean (rad)")
 
 
 def device(run, left, right):
-    curves(left, run, run.y[:, :, 0], "measured position (m)")
-    curves(right, run, run.u[:, :, 0], "force (N)")
+    curves(left, run, run.y[:, :, 0], "Measured position (m)")
+    curves(right, run, run.u[:, :, 0], "Force (N)")
 
 
-def main(folder):
-    folder.mkdir(exist_ok=True)
+def two_panels(**options):
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    return figure, *figure.subplots(1, 2, **options)
+
+
+def study(path):
+    cells, names = (
+        json.loads((HERE / "study.ipynb").read_bytes())["cells"],
+        {"__name__": "__main__"},
+    )
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
+    figure, left, right = two_panels(width_ratios=[2, 1])
+    rows = names["costs"].summary()
+    for name, law in names["laws"].items():
+        plot(simulate(names["lossy"](law), trace=True), view="gaps", ax=left, label=name)
+        own = [row for row in rows if row["agents.all.controller"] == name]
+        loss, cost, spread = (
+            [row[key] for row in own] for key in ("links.loss", "cost_per_second", "spread")
+        )
+        right.errorbar(100 * np.array(loss), cost, spread, fmt="o-", markersize=4, capsize=3)
+    left.set_ylabel("Gap (m), at 20% loss")
+    right.set(
+        xlabel="Samples lost (%)", ylabel="Cost per second", xticks=[0, 10, 20], ylim=(0, None)
+    )
+    figure.savefig(path)
+
+
+def carts(path):
+    """The picture that the README's first example makes."""
+    page = (HERE.parent / "README.md").read_text(encoding="utf-8")
+    code = re.search(r"```python\n(.*?)```", page, re.S)[1]
+    with tempfile.TemporaryDirectory() as scratch:
+        subprocess.run([sys.executable, "-c", code], cwd=scratch, check=True)
+        with Image.open(Path(scratch, "carts.png")) as picture:
+            picture.reduce(2).save(path)
+
+
+def draw(command, path):
+    with tempfile.TemporaryDirectory() as scratch:
+        recording = Path(scratch, "run.mcap")
+        subprocess.run(
+            ["sh", "-c", f'{command} --out "$0"', recording], cwd=HERE.parent, check=True
+        )
+        run = load_recording(recording)
+    if path.suffix == ".gif":
+        plot(run, path, force=True)
+        return
+    figure, left, right = two_panels()
+    globals()[path.stem](run, left, right)
+    labels = [*(f"Agent {agent}" for agent in run.agents), "Reference"][: len(left.lines)]
+    figure.legend(left.lines, labels, loc="outside upper center", ncols=len(labels))
+    figure.savefig(path)
+
+
+def main(chosen):
+    matplotlib.rcParams.update(STYLE)
     page = (HERE / "README.md").read_text(encoding="utf-8")
-    for command, name in re.findall(r"```sh\n(.*?)\n```\s+!\[.*?\]\(figures/(\w+)", page, re.S):
-        with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch, "run.mcap")
-            words = ["sh", "-c", f'{command} --out "$0"', path]
-            subprocess.run(words, cwd=HERE.parent, check=True)
-            run = load_recording(path)
-        figure = Figure(figsize=(9, 3), layout="constrained")
-        left, right = figure.subplots(1, 2)
-        globals()[name](run, left, right)
-        for axes in (left, right):
-            axes.grid(alpha=0.3)
-            axes.spines[["top", "right"]].set_visible(False)
-        lines = left.lines[: len(run.agents)]
-        figure.legend(lines, run.agents, title="agent", loc="outside right center", frameon=False)
-        figure.savefig(folder / f"{name}.png", dpi=90)
+    for command, name in re.findall(r"```sh\n(.*?)\n```\s+!\[.*?\]\((figures/.*?)\)", page, re.S):
+        if not chosen or Path(name).stem in chosen:
+            draw(command, HERE / name)
+    for make in (study, carts):
+        if not chosen or make.__name__ in chosen:
+            make(HERE / "figures" / f"{make.__name__}.png")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else HERE / "figures")
+    main(sys.argv[1:])

@@ -12,9 +12,11 @@ import pytest
 from h2sync.api import Network, load
 from h2sync.monitor import load_recording
 from manual import run_shell
+from promises.release import FIXTURES
 from support import ROOT, free_port
 
 EXAMPLES = ROOT / "examples"
+STEERED_PLATOON = FIXTURES / "scenarios" / "platoon.toml"
 
 
 @pytest.fixture
@@ -35,8 +37,20 @@ def at(run, seconds):
     return run.x[np.abs(run.time - seconds).argmin()]
 
 
-def test_the_platoon_keeps_its_gaps_and_shares_its_speed(example):
+def test_the_platoon_speeds_up_closes_its_gaps_and_holds_both_on_the_slope(example):
     run = example("platoon")
+    for seconds, gap in ((14, 20), (32, 10), (50, 10)):
+        assert at(run, seconds)[:, 1] == pytest.approx([25] * 5, abs=2e-3)
+        assert -np.diff(at(run, seconds)[:, 0]) == pytest.approx([gap] * 4, abs=2e-3)
+    assert 10.3 < (-np.diff(run.x[run.time > 33][:, :, 0])).max() < 11
+    # Each drive ends up giving what the slope takes.
+    assert run.u[-1, :, 0] == pytest.approx([1] * 5, abs=1e-3)
+
+
+@pytest.mark.slow
+async def test_a_platoon_with_no_leader_keeps_its_gaps_and_shares_its_speed(h2sync, tmp_path):
+    await h2sync("run", STEERED_PLATOON, "--out", "run.mcap").ends()
+    run = load_recording(tmp_path / "run.mcap")
     # Steering adds 1 m/s² · 5 s. One car in five then loses 2.5 m/s² · 2 s.
     for seconds, speed in ((18, 25), (40, 24)):
         assert at(run, seconds)[:, 1] == pytest.approx([speed] * 5, abs=0.02)
@@ -44,17 +58,17 @@ def test_the_platoon_keeps_its_gaps_and_shares_its_speed(example):
     assert 17 < (-np.diff(run.x[run.time > 18][:, :, 0])).min() < 19.5
 
 
-def test_the_drones_hover_in_a_v_after_their_climb(example):
+@pytest.mark.slow
+def test_the_drones_hover_in_a_v_at_their_target(example):
     run = example("drones")
     final = run.x[-1]
-    shape = [[-4, 2], [-2, 1], [0, 0], [2, 1], [4, 2]]
-    np.testing.assert_allclose(final[:, :2] - final[2, :2], shape, atol=0.05)
+    shape = np.array([[-3, 2], [-1.5, 1], [0, 0], [1.5, 1], [3, 2]])
+    np.testing.assert_allclose(final[:, :2], shape + np.array([9, 5]), atol=0.05)
     np.testing.assert_allclose(final[:, 2:], 0, atol=0.05)
-    # 0.4 N for 3 s against 0.25 N per m/s gives 4.8 m. Tilt and the body's drag can only cost.
-    assert 3 < final[:, 1].mean() - 5 < 4.8
     assert np.degrees(np.abs(run.x[:, :, 2]).max()) > 10
 
 
+@pytest.mark.slow
 def test_the_oscillators_lock_phase_and_keep_swinging(example):
     run = example("oscillators")
     phasors = run.x[:, :, 0] - 0.5j * run.x[:, :, 1]
@@ -65,6 +79,7 @@ def test_the_oscillators_lock_phase_and_keep_swinging(example):
     assert np.abs(phasors[-1]) == pytest.approx([abs(phasors[0].mean())] * 6, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_motors_turn_as_one_shaft(example):
     pytest.importorskip("fmpy")
     pytest.importorskip("pythonfmu")
@@ -74,6 +89,7 @@ def test_the_motors_turn_as_one_shaft(example):
     assert np.ptp(final[:, 0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_external_cart_takes_its_place(example):
     run = example("device")
     assert np.diff(run.y[0, :, 0]) == pytest.approx([0.5, 3.5])
@@ -112,10 +128,9 @@ async def lossy_relay(port, loss):
         yield f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}", dropped
 
 
+@pytest.mark.slow
 async def test_the_platoon_keeps_its_speed_with_a_fifth_of_its_samples_lost(mosquitto):
-    scenario = load(EXAMPLES / "platoon.toml").with_run(
-        clock="realtime", step=0.04, delay=2, duration=12
-    )
+    scenario = load(STEERED_PLATOON).with_run(clock="realtime", step=0.04, delay=2, duration=12)
     async with (
         lossy_relay(mosquitto.port, 0.2) as (url, dropped),
         Network(scenario, broker=url) as network,
