@@ -6,12 +6,16 @@ from manual import run_page
 from support import ROOT, free_port
 
 
-def test_the_tutorial_leads_to_own_plants_on_a_network(tmp_path):
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_the_tutorial_leads_to_own_plants_on_a_network_and_to_an_own_controller(tmp_path):
     ran = run_page(ROOT / "docs/tutorial.md", tmp_path, replace={"1883": str(free_port())})
-    assert (tmp_path / "carts.png").read_bytes().startswith(b"\x89PNG")
+    for figure in ("carts.png", "gaps.png", "laws.png"):
+        assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
+    (network,) = [block for block in ran if "h2sync coordinator" in block.text]
     # The speed at which the drag, v + 0.3 v², takes the 1 N of the steering.
     speed = (-1 + (1 + 4 * 0.3) ** 0.5) / (2 * 0.3)
-    rows = [line.split() for line in ran[-1].stdout.splitlines()]
+    rows = [line.split() for line in network.stdout.splitlines()]
     final = [row for row in rows if len(row) == 3 and row[0] in "1234"]
     assert [float(row[2]) for row in final] == pytest.approx([speed] * 4, abs=1e-3)
 
