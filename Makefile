@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Modules are compiled at their first import, not by pip, and every later process needs that cache.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint soak bench figures clean
+.PHONY: demo test lint soak fuzz bench figures clean
 
 demo: $(VENV)/.has-base
 	@mkdir -p out
@@ -23,6 +23,12 @@ lint: $(VENV)/.has-lint
 # Kills, pauses, broker restarts and power cuts. ARGS="--minutes 5 --seed 2" changes the defaults.
 soak: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak/soak.py $(ARGS)
+
+FUZZ_SECONDS ?= 60
+fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
+	for target in fuzz/*.py; do \
+	    $(BIN)/python $$target -max_total_time=$(FUZZ_SECONDS) -timeout=20 $(ARGS) || exit; \
+	done
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -19,7 +19,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import *  # noqa: F403
+    # A type checker keeps the first meaning of a name, so it too sees `design` as the subpackage.
+    from . import design as design
+    from .api import *  # type: ignore[no-redef]  # noqa: F403
 
     __version__: str
 
