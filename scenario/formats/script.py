@@ -15,7 +15,7 @@ from .variables import Variables, ready
 
 _MATRIX = rf"\[\s*+[-+.\d\[]|\b(?:{'|'.join(FUNCTIONS)}|array)\("
 _ASSIGNS_MATRIX = re.compile(
-    rf"(?:^|;)[ \t]*+[A-Za-z]\w*+ *+=[^\n%#=]*?(?:{_MATRIX})", re.MULTILINE
+    rf"(?:^|;)[ \t]*+[A-Za-z]\w*+ *+=\s*+[^\n%#=]*?(?:{_MATRIX})", re.MULTILINE
 )
 _ASSIGNMENT = re.compile(r"([A-Za-z]\w*)\s*=(.*)", re.DOTALL)
 _HARMLESS = re.compile(r"(clear|clc|close|format)( \w+)*|import numpy( as np)?")

@@ -123,7 +123,12 @@ def place(body: Sequence[Row], table: Table, names: int) -> tuple[Grid, Fit, str
     if plain is None:
         return None
     if hollow:
-        return plain, Fit.SURE if plain.size > 3 else Fit.ODD, ""
+        # A spreadsheet stores no last column that is empty, so only an empty first row is left.
+        unsure = (
+            written and not firm and not table.margin and body[0].line == 2 and 1 in table.blank
+        )
+        doubt = _doubt(plain.size, "with") if unsure else ""
+        return plain, Fit.SURE if plain.size > 3 else Fit.ODD, doubt
     if triangle := _triangle(rows, table):
         return triangle, Fit.ODD, "" if names == triangle.size else _doubt(triangle.size)
     return (plain, Fit.SHAPE, "") if plain.size == len(rows) > 3 else None
@@ -170,8 +175,8 @@ def _square(rows: Sequence[Row], names: int) -> Grid | None:
     return Grid(rows, size)
 
 
-def _doubt(size: int) -> str:
+def _doubt(size: int, having: str = "without") -> str:
     return (
-        f"was read as a triangle without its diagonal, of {size} agents: to settle that, write "
-        "the zeros of the diagonal, or put the agents' names above the columns"
+        f"was read as a triangle {having} its diagonal, of {size} agents: to settle that, put "
+        "the agents' names above the columns, or fill the whole square"
     )

@@ -60,6 +60,9 @@ def _labelled(table: Table, keys: Keys) -> Reading | None:
             full = all(len(row.cells) == size for row in inner) and is_number(inner[-1].cells[0])
             # A spreadsheet stores no last column that is empty.
             wide = widest == size + 1 or (widest == size and grid.has_no_diagonal())
+            # A title above a triangle passes for the name of an empty first row.
+            if widest == size and not inner[0].cells and Grid(inner[1:], size).is_hollow():
+                continue
             if not (full or (wide and grid.is_numeric() and grid.is_hollow())):
                 continue
         else:

@@ -43,6 +43,11 @@ def test_a_workbook_gives_the_table_on_its_only_sheet_with_one(tmp_path, sheets)
     assert (graph.edges, graph.notes) == (READ, ())
 
 
+def test_zeros_below_an_empty_first_row_may_or_may_not_be_the_diagonal(tmp_path):
+    path = write_xlsx(tmp_path / "g.xlsx", [[], [0], [1, 0], [0, 3, 0], [3, 2, 1, 0]])
+    assert "with its diagonal, of 4 agents" in read_graph(path, directed=False).notes[0]
+
+
 def test_several_sheets_with_tables_warn_until_one_is_chosen(tmp_path):
     path = write_xlsx(tmp_path / "g.xlsx", [["x", "y"]], EDGES)
     assert "graph.sheet" in read_graph(path).notes[0]

@@ -149,6 +149,7 @@ def test_numbers_under_another_name_warn_until_the_key_settles_them(with_file, w
         ",1.5,,0.5\n1.5,,2,\n,2,,1.25\n0.5,,1.25,",
         ",1.5,0,0.5\n,,2,0\n,,,1.25\n,,,",
         ",,,\n1.5,,,\n0,2,,\n0.5,0,1.25,",
+        "Title\na,0,,,\nb,1.5,0,,\nc,0,2,0,\nd,0.5,0,1.25,0",
         "0\n1.5 0\n0 2 0\n0.5 0 1.25 0",
         "0\t1,5\t0\t0,5\n\t0\t2\t0\n\t\t0\t1,25\n\t\t\t0",
         "nan,1.5,0,0.5\nnan,nan,2,0\nnan,nan,nan,1.25\nnan,nan,nan,nan",
