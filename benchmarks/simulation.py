@@ -4,6 +4,7 @@ Run it with `python benchmarks/simulation.py`, or with `--cpu` for CPU time on a
 times of `simulate` include the design and drawing the noise. `dlsim` is handed its noise.
 """
 
+import gc
 import json
 import logging
 import statistics
@@ -40,10 +41,11 @@ RATIOS = {
     f"time on the 9,241-node grid to that of {release.COMMIT}": (GRID, RELEASED_GRID),
 }
 _TIMER = """
-import json, sys, time
+import gc, json, sys, time
 from h2sync.api import demo, load, simulate
 simulate(demo())
 scenario, clock = load(json.load(sys.stdin)), getattr(time, sys.argv[1])
+gc.collect()
 began = clock()
 result = simulate(scenario)
 json.dump([clock() - began, list(result.x.values())], sys.stdout)
@@ -97,6 +99,7 @@ def difference(x, expected):
 
 def measure(clock=time.perf_counter):
     def timed(function, *arguments, **keywords):
+        gc.collect()
         began = clock()
         result = function(*arguments, **keywords)
         return STEPS / (clock() - began), result
