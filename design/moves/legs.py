@@ -81,7 +81,7 @@ class LegTable:
         self._drift = np.array([leg.drift for leg in legs])
         self._costate = np.array([leg.costate or [0.0] * len(leg.x) for leg in legs])
         self._calm = np.array([leg.M is not None for leg in legs])
-        self._moving = self._drift.any(axis=1) | self._costate.any(axis=1)
+        self._moving = np.asarray(self._drift.any(axis=1) | self._costate.any(axis=1))
 
     def along(self, steps: Steps) -> tuple[Array, Array]:
         """x and u by step, where the legs are one course."""
