@@ -60,7 +60,17 @@ class _Log(logging.Handler):
 
 
 def main() -> None:
-    """Run the command line."""
+    """Run the command line in `sys.argv`, and exit with its code.
+
+    It takes over this process's SIGTERM, its standard streams and the `h2sync` logger.
+
+    Examples
+    --------
+    >>> import subprocess, sys
+    >>> program = "from h2sync.cli import main; main()"
+    >>> subprocess.check_output([sys.executable, "-c", program, "--version"], text=True)
+    'h2sync, version ...'
+    """
     # A container's first process ignores SIGTERM until it has a handler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     reserve_stdout()

@@ -17,7 +17,6 @@ PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob(
 def test_a_page_runs_as_written(page, tmp_path):
     if "mosquitto_pub" in (ROOT / page).read_text():
         program("mosquitto_pub")
-    (tmp_path / "scenario").symlink_to(ROOT / "scenario")
     run_page(ROOT / page, tmp_path, replace={"1883": str(free_port())})
 
 
