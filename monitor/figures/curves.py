@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 
 from h2sync.common.arrays import Array
 
+from ..plans import Flags
 from ..views import worst
 from .sheet import COLOURS, DASHES
 from .text import keep_as_text, shorten
@@ -120,11 +121,11 @@ class Pens:
             role = " (leader)" * (place == leader)
             key.add(labels[place] + role, Line2D([], [], **self.styles[place]), place)
 
-    def draw(self, axes: Axes, time: Array, values: Array) -> None:
-        """Draw `values`, which go by step and curve, against time."""
+    def draw(self, axes: Axes, time: Array, values: Array, only: Flags | None = None) -> None:
+        """Draw `values`, which go by step and curve, against time. `only` picks curves."""
         if self.banded:
             self._draw_band(axes, time, values)
-        places = sorted(self.styles)
+        places = [place for place in sorted(self.styles) if only is None or only[place]]
         time, shown = thin(time, values[:, places], _MOST_POINTS if len(places) < 20 else 1500)
         for place, line in zip(places, shown.T, strict=True):
             axes.plot(time, line, **self.styles[place])

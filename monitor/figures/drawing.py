@@ -44,6 +44,8 @@ def draw_figure(
         else:
             if view == "states":
                 figure = panels.overview(scene, chosen)
+            elif view == "gaps" and _splits(scene, chosen):
+                figure = panels.gaps_in_two(scene, chosen[0])
             else:
                 figure, stacked = panels.stack(len(chosen))
                 _draw_panels(scene, view, stacked, chosen)
@@ -92,6 +94,12 @@ def draw_into(trace: Trace, view: str, entries: Entries, label: str | None, ax: 
 def _draw_panels(scene: Scene, view: str, axes: list[Axes], entries: list[int]) -> None:
     _AGAINST_TIME[view](scene, axes, entries)
     axes[-1].set_xlabel("Time (s)")
+
+
+def _splits(scene: Scene, entries: list[int]) -> bool:
+    if len(entries) > 1 or scene.views.reference is None:
+        return False
+    return bool(panels.alongside(scene.views.gaps(entries[0])).any())
 
 
 def _origin(scene: Scene) -> str:

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.links import REFERENCE
 
-from .curves import Pens, thin
+from ..plans import Flags
+from ..views import Gaps
+from .curves import MOST_LINES, Pens, thin
 from .scene import Scene
 from .sheet import COLOURS, new_sheet
 from .text import shorten
@@ -43,8 +45,10 @@ def errors(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
         )
 
 
-def gaps(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
-    """The difference along each link, with the wanted one dashed."""
+def gaps(
+    scene: Scene, panels: Sequence[Axes], entries: list[int], below: Axes | None = None
+) -> None:
+    """The difference along each link, with the wanted one dashed. `below` takes the `alongside`."""
     found = [scene.views.gaps(entry) for entry in entries]
     if not found[0].pairs:
         return
@@ -52,13 +56,39 @@ def gaps(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
     straying = np.dstack([each.actual - each.wanted for each in found])
     pens = Pens(labels, "links", straying, scene.key, run=scene.run, dashes=False)
     for axes, entry, each in zip(panels, entries, found, strict=True):
-        pens.draw(axes, scene.trace.t, each.actual)
-        wanted = _distinct(each.wanted)
+        apart = np.zeros(len(labels), dtype=bool)
+        if below is not None:
+            apart = alongside(each)
+            pens.draw(below, scene.trace.t, each.actual, apart)
+            scene.guide(below, np.zeros((len(scene.trace.t), 1)), "Wanted")
+            below.set_ylabel("to the\nreference")
+        pens.draw(axes, scene.trace.t, each.actual, ~apart)
+        wanted = _distinct(each.wanted[:, ~apart])
         if wanted.shape[1] > _MOST_GUIDES:
-            wanted = _distinct(each.wanted[:, sorted(pens.styles)])
+            wanted = _distinct(each.wanted[:, [p for p in sorted(pens.styles) if not apart[p]]])
         scene.guide(axes, wanted, "Wanted")
         s, k = scene.views.signal, entry + 1
         scene.label(axes.yaxis, s, entry, "gap in {}", f"{s}_{{j,{k}}} - {s}_{{i,{k}}}")
+
+
+def alongside(found: Gaps) -> Flags:
+    """The links of agents that are to stay at the reference, if all the others keep a distance.
+
+    In one panel, the gap of zero would flatten the others.
+    """
+    none = ~np.nan_to_num(found.wanted).any(axis=0)
+    pins = np.array([ahead == REFERENCE for ahead, _ in found.pairs], dtype=bool)
+    alone = len(pins) <= MOST_LINES and not none.all() and not (none & ~pins).any()
+    return np.asarray(none & alone)
+
+
+def gaps_in_two(scene: Scene, entry: int) -> Figure:
+    """The gaps of one entry, with a low panel for those that are `alongside` the reference."""
+    figure = new_sheet(3.9)
+    above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    gaps(scene, [above], [entry], below)
+    below.set_xlabel("Time (s)")
+    return figure
 
 
 def inputs(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:

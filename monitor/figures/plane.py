@@ -38,7 +38,7 @@ class Plane:
             values = np.concatenate([values, views.reference[:, None, entries]], axis=1)
         if len(entries) == 1:
             values = np.dstack([np.broadcast_to(t[:, None], values.shape[:2]), values])
-        self._points = values
+        self._points, self._timed = values, len(entries) == 1
         self._stride = max(1, len(t) // min(4000, max(200, _MOST_POINTS // values.shape[1])))
         self._moving: list[Any] = []
         self._updates: list[Callable[[int], None]] = []
@@ -47,7 +47,7 @@ class Plane:
         self._go_to(len(t) - 1)
         for axis, entry in zip((axes.yaxis, axes.xaxis), entries[::-1], strict=False):
             scene.label(axis, views.signal, entry)
-        if len(entries) == 1:
+        if self._timed:
             axes.set_xlabel("Time (s)")
             scene.mark_time([axes])
         elif self._alike(*entries):
@@ -144,7 +144,8 @@ class Plane:
             self._updates.append(lambda row: star.set_offsets(points[row, count:]))
             key.add("Reference", Line2D([], [], marker="*", markersize=7, **GUIDE))
             steps = scene.trace._steps
-            ends = [mark.end for mark in scene.marks if mark.kind == "target" and mark.end]
+            targets = [] if self._timed else [m for m in scene.marks if m.kind == "target"]
+            ends = [mark.end for mark in targets if mark.end]
             if rows := [min(end, steps[-1]) - steps.start for end in ends if end <= steps.stop]:
                 ring: dict[str, Any] = {"edgecolors": "#2E9E6B", "linewidths": 1.1, "zorder": 4}
                 key.add(
@@ -152,16 +153,19 @@ class Plane:
                 )
         dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
         key.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
-        key.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
+        if self._timed:
+            key.add("Latest", Line2D([], [], linestyle="none", **dot))
+        else:
+            key.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
 
     def _dots(self, points: Array, **look: Any) -> PathCollection:
-        return self._axes.scatter(points[:, 0], points[:, 1], **look)
+        return self._axes.scatter(points[:, 0], points[:, 1], clip_on=not self._timed, **look)
 
     def _links(self, row: int) -> list[Array]:
         plans, steps = self._scene.trace._plans, self._scene.trace._steps
         change = plans.changes[plans.reigns(steps[row : row + 1])[0][0]]
         places = plans.places | ({REFERENCE: -1} if plans.run.course else {})
-        linked = pairs(change) if len(change.edges) <= _MOST_LINKS else {}
+        linked = pairs(change) if len(change.edges) <= _MOST_LINKS and not self._timed else {}
         return [self._points[row, [places[one], places[other]]] for one, other in linked]
 
     def _alike(self, one: int, other: int) -> bool:

@@ -37,7 +37,8 @@ class Stretches:
                     ]
                 else:
                     self.count += 1
-                    self.first = sorted([*self.first, (base + start, base + end, agent)])
+                    self.first.append((base + start, base + end, agent))
+                    self.first.sort(key=lambda each: (each[0], each[2]))
                     del self.first[_MOST_NAMED:]
 
     def __str__(self) -> str:

@@ -74,6 +74,14 @@ def test_gaps_go_along_each_link_and_the_wanted_ones_follow_the_formation(led):
     assert legend(figure)[:4] == ["Reference − 1", "1 − 2", "2 − 3", "Wanted"]
 
 
+def test_a_gap_of_zero_to_the_reference_does_not_flatten_the_others():
+    scenario = convoy() | TARGET
+    scenario["agents"]["1"] = {"x0": [0.5, 20]}
+    above, below = traced(scenario).plot(view="gaps").axes
+    assert curves(above)[:, 0].tolist() == [19.5, 11, 20, 10]
+    assert curves(below)[:, 0].tolist() == [-0.5, 0]
+
+
 def test_the_plane_is_one_state_against_another_or_against_time(led):
     axes = led.plot(view="plane", entries=["speed", 1]).axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("speed", "position")
@@ -131,6 +139,7 @@ def test_two_runs_are_compared_in_a_users_axes_with_a_colour_each(led):
     assert dict(matplotlib.rcParams) == settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("view", VIEWS)
 def test_every_view_draws_a_run_with_odd_names_a_hidden_state_and_no_w(view, tmp_path):
     scenario = paper(duration=0.3) | {"graph": {"edges": [["$a", "_b$"], ["_b$", "<c>"]]}}

@@ -71,7 +71,7 @@ class Pull(Controller):
         return np.array([1e6, *self.u, 3, 4, 5]) if self.shown else None
 
 
-@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.parametrize("clock", ["lockstep", pytest.param("realtime", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_a_run_is_confirmed_bit_for_bit_with_the_figures_of_its_simulation(
     feature, clock, tmp_path
@@ -153,6 +153,7 @@ def test_an_altered_value_is_found_under_integral_action(signal, tmp_path):
     assert (found.step, found.agent) == (50, "3")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("feature", ["loss with predict", "bursts with hold", "integral action"])
 def test_lost_telemetry_costs_a_lossy_run_only_the_steps_near_it(
