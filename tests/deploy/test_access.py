@@ -100,9 +100,7 @@ async def test_on_a_one_way_link_samples_go_forth_and_only_calls_go_back(site):
 
 @pytest.mark.slow
 async def test_a_one_way_chain_behind_a_profile_keeps_every_bit_through_kills(site, deployed):
-    (deployed.file.parent / "drive.csv").write_text(
-        "t,position,speed\n0,0,1\n1,1,1\n3,4,2\n5,8,2\n"
-    )
+    (deployed.file.parent / "drive.csv").write_text("t,speed\n0,1\n1,1\n3,2\n5,2\n")
     scenario = {
         "plant": {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C1": [[1, 0]]},
         "graph": {"family": "path", "size": 3, "directed": True},

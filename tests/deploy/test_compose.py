@@ -203,7 +203,11 @@ async def test_a_generated_stack_goes_on_from_its_volume_after_all_containers_ar
         stack.compose("down")
         stack.compose("up", "--detach", "agent-a", "agent-b")
         await stack.healthy()
-        result = await h2sync("stop", "--json", *operator).json()
+        # A restarted agent can stop no sooner than 2,000 steps on, which may take a while.
+        ca, password = deployed.folder / "authority/ca.crt", deployed.password("operator")
+        broker = api.Broker.from_url(operator[1], username="operator", password=password, ca=ca)
+        async with api.Remote("demo", broker) as remote:
+            result = (await remote.stop(timeout=240)).to_dict()
     assert 0 < result["resumed_at"] <= result["steps"]
     push = {"agent": "a", "kind": "impulse", "value": [5, 0], "at": pushed["step"] * 0.01}
     scenario["disturbances"].append(push)
