@@ -79,7 +79,8 @@ def sweep(
     out = out and check_target(out, force, (".csv",))
     figure = figure and check_target(figure, force, (".png", ".svg", ".pdf"))
     # A batch system ends a job with SIGTERM, which should lose no more than Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     with stdout_aside(as_json):
         grid = Grid(load_scenario(path, None, overrides), values, seeds)
         with open_workers(grid, None, processes) as workers, show_fraction("sweeping") as progress:

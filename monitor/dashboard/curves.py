@@ -133,7 +133,7 @@ class Curves:
         stride, values = history.stride, history.read(start, end)
         steps = range(start * stride, end * stride, stride)
         x, u, y = (values[:, :, self._columns[name]] for name in "xuy")
-        views = Views(plans, steps, x, y, [] if self._turns is None else [self._turns])
+        views = Views(plans, steps, x, y, [] if self._turns is None else [self._turns.tolist()])
         shown = slice(None, None, math.ceil(len(plans.places) / _MOST_CURVES))
         w = values[:, shown, self._w_from + min(wish.entries[1], max(0, self._w_size - 1))]
         led = views.reference is not None or plans.latest.leader is not None

@@ -79,7 +79,9 @@ async def test_what_cannot_be_swept_says_why(words, code, message, tanks, h2sync
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 async def test_a_signal_ends_the_workers_and_ctrl_c_keeps_the_rows(number, tanks, h2sync, tmp_path):
-    vary = ["agents.all.controller=law.py:Law", "agents.all.controller.parameters.nap=0,1,2"]
+    # Four jobs are under way at most, so the last one starts only when two rows are in.
+    naps = "agents.all.controller.parameters.nap=0,0,0,0,1,2"
+    vary = ["agents.all.controller=law.py:Law", naps]
     words = ["--vary", vary[0], "--vary", vary[1], "--processes", "2", "--out", "a.csv", "--json"]
     command = h2sync("sweep", tanks, *words)
     await eventually(lambda: len(list(tmp_path.glob("napping *"))) == 2)
@@ -95,9 +97,11 @@ async def test_a_signal_ends_the_workers_and_ctrl_c_keeps_the_rows(number, tanks
     await eventually(lambda: len(workers) >= 2 and all(map(ended, workers)))
     if number == signal.SIGINT:
         found = json.loads((await command.ends(1)).stdout)
-        assert (found["interrupted"], len(found["rows"])) == (True, 1)
-        assert len((tmp_path / "a.csv").read_text().splitlines()) == 2
-        assert "interrupted after 1 of 3 runs" in command.stderr
+        done = len(found["rows"])
+        assert found["interrupted"]
+        assert 2 <= done <= 4
+        assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + done
+        assert f"interrupted after {done} of 6 runs" in command.stderr
 
 
 STUDY = f"""
@@ -151,6 +155,6 @@ def test_a_notebook_sweeps_its_own_class_and_shows_table_and_figure(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["studies.md", "controllers.md"])
-def test_the_page_runs_as_written(page, tmp_path):
-    assert len(run_page(ROOT / "docs" / page, tmp_path)) == 3
+@pytest.mark.parametrize(("page", "blocks"), [("studies.md", 3), ("controllers.md", 2)])
+def test_the_page_runs_as_written(page, blocks, tmp_path):
+    assert len(run_page(ROOT / "docs" / page, tmp_path)) == blocks

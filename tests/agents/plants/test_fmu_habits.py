@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from h2sync.agents import PlantError
-from h2sync.api import simulate
+from h2sync.api import run, simulate
 from support import program, write
 
 LAG = """
@@ -70,6 +70,12 @@ def test_an_fmu_that_ignores_its_start_values_is_reported_once(
 ):
     simulate(alone({"use": quirks, "parameters": {"deaf": 1}, **mapping}, [2]))
     assert caplog.text.count(message) == 1
+
+
+@pytest.mark.parametrize("how", [simulate, run])
+def test_an_fmus_warning_is_in_the_result(how, quirks, alone):
+    result = how(alone({"use": quirks, "x": "x", "parameters": {"deaf": 1}}, [2]))
+    assert "but starts at x = [0]" in result.warnings[0]
 
 
 def test_an_fmu_is_initialised_with_u0(quirks, alone):
