@@ -49,6 +49,7 @@ class _State(msgspec.Struct, frozen=True, omit_defaults=True):
     code: tuple[str, str] = ("", "")
     discarded: dict[str, int] = {}
     sample_bytes: int = 0
+    refusals: dict[str, int] = {}
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ def write(
         code=(equipment.plant_identity[1], equipment.controller_identity[1]),
         discarded=+reception.discarded,
         sample_bytes=len(exchange.sent[0]) if exchange.sent else 0,
+        refusals=+reception.refusals,
     )
     return Checkpoint(
         run=loop.run.id,
@@ -121,6 +123,7 @@ def write(
         origin=loop.member.offset,
         disturbed=loop.schedule.count > len(loop.member.disturbances),
         turns=None if loop.turns is None else loop.turns.tolist(),
+        shut=sorted(reception.once_shut),
     )
 
 
@@ -156,7 +159,9 @@ def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
         )
     schedule = state.schedule, state.count
     loop = LoopState(
-        state.revisions, schedule, state.missed, state.discarded, checkpoint.limited, position
+        *(state.revisions, schedule, state.missed, state.discarded, checkpoint.limited, position),
+        refusals=state.refusals,
+        once_shut=checkpoint.shut,
     )
     if position is None:
         return Saved(loop, state.answered)

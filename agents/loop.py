@@ -56,7 +56,7 @@ class ControlLoop:
         self.pending: deque[Acted] = deque()
         self.limited = saved.limited
         self.y: Array | None = None
-        self.reception = Reception(run, agent, saved.missed, saved.discarded)
+        self.reception = Reception(run, agent, saved)
         self._divergence = DivergenceCheck(run)
         self._steering = self._steering_then
         self._careful = not run.lockstep or run.links is not None

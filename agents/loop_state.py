@@ -38,3 +38,5 @@ class LoopState:
     discarded: dict[str, int] = field(default_factory=dict)
     limited: bool = False
     position: Position | None = None
+    refusals: dict[str, int] = field(default_factory=dict)
+    once_shut: list[str] = field(default_factory=list)

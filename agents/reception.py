@@ -8,6 +8,7 @@ import numpy as np
 from h2sync.common.errors import RunError
 from h2sync.wire.messages.plan import Run
 
+from .loop_state import LoopState
 from .losses import Losses
 
 
@@ -18,14 +19,17 @@ class Reception:
     coordinator would redesign the gains for an outage that the user asked for.
     """
 
-    def __init__(self, run: Run, agent: str, missed: dict[str, int], discarded: dict[str, int]):
-        self.missed = Counter(missed)
-        self.discarded = Counter(discarded)
+    def __init__(self, run: Run, agent: str, saved: LoopState):
+        self.missed = Counter(saved.missed)
+        self.discarded = Counter(saved.discarded)
+        self.refusals = Counter(saved.refusals)
+        """By sender, how many samples in a row `max_difference` has kept out."""
+        self.once_shut = set(saved.once_shut)
+        """The senders for which `is_shut` has held at some step."""
         self._timeout = run.hold_steps
         self._losses = Losses(run.links, run.seed, agent) if run.links else None
         self._most = run.links.max_difference if run.links else None
         self._silent: dict[str, int] = {}
-        self._shut: dict[str, int] = {}
 
     def screen(
         self,
@@ -50,7 +54,9 @@ class Reception:
                 )
             elif self._most and begins_with_y and not discard:
                 discard = _differ(own, sample, self._most)
-                self._shut[name] = self._shut.get(name, 0) + 1 if discard else 0
+                self.refusals[name] = self.refusals[name] + 1 if discard else 0
+                if self.is_shut(name):
+                    self.once_shut.add(name)
             kept.append(None if discard else sample)
             if discard or sample is None:
                 self.missed[name] += 1
@@ -63,7 +69,7 @@ class Reception:
 
     def is_shut(self, sender: str) -> bool:
         """Whether `max_difference` has kept its samples out for longer than the link timeout."""
-        return self._shut.get(sender, 0) > self._timeout
+        return self.refusals[sender] > self._timeout
 
 
 def _differ(own: bytes, other: bytes, most: list[float]) -> bool:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from msgspec import structs
-
 from h2sync.common.errors import MessageError
 from h2sync.wire import Result
 from h2sync.wire.messages.plan import Checkpoint
@@ -12,7 +10,6 @@ from h2sync.wire.messages.running import Ack, Answer, Status
 from .change_queue import ChangeQueue, Submit
 from .channel import Channel
 from .completion import Completion
-from .outcome import describe_shut
 from .plans import PlanSender
 from .progress import Progress
 from .run_state import RunState
@@ -84,12 +81,9 @@ class ActiveRun:
         self.supervisor.survey(now)
         state.roster.forget_strangers([*state.manifest.members, *state.joining], now)
         result = self.completion.result(now)
-        if result is None:
-            return None
-        if self._disk is not None:
+        if result is not None and self._disk is not None:
             self._disk.close(clear=True)
-        warnings = [*result.warnings, *describe_shut(self.supervisor.shut)]
-        return structs.replace(result, warnings=warnings)
+        return result
 
     def progress(self, base: Progress, result: Result | None, now: float) -> Progress:
         """`base` with the run's step, disagreement and misses."""

@@ -45,6 +45,19 @@ def plants_left_out(state: RunState) -> list[str]:
     return [text] if names else []
 
 
+def shut_links(state: RunState) -> set[str]:
+    """The links that `max_difference` has shut so far.
+
+    Checkpoints tell, since a link may be shut and open again between two heartbeats.
+    """
+    return {
+        f"{sender} → {name}"
+        for name in state.manifest.members
+        if (saved := state.saved(name))
+        for sender in saved.shut
+    }
+
+
 def final_caveats(
     state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
 ) -> list[str]:

@@ -7,8 +7,8 @@ from h2sync.common.errors import RunError
 from h2sync.wire import Result
 from h2sync.wire.messages.plan import Checkpoint
 
-from .caveats import final_caveats
-from .outcome import by_outputs, disagreement, following
+from .caveats import final_caveats, shut_links
+from .outcome import by_outputs, describe_shut, disagreement, following
 from .run_state import RunState
 
 
@@ -67,6 +67,7 @@ class Completion:
         elapsed = self._first_final_time - (state.start or 0)
         reference, tracking_error = following(state.manifest, finals, steps)
         advice = (text for each in finals.values() for text in each.warnings)
+        shut = describe_shut(shut_links(state))
         return Result(
             run=state.run.id,
             steps=steps,
@@ -78,7 +79,7 @@ class Completion:
             rounds_per_second=taken / max(elapsed, 1e-9),
             absent=absent,
             caveats=final_caveats(state, finals, reference),
-            warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *advice])),
+            warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *shut, *advice])),
             reference=None if reference is None else reference.tolist(),
             tracking_error=tracking_error,
             resumed_at=state.resumed_at,

@@ -6,7 +6,7 @@ from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire.messages.running import Status
 
-from .caveats import departures, plants_left_out
+from .caveats import departures, plants_left_out, shut_links
 from .change_queue import ChangeQueue, Submit
 from .graph_watch import GraphWatch
 from .outcome import DeadEndError, describe_shut, diverged
@@ -24,8 +24,7 @@ class Supervisor:
         self._state = state
         self._changes = changes
         self._graph = GraphWatch(state, changes, submit, now)
-        self.shut: set[str] = set()
-        """The links that `max_difference` has shut at some time."""
+        self._shut: set[str] = set()
         self._absent: set[str] = set()
         self._moved = (-1, now)
         self._trusted_from = now
@@ -43,6 +42,8 @@ class Supervisor:
         members, lockstep = state.members(), state.run.lockstep
         self._check_failures(members, now)
         self._tell_departures(now)
+        if state.run.links and state.run.links.max_difference:
+            self._tell_shut_links(now)
         if now < self._trusted_from or self._diverged_at <= now:
             return
         absent = set(
@@ -54,8 +55,6 @@ class Supervisor:
         if back := [name for name in members if name in self._absent and name not in absent]:
             state.say("info", f"online again: {listing(back, 'agent')}", now)
         self._absent = absent
-        if state.run.links and state.run.links.max_difference:
-            self._tell_shut_links(now)
         if lockstep:
             self._check_patience(members, now)
         else:
@@ -73,15 +72,10 @@ class Supervisor:
 
     def _tell_shut_links(self, now: float) -> None:
         state = self._state
-        shut = {
-            f"{sender} → {name}"
-            for name, status in state.roster.online(now).items()
-            for sender, link in status.links.items()
-            if link.shut and status.run == state.run.id
-        }
-        for text in describe_shut(shut - self.shut):
+        shut = shut_links(state)
+        for text in describe_shut(shut - self._shut):
             state.say("warning", text, now)
-        self.shut |= shut
+        self._shut |= shut
 
     def _check_failures(self, members: list[str], now: float) -> None:
         state = self._state

@@ -304,3 +304,21 @@ def test_a_large_network_starts_at_a_pace_and_its_log_counts_agents(caplog):
         "waiting for 200 agents",
         "all 200 agents hear their neighbours: starting",
     ]
+
+
+@pytest.mark.parametrize("victim", [None, "2", COORDINATOR])
+def test_links_that_were_shut_for_a_while_are_named_as_by_the_simulation(victim):
+    scenario = paper(step=0.05, duration=6, link_timeout=1.5) | {"links": {"max_difference": 50}}
+    scenario["disturbances"] = [
+        {"agent": "3", "kind": "step", "value": [0, 1000], "at": 0.5, "duration": 1.75}
+    ]
+    world = running(manifest_of(scenario, **SHORT), 35)
+    if victim:
+        world.kill(victim)
+        world.start(victim)
+    found, expected = (
+        [text for text in each.warnings if "kept out" in text]
+        for each in (world.result(), simulate(scenario))
+    )
+    assert found == expected
+    assert "2 → 3, 3 → 2, 3 → 4 and 4 → 3" in found[0]

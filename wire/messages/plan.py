@@ -124,7 +124,7 @@ class Checkpoint(Message, frozen=True):
     agent's place at step `at`, if that has moved. `urgent` marks a state that holds something which
     no restart could work out again. `origin` is the member's offset before any move, `disturbed`
     says that a live disturbance was accepted, and `turns` is as in telemetry. `warnings` are the
-    plant's.
+    plant's, and `shut` has the senders whose link `max_difference` has shut at some step.
     """
 
     binary = True
@@ -150,6 +150,7 @@ class Checkpoint(Message, frozen=True):
     disturbed: bool = False
     turns: Vector | None = None
     warnings: list[Text] = []
+    shut: list[Token] = []
 
 
 class Plan(Message, frozen=True):

@@ -24,8 +24,7 @@ def run_and_compare(scenario):
     for key in ("reference", "tracking_error", "disagreement"):
         assert getattr(ran, key) == pytest.approx(getattr(simulated, key), abs=1e-9 * scale)
     assert (ran.missed, ran.caveats) == (simulated.missed, simulated.caveats)
-    # Which links a live run finds shut depends on when their agents report.
-    assert [text[:40] for text in ran.warnings] == [text[:40] for text in simulated.warnings]
+    assert ran.warnings == simulated.warnings
     return ran
 
 
