@@ -4,12 +4,14 @@ networkx has such layouts, but loading and running them takes seconds, and a das
 its event loop with the coordinator.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from h2sync.common.arrays import Array
 
+_LONGEST_ROW = 8
 _LARGEST_CIRCLE = 12
 _LARGEST_RELAXED = 300
 _PIVOTS = 30
@@ -18,7 +20,7 @@ _ROUNDS = 60
 
 @lru_cache(maxsize=1)
 def layout(count: int, edges: tuple[tuple[int, int], ...]) -> list[list[float]]:
-    """A point for each of `count` agents, within ±1 and widest from left to right."""
+    """A point for each of `count` agents, within ±1 and widest from left to right. y is down."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import shortest_path
 
@@ -28,10 +30,9 @@ def layout(count: int, edges: tuple[tuple[int, int], ...]) -> list[list[float]]:
     hops = np.asarray(shortest_path(graph, directed=False, unweighted=True, indices=pivots)).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
 
-    if count <= _LARGEST_CIRCLE and 0 < hops.max() == count - 1 == len(ends):
-        # A chain is drawn straight, from its first end.
-        along = hops[hops.max(axis=1).argmax()]
-        return [[round(2 * hop / (count - 1) - 1, 4), 0.0] for hop in along.tolist()]
+    if count <= _LARGEST_RELAXED and 0 < hops.max() == count - 1 == len(ends):
+        tips = np.flatnonzero(hops.max(axis=1) == count - 1)
+        return _chain(hops[max(tips, key=lambda tip: tip in ends[:, 0])])
     if count <= _LARGEST_CIRCLE:
         angles = 2 * np.pi * np.arange(count) / count
         points = -np.column_stack([np.cos(angles), np.sin(angles)])
@@ -44,6 +45,17 @@ def layout(count: int, edges: tuple[tuple[int, int], ...]) -> list[list[float]]:
     if variances[1] > 1.2 * variances[0]:
         points = points @ axes[:, ::-1]
     found: list[list[float]] = (points / (np.abs(points).max() or 1)).round(4).tolist()
+    return found
+
+
+def _chain(along: Array) -> list[list[float]]:
+    """From the top left, to and fro in rows, since a long row would leave no room for arrows."""
+    count = len(along)
+    width = count if count <= _LONGEST_ROW else math.ceil(math.sqrt(1.6 * count))
+    row, column = np.divmod(along, width)
+    column = np.where(row % 2, width - 1 - column, column)
+    points = np.column_stack([2 * column - (width - 1), 2 * row - row.max()]) / (width - 1)
+    found: list[list[float]] = points.round(4).tolist()
     return found
 
 

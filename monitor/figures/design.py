@@ -81,6 +81,8 @@ def _draw_curve(
         end = min(1.12 * edge, 1.0) if curve.name == "loss" else 1.12 * edge
         key.add("Unstable", axes.axvspan(edge, end, **_UNSTABLE))
         axes.set_title(f"stable up to {_amount(curve.name, curve.margin)}", loc="right", size=8.5)
+    elif stable.all():
+        axes.set_title("stable over this range", loc="right", size=8.5)
     axes.set(xlim=(0, end or 1), xlabel=_AXIS[curve.name], ylabel="Cost")
     lowest = min(level for level in (costs[stable].min(), cost, floor) if level is not None)
     if costs[stable].max() > 4 * lowest > 0:
@@ -112,7 +114,7 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
     links |= {(len(places), places[agent]) for agent, _ in graph.pinned}
     one_way = sorted(link for link in links if link[::-1] not in links)
     both_ways = sorted(link for link in links if link[::-1] in links and link[0] < link[1])
-    points = np.array(layout(len(names), (*both_ways, *one_way)))
+    points = np.array(layout(len(names), (*both_ways, *one_way))) * [1, -1]
     head = len(places) if graph.pinned else places.get(graph.leader or "")
     if head is not None and points[head, 0] > 0:
         points[:, 0] *= -1
@@ -130,9 +132,9 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
     colours = ["black" if place == head else COLOURS[0] for place in range(len(names))]
     sizes = [max(diameter, 5 * (place == head)) ** 2 for place in range(len(names))]
     axes.scatter(points[:, 0], points[:, 1], sizes, colours, linewidths=0, zorder=2, clip_on=False)
-    texts = []
+    texts, short = [], all(len(name) <= 2 for name in graph.agents)
     for place, (name, (x, y)) in enumerate(zip(names, points.tolist(), strict=True)):
-        inside = named and len(name) <= 2
+        inside = named and short and place < len(places)
         if inside:
             centred: dict[str, Any] = {"ha": "center", "va": "center_baseline", "color": "white"}
             texts.append(axes.text(x, y, name, size=min(8, 0.7 * diameter), **centred))

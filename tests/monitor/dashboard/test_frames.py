@@ -302,3 +302,10 @@ def test_the_layout_of_a_grid_puts_neighbours_nearest():
     for agent in graph:
         nearest = np.argsort(np.linalg.norm(points - points[agent], axis=1))
         assert set(nearest[1 : 1 + graph.degree[agent]]) == set(graph[agent])
+
+
+def test_a_long_chain_winds_from_its_first_sender_and_leaves_room_for_arrows():
+    order = [12, *range(12)]
+    points = np.array(layout(13, tuple(itertools.pairwise(order))))[order]
+    assert points[0].tolist() == points.min(axis=0).tolist()
+    np.testing.assert_allclose(np.linalg.norm(np.diff(points, axis=0), axis=1), 0.5)
