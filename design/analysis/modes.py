@@ -15,6 +15,7 @@ from ..model.checks import as_number
 from ..model.options import as_feedback, as_gains
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_continuous
+from ..solvers.one_way import OneWayEigenvalues
 from ..solvers.stability import Flags, batches, hurwitz
 from .single import observer, trace_bound
 
@@ -31,14 +32,18 @@ class Spectrum:
 
     @classmethod
     def of(cls, eigenvalues: ArrayLike) -> "Spectrum":
-        # A directed graph's eigenvalues are complex by type even where all are real, as a chain's.
-        if np.iscomplexobj(np.asarray(eigenvalues)):
-            raise DesignError(
-                "eigenvalues are complex, as a directed graph's are, and its cost is no sum over "
-                "them: use design(plant, graph, Options(F=F, G=G)). If the graph is undirected, "
-                "pass their real parts"
-            )
-        values = np.sort(np.asarray(eigenvalues, dtype=np.float64), axis=None)
+        given = np.asarray(eigenvalues)
+        if np.iscomplexobj(given):
+            # A general solver gives a symmetric matrix's as complex, with rounding for imaginary
+            # parts.
+            rounding = 1e-9 * np.abs(given).max(initial=0)
+            if isinstance(eigenvalues, OneWayEigenvalues) or (np.abs(given.imag) > rounding).any():
+                raise DesignError(
+                    "these are the eigenvalues of a directed graph, whose cost is no sum over "
+                    "them: use design(plant, graph, Options(F=F, G=G))"
+                )
+            given = given.real
+        values = np.sort(np.asarray(given, dtype=np.float64), axis=None)
         if not np.all(np.isfinite(values) & (values > 0)):
             raise DesignError(
                 "eigenvalues must be positive and finite: leave out the Laplacian's 0"
@@ -49,7 +54,7 @@ class Spectrum:
 
 def stability_points(eigenvalues: ArrayLike) -> Points:
     """The distinct eigenvalues, with one of each conjugate pair; real if all are."""
-    values = np.ravel(eigenvalues)
+    values = np.asarray(eigenvalues).ravel()
     real = Spectrum.of(values.real).values
     if not np.any(np.imag(values)):
         return real

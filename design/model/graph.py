@@ -14,7 +14,7 @@ from h2sync.common.wording import brief, counted, listing
 
 from ..limits import MAX_ONE_WAY_PART, QUICK_ONE_WAY_PART, QUICK_SPECTRUM
 from ..solvers import spectrum as _spectrum
-from ..solvers.one_way import Enclosure
+from ..solvers.one_way import Enclosure, OneWayEigenvalues
 from . import reach
 from .adjacency import matrix_edges
 from .edges import Edge, as_edge, clean, family_edges
@@ -349,13 +349,13 @@ class Graph:
         if self.modal:
             return _spectrum.full_spectrum(self._followers, grounded=self.source is not None)
         if not self._enclosure.rim.size:
-            return self._enclosure.found
+            return self._enclosure.found.view(OneWayEigenvalues)
         if (whole := Enclosure.of(self.node_laplacian, MAX_ONE_WAY_PART)).rim.size:
             raise DesignError(
                 f"graph has a strongly connected part of more than {MAX_ONE_WAY_PART:,} agents, "
                 "the limit for the eigenvalues of a directed graph: do without exact figures"
             )
-        return whole.found
+        return whole.found.view(OneWayEigenvalues)
 
     @cached_property
     def lambda2(self) -> float:

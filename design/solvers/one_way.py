@@ -18,6 +18,20 @@ from .parts import root_parts, strong_parts
 Complex = NDArray[np.complex128]
 
 
+class OneWayEigenvalues(np.ndarray[Any, Any]):
+    """Marks the eigenvalues of a graph that does not split into modes.
+
+    A chain's are all real, so nothing else would show that a sum over them is not its cost.
+    """
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # What is computed from them is a plain array or number.
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 @dataclass(frozen=True, eq=False)
 class Enclosure:
     """The non-zero eigenvalues that were found, and points round the regions that hold the rest.

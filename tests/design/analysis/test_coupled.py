@@ -123,6 +123,18 @@ def test_the_papers_sums_refuse_a_chain_though_its_eigenvalues_are_real(cart):
             add_up()
 
 
+def test_the_papers_sums_take_real_eigenvalues_of_a_complex_type(cart):
+    real, F, G = np.array([1.0, 1, 3]), [-1, -2], [2, 1]
+    for add_up in (
+        lambda values: h2.cost(cart, F, G, values),
+        lambda values: h2.sampled_cost(cart, F, G, values, step=0.01),
+        lambda values: h2.modal_bound(cart, F, values),
+    ):
+        assert add_up(real + 0j) == add_up(real + [1e-16j, -1e-16j, 0]) == add_up(real)
+        with pytest.raises(DesignError, match="directed"):
+            add_up(real + [1e-3j, -1e-3j, 0])
+
+
 GRAPHS = [
     Graph.family("cycle", 4),
     Graph.family("path", 3, leader=2),
