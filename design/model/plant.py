@@ -1,8 +1,7 @@
 """One agent's model."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from .conversions import realise, sample_time, to_continuous, unpack
 from .names import Given, Names, channel_names, numbered
 
 _MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
+_NO_NAMES = Names()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,18 @@ class Plant:
     D1: Array
     C2: Array
     D2: Array
-    names: Names = field(default_factory=Names, repr=False)
-    dt: float | None = field(default=None, repr=False)
+    # Programs take `asdict(plant)` and `vars(plant)` for the seven matrices, so these two are no
+    # fields, and are stored only if given. `replace` keeps them all the same.
+    if TYPE_CHECKING:
+        names: Names = _NO_NAMES
+        dt: float | None = None
+    else:
+        names: InitVar[Names] = _NO_NAMES
+        dt: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, names: Names = _NO_NAMES, dt: float | None = None) -> None:
+        if names != _NO_NAMES or dt is not None:
+            vars(self).update(names=names, dt=dt)
         A, B, C1 = matrices.dynamics(self.A, self.B, self.C1)
         E, D1 = matrices.noise(A, C1, self.E, self.D1)
         C2, D2 = matrices.performance(A, B, self.C2, self.D2)
@@ -90,7 +98,7 @@ class Plant:
     @property
     def named(self) -> bool:
         """Whether any names were given."""
-        return self.names != Names()
+        return self.names != _NO_NAMES
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -107,7 +115,7 @@ class Plant:
         """The names of y's entries: y1, y2, … by default."""
         return self.names.outputs or numbered("y", len(self.C1))
 
-    @cached_property
+    @property
     def channels(self) -> tuple[str, ...]:
         """The names of d's entries, after what each one disturbs, such as "process: speed"."""
         sensors = list(self.outputs)

@@ -1,5 +1,7 @@
 """Plants as users have them, and what they are told when one is wrong."""
 
+from dataclasses import asdict, replace
+
 import control
 import numpy as np
 import pytest
@@ -94,3 +96,15 @@ def test_a_transfer_matrix_is_refused_with_the_way_to_convert_it():
 def test_a_bad_plant_is_refused_with_its_key_and_cause(change, message):
     with pytest.raises(DesignError, match=message):
         Plant.from_matrices(**{**MODEL, **change})
+
+
+def test_a_plant_as_a_dictionary_is_its_seven_matrices():
+    plant = Plant.from_matrices(**MODEL)
+    assert len(plant.channels) == 3
+    assert list(vars(plant)) == list(asdict(plant)) == ["A", "B", "C1", "E", "D1", "C2", "D2"]
+    assert Plant.from_matrices(**asdict(plant)) == plant
+
+
+def test_replace_keeps_a_plants_names_and_sample_time():
+    plant = Plant.from_matrices(0.5, 1, 1, dt=0.1, states=["level"])
+    assert (replace(plant, B=2).states, replace(plant, B=2).dt) == (("level",), 0.1)
