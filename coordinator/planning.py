@@ -82,7 +82,7 @@ def make_change(
         list(graph.agents),
         list(graph.edges),
         reason,
-        design.to_dict(),
+        design.to_dict(quick=True),
         directed=graph.directed,
         leader=graph.leader,
         pinned=list(graph.pinned),

@@ -20,7 +20,8 @@ def review(
 
     def with_gains(found: Design, reason: str, **marks: bool) -> Draft:
         draft = amend(manifest, reason, F=found.F.tolist(), G=found.G.tolist())
-        return Draft(replace(draft.change, certificate=found.to_dict() | marks), draft.scenario)
+        certificate = found.to_dict(quick=True) | marks
+        return Draft(replace(draft.change, certificate=certificate), draft.scenario)
 
     if (len(agents), len(edges)) == (len(latest.agents), len(latest.edges)):
         # Gains that were taken over without their certificate may be those of a smaller graph.

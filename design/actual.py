@@ -16,6 +16,9 @@ LAST_LOSS = 0.999
 _FINE = (*(tenth / 10 for tenth in range(1, 10)), 0.95, 0.98, 0.99, LAST_LOSS), 1e-4
 _COARSE = (0.5, 0.8, 0.95, LAST_LOSS), 1e-2
 _SMALL = 300
+_AT_ONCE = 100
+"""States of a loop whose largest loss is found in well under a second."""
+_UNSEARCHED = "the largest loss, whose search would take long"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,12 @@ class Actual:
             good = bad
         return good
 
-    def to_dict(self) -> dict[str, Any]:
-        """The figures as strict JSON values."""
+    def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
+        """The figures as strict JSON values. `quick` starts no long search for `max_loss`."""
+        pending = self._searched and "max_loss" not in vars(self)
+        if quick and pending and self._network.size > _AT_ONCE:
+            leaves_out = (*self.leaves_out, _UNSEARCHED)
+            return replace(self, leaves_out=leaves_out, _searched=False).to_dict()
         names = ("stable", "cost", "sampled_cost", "max_loss", "loss", "missing")
         return {name: getattr(self, name) for name in names} | {"leaves_out": list(self.leaves_out)}
 
@@ -134,7 +141,7 @@ def certify(
     report(1.0)
     searched = network.size <= (MAX_WHOLE if exact else QUICK_LOSS_MARGIN)
     if not searched:
-        omitted += ("the largest loss, whose search would take long",)
+        omitted += (_UNSEARCHED,)
     figures = stable, finite(cost), finite(sampled), loss, network.rule, omitted
     return Actual(*figures, network, searched), notes
 

@@ -218,8 +218,11 @@ class Design:
             and set(self.graph.node_links) == set(graph.node_links)
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        """The certificate as strict JSON values, with matrices as lists of rows."""
+    def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
+        """The certificate as strict JSON values, with matrices as lists of rows.
+
+        With `quick`, `actual.max_loss` is null where its search would hold up a run.
+        """
         figures = (
             *("method", "agents", "lambda2", "lambdaN", "c", "bound", "cost", "floor", "gamma"),
             *("verdict", "synchronises", "step", "delay", "stable", "sampled_cost", "max_step"),
@@ -230,7 +233,7 @@ class Design:
             "G": self.G.tolist(),
             **{name: getattr(self, name) for name in figures},
             "lambda_range": None if self.lambda_range is None else list(self.lambda_range),
-            "actual": None if self.actual is None else self.actual.to_dict(),
+            "actual": None if self.actual is None else self.actual.to_dict(quick=quick),
             "uncovered": list(self.uncovered),
             "channels": list(self.plant.channels),
             "warnings": list(self.warnings),
