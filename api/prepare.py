@@ -223,4 +223,4 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             "place of the scenario's run.step and run.delay"
         )
     noted += plan_motion(scenario, found.step).warnings
-    return found.with_rule(scenario.links.missing).with_notes(*noted)
+    return found.with_links(scenario.links.loss, scenario.links.missing).with_notes(*noted)

@@ -107,6 +107,7 @@ class Design:
     actual: Actual | None = None
     _rule: str | None = field(default=None, repr=False)
     _needed: bool = field(default=True, repr=False)
+    _loss: float = field(default=0.0, repr=False)
 
     @property
     def directed(self) -> bool:
@@ -196,13 +197,20 @@ class Design:
         notes = tuple(dict.fromkeys((*self._notes, *warnings)))
         return self if notes == self._notes else self._with(_notes=notes)
 
-    def with_rule(self, missing: str | None) -> "Design":
-        """The same design under another rule for missing samples, or the default one for None.
+    def with_links(self, loss: float, missing: str | None) -> "Design":
+        """The same gains for links with this loss and this rule, or the default rule for None.
 
-        If that changes the rule, `actual` is dropped, as it was for the old one.
+        If either differs, `actual` is dropped, and under loss a warning says so.
         """
-        ruled = self._with(_rule=missing)
-        return self if ruled.missing == self.missing else ruled._with(actual=None)
+        moved = self._with(_loss=loss, _rule=missing)
+        if (loss, moved.missing) == (self._loss, self.missing):
+            return self
+        stale = (
+            f"the design was not made for links.loss = {loss:g} with the rule {moved.missing}: its "
+            "gains run, but its certificate does not cover this loss. To certify them here, give "
+            "them as design.F and design.G"
+        )
+        return moved._with(actual=None).with_notes(*[stale] * bool(loss))
 
     def _with(self, **changes: Any) -> "Design":
         """A copy that keeps the margins already computed, on which the changes must not bear."""

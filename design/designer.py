@@ -122,7 +122,8 @@ def design(
         found = _without_gains(plant, graph, step, delay).with_notes(
             f"there is no H2 design, so F and G are zero, and no figure is certified: {error}"
         )
-    found = replace(found, uncovered=others, _rule=missing, _needed=not unused or step is None)
+    needed = not unused or step is None
+    found = replace(found, uncovered=others, _loss=float(loss), _rule=missing, _needed=needed)
     notes = list(graph.notes if graph else ())
     if graph is not None and (loss or true_plants) and not others:
         timing = found.step, delay, found.missing

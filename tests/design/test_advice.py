@@ -85,10 +85,14 @@ def test_a_design_fits_its_own_plant_and_links_only(paper, ring):
     assert found.with_notes("a", "b").with_notes("a").warnings == ("a", "b")
 
 
-def test_another_rule_drops_the_figures_of_the_old_one(paper, ring):
+def test_another_loss_or_rule_drops_the_figures_of_the_old_one(paper, ring):
     found = design(paper, ring, step=0.05, loss=0.1)
-    assert found.with_rule("predict") is found.with_rule(None) is found
-    assert (found.with_rule("hold").missing, found.with_rule("hold").actual) == ("hold", None)
+    assert found.with_links(0.1, "predict") is found.with_links(0.1, None) is found
+    for loss, rule in ((0.1, "hold"), (0.5, "predict")):
+        moved = found.with_links(loss, rule)
+        assert (moved.missing, moved.actual) == (rule, None)
+        assert f"not made for links.loss = {loss} with the rule {rule}" in moved.warnings[0]
+    assert (found.with_links(0, None).actual, found.with_links(0, None).warnings) == (None, ())
 
 
 def test_a_notebook_shows_each_figure_with_its_meaning_and_names_as_text(cart):
