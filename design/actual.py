@@ -65,7 +65,7 @@ class Actual:
         It is computed when first read. It is None if the loop is unstable even without loss, or
         too large for the search.
         """
-        if not (self._searched and self._network.without_loss().loop.stable(0.0)):
+        if not (self._searched and self._network.stable_without_loss):
             return None
         losses, precision = _FINE if self._network.size <= _SMALL else _COARSE
 

@@ -17,6 +17,7 @@ from .synthesis.first_gains import Recipe
 from .synthesis.one_way_gains import Tuning
 
 if TYPE_CHECKING:
+    from .actual import Actual
     from .certificate import Design
 
 # Each is a ratio. In turn: the largest step to the step, J to the J without margins, J to the
@@ -36,7 +37,13 @@ def warnings(design: Design) -> Iterator[str]:
         )
     if not design._needed:
         return
-    if design.growth > 0 and not design.reference:
+    if design.growth > 0 and design.leader is not None:
+        yield (
+            f"plant.A is unstable and nothing controls the leader: unless it stays exactly at "
+            f"rest, all agents grow with it like exp({design.growth:.4g}·t), and after roughly "
+            f"{20 / design.growth:.3g} s a run is stopped. Let them follow a [reference] instead"
+        )
+    elif design.growth > 0 and not design.reference:
         yield (
             f"plant.A is unstable: the agents synchronise while all of them grow like "
             f"exp({design.growth:.4g}·t). After roughly {20 / design.growth:.3g} s a run is "
@@ -53,20 +60,7 @@ def warnings(design: Design) -> Iterator[str]:
         )
     actual = design.actual
     if actual is not None and not actual.stable:
-        if actual.max_loss is not None:
-            cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
-            cause += "a shorter run.step"
-        elif not design.stable:
-            cause = "nor is the nominal one"
-        elif actual._network.fleet:
-            cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
-        else:
-            cause = "lower links.loss, or try another links.missing"
-        lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}"
-        yield (
-            f"the actual network is not stable{lossy * bool(actual.loss)}, so the agents will not "
-            f"synchronise: {cause}"
-        )
+        yield _why_not_stable(design, actual)
     if design.gamma is not None and design.verdict in ("met_by_bound", "met_by_cost"):
         met = f"γ = {design.gamma:.8g} is met in continuous time, but the"
         if (design.sampled_cost or 0) >= design.gamma:
@@ -78,6 +72,32 @@ def warnings(design: Design) -> Iterator[str]:
             )
         elif actual is not None and (actual.sampled_cost or 0) >= design.gamma:
             yield f"{met} actual network misses it: its sampled cost is {actual.sampled_cost:.8g}"
+
+
+def _why_not_stable(design: Design, actual: Actual) -> str:
+    network = actual._network
+    if actual.max_loss is not None:
+        cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
+        cause += "a shorter run.step"
+    elif not design.stable:
+        cause = "nor is the nominal one"
+    elif not network.fleet or network.stable_without_loss:
+        cause = "lower links.loss, or try another links.missing"
+    elif network.settles_at_rest:
+        source = "reference" if design.reference else "leader"
+        return (
+            f"the actual network is not stable: the agents settle behind a {source} at rest at "
+            f"zero, but their own plants differ so that they cannot follow all of its motions, as "
+            "with a constant speed against drag"
+            + ". design.integral may cure that" * (not design.integral)
+        )
+    else:
+        cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
+    lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}"
+    return (
+        f"the actual network is not stable{lossy * bool(actual.loss)}, so the agents will not "
+        f"synchronise: {cause}"
+    )
 
 
 def _little_margin(design: Design) -> bool:

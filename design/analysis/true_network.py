@@ -59,6 +59,19 @@ class TrueNetwork:
         """Whether the cost of a stable loop is finite. No noise drives a leader's motion."""
         return self.graph.source is not None or costs_nothing(self._bodies, self._motion)
 
+    @cached_property
+    def stable_without_loss(self) -> bool:
+        return self.without_loss().loop.stable(0.0)
+
+    @cached_property
+    def settles_at_rest(self) -> bool:
+        """Whether, without loss, the followers settle behind a source that stays at zero."""
+        if self.graph.source is None:
+            return False
+        still = replace(Matrices.of(self.plant), A=-np.eye(len(self.plant.A)))
+        fleet = {**self.fleet, self.graph.source: still}
+        return replace(self, fleet=fleet, rule="zero").loop.stable(0.0)
+
     def without_loss(self) -> "TrueNetwork":
         return replace(self, rule="zero")
 

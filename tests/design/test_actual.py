@@ -111,6 +111,8 @@ def test_an_agent_that_cannot_follow_the_reference_is_not_called_stable(cart, ta
     found = design(cart, Graph.family("path", 3, pinned=[1]), fleet=as_fleet({"2": table}))
     assert (found.stable, found.actual.stable, found.actual.cost) == (True, False, None)
     assert "own plants differ" in found.warnings[0]
+    # Only the reversed input makes the followers' own loop unstable.
+    assert ("settle behind a reference at rest" in found.warnings[0]) == ("B" not in table)
 
 
 def test_integrators_make_up_for_a_drag_and_a_mass_that_differ(cart, by_hand):

@@ -51,7 +51,8 @@ def test_a_gamma_that_only_the_continuous_loop_meets_gets_a_warning(paper, ring)
 
 def test_a_reference_keeps_unstable_agents_from_growing():
     plant = Plant.from_matrices(1, 1, 1)
-    assert "unstable" in design(plant, Graph.family("path", 2, leader=1)).warnings[0]
+    assert "all of them grow" in design(plant, Graph.family("path", 2)).warnings[0]
+    assert "unless it stays" in design(plant, Graph.family("path", 2, leader=1)).warnings[0]
     assert design(plant, Graph.family("path", 2, pinned=[1, 2])).warnings == ()
 
 
