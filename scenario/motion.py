@@ -233,6 +233,14 @@ def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
                 f"an outage of {outage.duration:g} s lasts {lasts:g} s at a step of {step:g} s: "
                 "give a whole number of steps, or a shorter run.step"
             )
+        elif outage.every is not None:
+            pause = max(0.0, max(1, _steps(outage.every, step)) * step - lasts)
+            wanted = outage.every - outage.duration
+            if abs(pause - wanted) > 0.1 * wanted > 0:
+                found.append(
+                    f"the {wanted:g} s between two outages become {pause:g} s at a step of "
+                    f"{step:g} s: give a whole number of steps, or a shorter run.step"
+                )
     found = list(dict.fromkeys(found))
     if len(found) > _MOST_WARNINGS:
         rest = f"the step distorts {len(found) - _MOST_WARNINGS + 1} more disturbances or outages"
