@@ -15,6 +15,8 @@ from h2sync.wire.messages.topics import ALL
 from .scenario import Scenario, build_scenario
 
 _OWN = ("plant", "controller")
+_LISTS = ("disturbances", "steering", "targets", "formations", "outages")
+_SPELLINGS = {"C": "C1", "C1": "C"}
 _PART = re.compile(r"""(?:"([^"]+)"|'([^']+)'|([^."']+))(?:\.(?!$)|$)""")
 
 
@@ -34,6 +36,8 @@ class Variation:
             path = split_key(key)
             if len(path) > 1:
                 tables = self._opened(tables, path)
+                if path[0] == "plant" and _SPELLINGS.get(path[1], "") in tables["plant"]:
+                    path[1] = _SPELLINGS[path[1]]
             tables = _with(tables, path, values[key], key)
         return replace(build_scenario(tables, self._folder), folder=self._folder)
 
@@ -67,11 +71,14 @@ class Variation:
     def _opened(self, tables: Mapping[str, Any], path: Sequence[str]) -> Mapping[str, Any]:
         """The tables, with what `path` leads through written as a table and not in shorthand."""
         top, section = path[0], tables.get(path[0])
-        if top == "agents" and len(path) > 3 and path[2] in _OWN:
+        if top == "agents" and len(path) > 3:
             agents = {str(name): each for name, each in (section or {}).items()}
             own = {**(agents.get(ALL) or {}), **(agents.get(path[1]) or {})}.get(path[2])
-            table = own if isinstance(own, Mapping) else {} if own is None else {"use": own}
-            return _with(tables, path[:3], table, top)  # type: ignore[no-any-return]
+            if path[2] in _OWN and not isinstance(own, Mapping | None):
+                own = {"use": own}
+            return _with(tables, path[:3], own, top)  # type: ignore[no-any-return]
+        if section is None and top in _LISTS:
+            return {**tables, top: []}
         if section is None or isinstance(section, Mapping | list | tuple):
             return tables
         if isinstance(section, str | os.PathLike):
@@ -84,9 +91,11 @@ class Variation:
 def split_key(key: object) -> list[str]:
     """The names in a dotted key. Quotes keep a name whole, as in `agents."10.0.0.7".u_max`."""
     parts, at = list[str](), 0
-    while isinstance(key, str) and (found := _PART.match(key, at)):
+    # Messages name a table of a list as targets[2], so that spelling serves as well.
+    text = re.sub(r"^(\w+)\[(\d+)\]", r"\1.\2", key) if isinstance(key, str) else ""
+    while found := _PART.match(text, at):
         parts.append(found[1] or found[2] or found[3].strip())
-        if (at := found.end()) == len(key):
+        if (at := found.end()) == len(text):
             # An FMU's parameters have dots of their own.
             if parts[0] == "agents" and len(parts) > 5 and parts[2:4] == ["plant", "parameters"]:
                 parts[4:] = [".".join(parts[4:])]

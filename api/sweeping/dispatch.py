@@ -12,6 +12,7 @@ from h2sync.common.errors import InputError, ScenarioError
 from h2sync.design import Design
 from h2sync.scenario import Scenario
 
+from .caveats import caveats
 from .grid import Case, Grid
 from .job import Outcome, Parcel, Report, explain, run_job
 from .workers import Workers
@@ -40,8 +41,7 @@ class Dispatch:
     def __init__(self, grid: Grid, workers: Workers) -> None:
         self.outcomes: dict[tuple[Case, int], Outcome] = {}
         self.warnings: dict[str, None] = {}
-        self.unit_noise = True
-        """Whether every case so far has the disturbance that the certificate's cost is for."""
+        self.caveats: dict[str, None] = {}
         self._grid, self._workers, self._cases = grid, workers, iter(grid)
         self._ready: deque[_Job] = deque()
         self._suspects: deque[_Job] = deque()
@@ -92,7 +92,7 @@ class Dispatch:
             except InputError as error:
                 self._fail(case, range(len(self._grid.seeds)), str(error))
                 continue
-            self.unit_noise &= _has_unit_noise(scenario.value)
+            self.caveats |= dict.fromkeys(caveats(scenario.value))
             if self._workers.ours:
                 _check_sendable(scenario)
             return _Job(case, scenario, None, range(1))
@@ -154,12 +154,3 @@ def _check_sendable(scenario: Parcel[Scenario]) -> None:
             f"a plant or a controller cannot be sent to another process ({error}): let it open "
             "files and locks in its __init__, or sweep with processes=1"
         ) from None
-
-
-def _has_unit_noise(scenario: Scenario) -> bool:
-    def is_unit(agent: str) -> bool:
-        found = scenario.agents[agent].disturbances
-        lasting = [each for each in found if each.kind == "noise" and each.duration is None]
-        return len(found) == len(lasting) == 1 and set(found[0].value) <= {1, -1}
-
-    return all(map(is_unit, scenario.agents))

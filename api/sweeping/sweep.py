@@ -116,10 +116,6 @@ def run_grid(grid: Grid, workers: Workers, progress: Callable[[float], None] | N
         warnings.append(f"the sweep was interrupted after {len(rows):,} of {grid.size:,} runs")
     for text in warnings:
         _log.warning("%s", text)
-    caveats = []
-    if not dispatch.unit_noise and any(row["sampled_cost"] is not None for row in rows):
-        caveats.append(
-            "sampled_cost is the cost per second under noise of value 1 on every channel of every "
-            "agent. These runs have other disturbances, so run_cost per second need not match it"
-        )
+    certified = any(row["sampled_cost"] is not None for row in rows)
+    caveats = list(dispatch.caveats) if certified else []
     return Sweep(grid.keys, rows, len(rows) < grid.size, warnings, caveats, runs)

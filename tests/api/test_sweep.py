@@ -258,3 +258,45 @@ def test_the_figure_shows_the_spread_beside_the_certificate(named, tmp_path):
     assert named.plot(against=LAW).axes[0].get_xticklabels()[0].get_text() == "=1+1"
     with pytest.raises(RecordingError, match=r"did you mean 'plant\.A'"):
         named.plot(against="plant.a")
+
+
+def noise(*agents, **keys):
+    return [{"agent": agent, "kind": "noise", "value": [1, 1], **keys} for agent in agents]
+
+
+LED = {"family": "path", "size": 3, "leader": 1}
+
+
+@pytest.mark.parametrize(
+    ("tables", "reason"),
+    [
+        ({"graph": LED, "disturbances": noise(2, 3)}, None),
+        ({"graph": LED}, "the leader's disturbances"),
+        ({"design": {"integral": True}}, "integral action"),
+        ({"disturbances": noise("all", at=1)}, "other disturbances"),
+    ],
+)
+def test_a_sweep_says_why_its_runs_need_not_match_the_certificate(tables, reason):
+    caveats = sweep(tanks(**tables), processes=1).caveats
+    assert [reason in text for text in caveats] == [True] * bool(reason)
+
+
+@pytest.mark.parametrize(
+    ("key", "tables"),
+    [
+        ("plant.C1", {"plant": {"A": 0, "B": 1, "C": 2}}),
+        ("disturbances[1].at", {"disturbances": noise("all", at=2)}),
+    ],
+)
+def test_a_key_may_be_spelled_as_messages_spell_it(key, tables):
+    (row,) = sweep(tanks(), {key: [2]}, processes=1).rows
+    assert row["run_cost"] == simulate(tanks(**tables)).run_cost
+
+
+def test_varying_one_entry_of_an_agents_vector_keeps_the_others_of_the_default():
+    def carts(**own):
+        plant = {"A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1, 0]}
+        return tanks(plant=plant, disturbances=[], agents={"all": {"x0": {"x2": 20}}, **own})
+
+    (row,) = sweep(carts(), {"agents.2.x0.x1": [5]}, processes=1).rows
+    assert row["run_cost"] == simulate(carts(**{"2": {"x0": [5, 20]}})).run_cost
