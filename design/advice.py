@@ -89,7 +89,8 @@ def _why_not_stable(design: Design, actual: Actual) -> str:
             f"the actual network is not stable: the agents settle behind a {source} at rest at "
             f"zero, but their own plants differ so that they cannot follow all of its motions, as "
             "with a constant speed against drag"
-            + ". design.integral may cure that" * (not design.integral)
+            + ". design.integral may cure that"
+            * (not design.integral)
         )
     else:
         cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"

@@ -67,7 +67,7 @@ class Plant:
         names: InitVar[Names] = _NO_NAMES
         dt: InitVar[float | None] = None
 
-    def __post_init__(self, names: Names = _NO_NAMES, dt: float | None = None) -> None:
+    def __post_init__(self, names: Names = _NO_NAMES, dt: float | None = None) -> None:  # noqa: RUF033
         if names != _NO_NAMES or dt is not None:
             vars(self).update(names=names, dt=dt)
         A, B, C1 = matrices.dynamics(self.A, self.B, self.C1)

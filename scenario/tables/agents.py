@@ -94,7 +94,12 @@ def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[
                 f"{place}.{key} may not come from the network: an agent picks its {key} locally"
             )
     own = entries.get("controller", {})
-    if len(own) == 1 and isinstance(own.get("use"), str) and own["use"] == _BUILT_IN:
+    if isinstance(own.get("use"), str) and own["use"] == _BUILT_IN:
+        if len(own) > 1:
+            raise ScenarioError(
+                f"{place}.controller: {_BUILT_IN} takes no other key, as all agents share its "
+                "gains: set them under [design]"
+            )
         entries["controller"] = None
     return entries
 

@@ -85,6 +85,8 @@ def test_a_controller_is_local_and_one_agent_can_go_back_to_the_built_in_one():
     assert scenario.agents["1"].controller == {"use": Consensus}
     assert scenario.agents["2"].controller is None
     assert "controller" not in json.dumps(scenario.to_dict())
+    with pytest.raises(ScenarioError, match="h2 takes no other key"):
+        load(cars() | {"agents": {"1": {"controller": {"use": "h2", "gain": 2}}}})
     with pytest.raises(ScenarioError, match="controller may not come from the network"):
         Scenario.from_dict(cars() | {"agents": {"1": {"controller": "law.py:Law"}}})
     with pytest.raises(ScenarioError, match="names a file"):

@@ -130,9 +130,9 @@ def test_the_papers_sums_take_real_eigenvalues_of_a_complex_type(cart):
         lambda values: h2.sampled_cost(cart, F, G, values, step=0.01),
         lambda values: h2.modal_bound(cart, F, values),
     ):
-        assert add_up(real + 0j) == add_up(real + [1e-16j, -1e-16j, 0]) == add_up(real)
+        assert add_up(real + 0j) == add_up(real + 1e-16j) == add_up(real)
         with pytest.raises(DesignError, match="directed"):
-            add_up(real + [1e-3j, -1e-3j, 0])
+            add_up(real + 1e-3j)
 
 
 GRAPHS = [
