@@ -33,17 +33,15 @@ class Spectrum:
     @classmethod
     def of(cls, eigenvalues: ArrayLike) -> "Spectrum":
         given = np.asarray(eigenvalues)
-        if np.iscomplexobj(given):
-            # A general solver gives a symmetric matrix's as complex, with rounding for imaginary
-            # parts.
-            rounding = 1e-9 * np.abs(given).max(initial=0)
-            if isinstance(eigenvalues, OneWayEigenvalues) or (np.abs(given.imag) > rounding).any():
-                raise DesignError(
-                    "these are the eigenvalues of a directed graph, whose cost is no sum over "
-                    "them: use design(plant, graph, Options(F=F, G=G))"
-                )
-            given = given.real
-        values = np.sort(np.asarray(given, dtype=np.float64), axis=None)
+        # A general solver gives a symmetric matrix's a complex type, and rounding in the imaginary
+        # parts.
+        turns = np.iscomplexobj(given) and np.any(abs(given.imag) > 1e-9 * abs(given.real))
+        if turns or isinstance(eigenvalues, OneWayEigenvalues):
+            raise DesignError(
+                "these are the eigenvalues of a directed graph, whose cost is no sum over them: "
+                "use design(plant, graph, Options(F=F, G=G))"
+            )
+        values = np.sort(np.asarray(given.real, dtype=np.float64), axis=None)
         if not np.all(np.isfinite(values) & (values > 0)):
             raise DesignError(
                 "eigenvalues must be positive and finite: leave out the Laplacian's 0"

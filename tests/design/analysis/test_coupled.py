@@ -116,6 +116,7 @@ def test_the_papers_sums_refuse_a_chain_though_its_eigenvalues_are_real(cart):
     assert h2.synchronises(cart, F, G, values)
     for add_up in (
         lambda: h2.cost(cart, F, G, values),
+        lambda: h2.cost(cart, F, G, values.real),
         lambda: h2.sampled_cost(cart, F, G, values, step=0.01),
         lambda: h2.modal_bound(cart, F, values),
     ):
