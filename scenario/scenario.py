@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -230,6 +231,14 @@ class Scenario:
         """
         with located("name"):
             return self if name is None else replace(self, name=network_name(name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The given tables may hold any of the user's objects, and a copy can do without them.
+        try:
+            pickle.dumps(self._tables)
+        except (pickle.PicklingError, TypeError, AttributeError):
+            return vars(self) | {"_tables": None}
+        return vars(self)
 
     def _repr_html_(self) -> str:
         return html.table(summary(self), title=f"Scenario {self.name}", notes=self.warnings)

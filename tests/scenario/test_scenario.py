@@ -1,9 +1,11 @@
 import hashlib
 import json
 import math
+import pickle
 import random
 import subprocess
 import sys
+from types import MappingProxyType
 
 import control
 import networkx
@@ -342,3 +344,8 @@ def test_loading_imports_no_reader_that_it_does_not_need():
         "print([name for name in ('networkx', 'scipy.io') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_scenario_can_be_pickled_even_if_what_it_was_loaded_from_cannot():
+    scenario = carts(plant=MappingProxyType(CART))
+    assert pickle.loads(pickle.dumps(scenario)).to_dict() == scenario.to_dict()
