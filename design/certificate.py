@@ -200,7 +200,7 @@ class Design:
     def with_links(self, loss: float, missing: str | None) -> "Design":
         """The same gains for links with this loss and this rule, or the default rule for None.
 
-        If either differs, `actual` is dropped, and under loss a warning says so.
+        If either differs, `actual` is dropped, and a warning says so if both have loss.
         """
         moved = self._with(_loss=loss, _rule=missing)
         if (loss, moved.missing) == (self._loss, self.missing):
@@ -210,7 +210,7 @@ class Design:
             "gains run, but its certificate does not cover this loss. To certify them here, give "
             "them as design.F and design.G"
         )
-        return moved._with(actual=None).with_notes(*[stale] * bool(loss))
+        return moved._with(actual=None).with_notes(*[stale] * bool(loss and self._loss))
 
     def _with(self, **changes: Any) -> "Design":
         """A copy that keeps the margins already computed, on which the changes must not bear."""
