@@ -36,6 +36,28 @@ class ControllerSetup:
         The scenario's rule for a missing sample: "predict", "hold" or "zero".
     timeout_steps : int
         After this many missing samples in a row, a link counts as down.
+
+    Examples
+    --------
+    >>> import h2sync
+    >>> from h2sync.agents import Controller
+    >>> class Idle(Controller):
+    ...     def __init__(self, setup):
+    ...         print(dict(setup.neighbours), dict(setup.listeners))
+    ...
+    ...     def act(self, y):
+    ...         return [0.0]
+    ...
+    ...     def receive(self, own, heard):
+    ...         pass
+    >>> result = h2sync.simulate(
+    ...     {
+    ...         "plant": {"A": 0, "B": 1, "C": 1},
+    ...         "graph": {"family": "star", "size": 3, "directed": True},
+    ...         "agents": {"1": {"controller": Idle}},
+    ...     }
+    ... )
+    {} {'2': 1.0, '3': 1.0}
     """
 
     agent: str
