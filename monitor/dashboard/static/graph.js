@@ -170,7 +170,7 @@ export class Graph {
     const radius = Math.max(2, Math.min(22, roomy));
     const inside = [...this.#agents].every(([name, { body }]) => !body || name.length <= 3);
     const margin = radius + (inside && radius < 12 && !agents.some(({ role }) => role) ? 6 : 20);
-    const scales = [width, height].map((room, axis) => (room - 2 * margin) / spans[axis].length);
+    const scales = [width, height].map((room, axis) => Math.max(4, room - 2 * margin) / spans[axis].length);
     // A small graph keeps its shape, and a large one needs all the room there is.
     const limit = Math.min(...scales) * (agents.length > 20 ? 1.8 : 1);
     this.#radius = radius;

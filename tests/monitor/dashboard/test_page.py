@@ -302,6 +302,19 @@ async def test_every_view_shows_users_names_as_text_and_a_phone_needs_no_sideway
         assert page.errors == []
 
 
+async def test_a_short_chain_fits_a_phone_with_its_leader_on_the_left(page):
+    scenario = cars({"family": "path", "size": 3, "directed": True}, duration=math.inf)
+    await page.set_viewport_size({"width": 390, "height": 800})
+    async with (
+        Network(scenario, processes=1, hold=True) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(agent(page, 1)).to_contain_text("leader")
+        first, last = [await agent(page, name).bounding_box() for name in (1, 3)]
+        assert 0 < first["x"] < 100 < 290 < last["x"] < 390 - last["width"]
+
+
 async def test_each_of_118_agents_can_be_clicked_on_a_laptop_and_a_phone(page):
     edges = [[i, i + 1] for i in range(1, 118)] + [[i, i + 9] for i in range(1, 109, 3)]
     scenario = paper(duration=math.inf) | {"graph": {"edges": edges}, "agents": {}}
