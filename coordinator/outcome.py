@@ -113,7 +113,8 @@ def describe_growth(began: ArrayLike, ended: ArrayLike) -> list[str]:
     Each has a row of x − offset or y − C1·offset per agent, and one for a reference.
     """
     first, last = spread(began), spread(ended)
-    rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max()))
+    # Agents that begin together give no scale, yet offsets and moves leave rounding behind.
+    rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max(), first < 1e-12))
     text = (
         f"nothing disturbed the agents, yet they end further apart ({last:.3g}) than they began "
         f"({first:.3g}): they may not synchronise, or may need a longer run.duration"

@@ -42,6 +42,17 @@ def test_a_one_way_ring_needs_its_own_design():
     assert "further apart" in result.caveats[0]
 
 
+def test_the_rounding_of_a_move_is_not_taken_for_drifting_apart():
+    scenario = {
+        "plant": {"A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1, 0]},
+        "graph": {"family": "path", "size": 3, "directed": True},
+        "run": {"step": 0.05},
+        "agents": {"all": {"x0": [0, 0]}},
+        "formations": [{"at": 1, "within": 2, "offsets": {2: [1, 0]}}],
+    }
+    assert api.simulate(scenario).caveats == []
+
+
 def test_a_design_from_elsewhere_runs_with_the_scenarios_rule_and_warns_once(caplog):
     found = api.design(paper(step=0.05))
     lossy = paper(step=0.05, duration=2) | {"links": {"loss": 0.3, "missing": "zero"}}
