@@ -2,8 +2,10 @@
 
 import math
 import sys
+from numbers import Integral
 
-from h2sync.common.errors import SettingsError
+from h2sync.common.errors import ScenarioError, SettingsError
+from h2sync.common.wording import brief
 from h2sync.monitor.trace import memory_size
 from h2sync.scenario import Scenario
 from h2sync.wire.transport.runner import allow_open_files
@@ -13,6 +15,12 @@ from h2sync.wire.transport.runner import allow_open_files
 _PROCESS_BYTES = 8e6 if sys.platform == "linux" else 30e6
 _AGENT_BYTES = 60e3
 _SPARE_FILES = 64
+
+
+def check_processes(processes: object) -> None:
+    """Raise `ScenarioError` unless this is None or a number of processes."""
+    if processes is not None and not (isinstance(processes, Integral) and int(processes) >= 1):
+        raise ScenarioError(f"processes is {brief(processes)}, but must be at least 1, and whole")
 
 
 def check_capacity(scenario: Scenario, processes: int | None, *, embedded: bool) -> None:

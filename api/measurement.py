@@ -21,6 +21,7 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 
 from .blocking import run_blocking
+from .capacity import check_processes
 from .coordination import LocalCoordinator, PreparedRun
 from .experiments import (
     TAIL,
@@ -179,8 +180,7 @@ class CostMeasurement:
     async def measure(self, broker: str | Broker | None, processes: int | None) -> Measurement:
         """Start the agents, run every experiment, and end the agents."""
         scenario, design = self._scenario, self._design
-        if processes is not None and processes < 1:
-            raise ScenarioError(f"processes is {processes}, but must be at least 1")
+        check_processes(processes)
         _log.info(
             "%s impulse experiments of %s steps (%.4g s) each",
             *(f"{self._count:,}", f"{self._steps:,}", self._steps * design.step),

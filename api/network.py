@@ -9,7 +9,7 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from h2sync.common.errors import RunError, ScenarioError
+from h2sync.common.errors import RunError
 from h2sync.coordinator import Progress
 from h2sync.coordinator.planning import step_count
 from h2sync.deploy import EmbeddedBroker
@@ -23,7 +23,7 @@ from h2sync.wire import Broker, Result
 from h2sync.wire.messages.running import Answer, Command
 
 from .blocking import run_blocking
-from .capacity import check_capacity
+from .capacity import check_capacity, check_processes
 from .coordination import Folder, LocalCoordinator, PreparedRun
 from .local_agents import LocalAgents
 from .prepare import Source, certified
@@ -99,8 +99,7 @@ class Network(Remote):
         trace: bool = False,
     ) -> None:
         self.scenario = loaded = load(scenario)
-        if processes is not None and processes < 1:
-            raise ScenarioError(f"processes is {processes}, but must be at least 1")
+        check_processes(processes)
         super().__init__(loaded.name, broker or os.environ.get("H2SYNC_BROKER") or None)
         check_capacity(loaded, processes, embedded=self._given_broker is None)
         self._out = None if out is None else check_recording(out, force)

@@ -89,6 +89,8 @@ def design_quietly(
 
 def certified(scenario: Scenario, found: Design | None = None) -> Design:
     """The design, if it may run. One that is given may be another network's, with a warning."""
+    if not isinstance(found, Design | None):
+        raise ScenarioError(f"design= is a {type(found).__name__}: pass what design() returns")
     ours = design_quietly(scenario) if found is None else _adopted(scenario, found)
     ours.require()
     # Whoever gave the design has seen its own warnings.

@@ -236,3 +236,11 @@ async def test_a_network_that_is_not_open_says_so():
     for call in (network.result, network.status, lambda: api.Remote().steer([1])):
         with pytest.raises(api.RunError, match="not open yet"):
             await call()
+
+
+@pytest.mark.parametrize(
+    "options", [{"processes": 0}, {"processes": 1.5}, {"processes": "2"}, {"design": "riccati"}]
+)
+def test_an_argument_of_the_wrong_kind_is_named_before_anything_starts(options):
+    with pytest.raises(api.ScenarioError, match=f"^{next(iter(options))}=? is "):
+        api.Network(paper(), **options)
