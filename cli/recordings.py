@@ -57,14 +57,7 @@ def plot(path: Path, out: Path, force: bool, view: str | None, entries: str | No
     from .. import monitor
 
     check_target(out, force, FIGURES)
-    recording = whole(_open(path))
-    chosen = None
-    if entries is not None:
-        names = {name for each in vars(recording.trace.names).values() for name in each}
-        chosen = [
-            word for each in _split(entries, ",", names) for word in _split(each, None, names)
-        ]
-    monitor.plot(recording, out, view=view, entries=chosen, force=force)
+    monitor.plot(whole(_open(path)), out, view=view, entries=entries, force=force)
     click.echo(f"The figure is in {out}")
 
 
@@ -125,8 +118,3 @@ def _open(path: Path) -> "Survey":
         where = f"the first at step {step:,} of agent {agent}"
         click.echo(f"warning: {path} has gaps: {gaps.count:,} in all, {where}", err=True)
     return survey
-
-
-def _split(text: str, separator: str | None, names: set[str]) -> list[str]:
-    """A name stays whole, also one with a comma or a space in it."""
-    return [text] if text in names else [each.strip() for each in text.split(separator)]

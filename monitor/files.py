@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.wording import brief
 
 PathLike = str | os.PathLike[str]
 FIGURES = ".png", ".svg", ".pdf", ".gif"
@@ -20,7 +21,7 @@ def check_target(out: PathLike, force: bool, suffixes: Collection[str] = ()) -> 
 
     The path comes back absolute, since a user's plant may change the working folder.
     """
-    path = Path(out)
+    path = _as_path(out)
     if suffixes and path.suffix.lower() not in suffixes:
         raise RecordingError(f"{path} must end in one of {', '.join(suffixes)}")
     try:
@@ -40,12 +41,19 @@ def check_target(out: PathLike, force: bool, suffixes: Collection[str] = ()) -> 
 
 def check_recording(out: PathLike, force: bool) -> Path:
     """`check_target` for a recording, which must not pass for a figure or a table."""
-    if command := _MADE_BY.get(Path(out).suffix.lower()):
+    if command := _MADE_BY.get(_as_path(out).suffix.lower()):
         raise RecordingError(
             f"{out} would be an MCAP recording: name it .mcap, and then make this file with "
             f"`h2sync {command}`"
         )
     return check_target(out, force)
+
+
+def _as_path(out: PathLike) -> Path:
+    try:
+        return Path(out)
+    except TypeError:
+        raise RecordingError(f"out is {brief(out)}, but must be a file's path") from None
 
 
 @contextlib.contextmanager

@@ -58,7 +58,7 @@ def numbered(signal: str, count: int) -> tuple[str, ...]:
 def find_entries(chosen: Sequence[int | str], names: Sequence[str], noun: str) -> list[int]:
     """The indices of entries that are given by name, or by number from 1."""
     found = []
-    for each in chosen:
+    for each in _words(chosen, names):
         if isinstance(each, str) and each in names:
             found.append(names.index(each))
             continue
@@ -75,6 +75,21 @@ def find_entries(chosen: Sequence[int | str], names: Sequence[str], noun: str) -
     if not found:
         raise RecordingError(f"entries is empty: give {noun}s by name, or from 1 to {len(names)}")
     return found
+
+
+def _words(chosen: Sequence[int | str], names: Sequence[str]) -> list[int | str]:
+    """Text may list entries with commas or spaces. A name that has those in it stays whole."""
+    for separator in (",", None):
+        chosen = [
+            word
+            for each in chosen
+            for word in (
+                [part.strip() for part in each.split(separator)]
+                if isinstance(each, str) and each not in names
+                else [each]
+            )
+        ]
+    return list(chosen)
 
 
 def _usable(names: object, signal: str, count: int) -> tuple[str, ...]:

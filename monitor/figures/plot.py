@@ -1,5 +1,6 @@
 """A run as a figure. This module loads no matplotlib, so that importing it costs nothing."""
 
+import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
@@ -12,6 +13,7 @@ from h2sync.wire import Result
 from ..files import FIGURES, PathLike, check_target
 from ..recording.loader import load_recording
 from ..recording.recording import Recording
+from ..recording.survey import Survey
 from ..trace import Trace
 
 if TYPE_CHECKING:
@@ -96,6 +98,9 @@ def plot(
     >>> len(figure.axes)
     2
     """
+    _check_run(recording)
+    if out in VIEWS:
+        raise RecordingError(f'{out} is a view, and no file to save to: write view="{out}"')
     path = None if out is None else check_target(out, force, FIGURES)
     animated = path is not None and path.suffix.lower() == ".gif"
     view = ("plane" if animated else "states") if view is None else view
@@ -104,10 +109,9 @@ def plot(
         raise RecordingError(f"only the plane can be animated: save {view} as .png, .svg or .pdf")
     if path is not None and ax is not None:
         raise RecordingError("out and ax do not go together: save your figure with its savefig")
-    if isinstance(recording, Result) and recording.trace is None:
-        recording.plot()  # It says how to get a trace.
     source = recording.trace if isinstance(recording, Result) else recording
-    trace = source if isinstance(source, Trace) else load_recording(source or "").trace
+    assert source is not None
+    trace = source if isinstance(source, Trace) else load_recording(source).trace
     if not trace.recorded.any():
         raise RecordingError("the recording holds no step, so there is nothing to plot")
     signals = trace.x, trace.w, trace.u, trace.y
@@ -123,3 +127,17 @@ def plot(
         return draw_figure(trace, view, entries, name, path)
     draw_into(trace, view, entries, name, ax)
     return ax
+
+
+def _check_run(given: object) -> None:
+    kind = type(given).__name__
+    if isinstance(given, Result) and given.trace is None:
+        given.plot()  # It says how to get a trace.
+    if isinstance(given, Result | Trace | Recording | Survey | str | os.PathLike):
+        return
+    if kind in ("Design", "Sweep"):
+        raise RecordingError(f"a {kind} draws itself: call its plot()")
+    raise RecordingError(
+        f"a {kind} is no run to plot: give the result of simulate or run with trace=True, or a "
+        "recording. To compare runs, plot each into the same ax"
+    )

@@ -24,6 +24,7 @@ _SPANS = {
 _NO_DATA: dict[str, Any] = {"color": "0.88", "linewidth": 0.6, "zorder": 0}
 _ONSET: dict[str, Any] = {"marker": "^", "color": "0.15"}
 _MOST_RULES = 12
+_ROUNDING = 1e-13
 
 
 class Scene:
@@ -61,6 +62,7 @@ class Scene:
 
     def mark_time(self, panels: Sequence[Axes]) -> None:
         """Give these axes the run's span, and mark on it what was done to the run."""
+        self._flatten_rounding(panels)
         trace, h = self.trace, self.trace._plans.run.step
         first, end = trace._steps.start, trace._steps.stop
         lacking = np.asarray((trace._member & ~trace.recorded).any(axis=1))
@@ -86,7 +88,7 @@ class Scene:
                 self.key.add("Gap in the data", Patch(**_NO_DATA))
             for found, look in zip(spans.values(), _SPANS.values(), strict=True):
                 self._shade(axes, found, *look)
-            if struck:
+            if onsets or lasting:
                 self._flag(axes, onsets, lasting)
             axes.set_ylim(limits, auto=None)
             axes.set_xlim(*drawn)
@@ -94,6 +96,16 @@ class Scene:
     def finish(self) -> None:
         """Settle the fonts of the names."""
         keep_as_text(self._names)
+
+    def _flatten_rounding(self, panels: Sequence[Axes]) -> None:
+        """Widen axes whose curves vary by rounding alone, which would pass for a signal."""
+        size = float(np.fmax.reduce(np.abs(self.views.values), axis=None, initial=0))
+        for axes in panels:
+            low, high = axes.dataLim.intervaly
+            if axes.get_yscale() == "linear" and 0 < high - low < _ROUNDING * size:
+                room = max(0.05 * abs(low), 1000 * _ROUNDING * size)
+                axes.update_datalim([(0, low - room), (0, high + room)], updatex=False)
+                axes.autoscale_view()
 
     def _shade(self, axes: Axes, spans: list[tuple[float, float]], label: str, colour: str) -> None:
         if not spans:

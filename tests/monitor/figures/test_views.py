@@ -181,12 +181,38 @@ async def test_the_command_animates_the_plane_with_entries_by_name(h2sync, tmp_p
             "2 panels, but ax has 1",
         ),
         ({"ax": "left"}, "must be matplotlib axes"),
+        ({"out": "errors"}, 'write view="errors"'),
+        ({"out": 5}, "must be a file's path"),
     ],
 )
 def test_a_bad_choice_names_the_cure(options, problem, led, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(api.RecordingError, match=problem):
         led.plot(**options)
+
+
+def test_what_is_no_run_is_told_how_to_be_drawn():
+    with pytest.raises(api.RecordingError, match=r"a Design draws itself: call its plot\(\)"):
+        api.plot(api.design(paper()))
+    with pytest.raises(api.RecordingError, match="a Scenario is no run to plot"):
+        api.plot(api.demo())
+
+
+def test_entries_may_be_listed_in_one_text_as_on_the_command_line(led):
+    axes = led.plot(view="plane", entries="speed, 1").axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("speed", "position")
+
+
+def test_rounding_is_drawn_flat_and_the_legend_has_only_marks_that_show():
+    scenario = convoy() | TARGET
+    scenario["agents"]["2"]["x0"] = [-20, 20]
+    result = traced(scenario | {"disturbances": [EVENTS["disturbances"][0] | {"at": 9}]})
+    assert 0 < np.abs(result.trace.errors).max() < 1e-11
+    for view in ("errors", "gaps"):
+        figure = result.plot(view=view)
+        low, high = figure.axes[0].get_ylim()
+        assert 0 < np.ptp(figure.axes[0].lines[2].get_ydata()) < 1e-3 * (high - low)
+        assert "Disturbance" not in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
 def font_with(letter, path):
