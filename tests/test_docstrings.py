@@ -10,8 +10,6 @@ from numpydoc.docscrape import NumpyDocString
 import h2sync
 from promises.release import PACKAGES
 
-pytestmark = pytest.mark.xfail(reason="the docstrings are being written")
-
 
 def public_names():
     found = {}

@@ -23,7 +23,28 @@ def to_steps(seconds: float, step: float) -> int:
 
 @dataclass(frozen=True)
 class Disturbance:
-    """A signal on an agent's input d. Times are in seconds and `frequency` is in hertz."""
+    """A signal on an agent's input d. `from_dict` makes one that is checked.
+
+    Attributes
+    ----------
+    kind : {"impulse", "step", "sine", "noise", "clear"}
+        Its shape. A clear ends the disturbances that began before it.
+    value : tuple of float
+        Its size, with one entry for each column of E. A clear has none.
+    at : float or None
+        When it begins, in seconds of the run. None means as soon as possible.
+    duration : float or None
+        In seconds. None means that it lasts.
+    frequency : float or None
+        A sine's, in hertz.
+
+    Examples
+    --------
+    >>> from h2sync.wire import Disturbance
+    >>> gust = Disturbance.from_dict({"kind": "step", "value": [1, 0], "duration": 2})
+    >>> gust.to_dict()
+    {'kind': 'step', 'value': [1.0, 0.0], 'duration': 2.0}
+    """
 
     kind: str
     value: tuple[float, ...] = ()
