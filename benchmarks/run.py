@@ -15,6 +15,7 @@ import brokers
 import rings
 import runtime
 import simulation
+import sweep
 import whole_runs
 
 import design
@@ -37,6 +38,7 @@ EUROPEAN, WESTERN_THEN = (
 )
 PER_AGENT = "{}, time per agent (ms)".format
 RATIOS = simulation.RATIOS | {
+    "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
     "h2sync to bare sockets in C": (OURS, BARE_C),
     "h2sync to its first release": (OURS, RELEASED),
     "delay 8 to none": (DELAYED, OURS),
@@ -126,6 +128,7 @@ GROUPS = {
     "scale": (scale, 3),
     "grids": (grids, 1),
     "simulate": (simulation.measure, 3),
+    "sweep": (sweep.measure, 3),
     "brokers": (brokers.rates, 3),
     "failover": (brokers.gaps, 1),
     "commands": (commands, 5),
