@@ -74,7 +74,7 @@ class Agent(Machine):
         self._rivalry = Rivalry(instance, now)
         self._coordinator = CoordinatorContact(now)
         self._clock = Clock()
-        self.online = False
+        self.online = self._echoed = False
         self._count = 0
         self._ignored = 0
         self._status_at = self._period_at = self._expected_at = now
@@ -83,9 +83,9 @@ class Agent(Machine):
         self._inboxes: dict[str, Inbox] = {}
 
     @property
-    def has_had_a_plan(self) -> bool:
-        """Whether the coordinator that it follows has given it one."""
-        return self._coordinator.serial > 0
+    def in_touch(self) -> bool:
+        """Whether it hears a coordinator, and knows that the broker passes on its own statuses."""
+        return self._coordinator.serial > 0 or (self._echoed and bool(self._coordinator.instance))
 
     @property
     def healthy(self) -> bool:
@@ -112,9 +112,11 @@ class Agent(Machine):
         try:
             inbox = self._inboxes.get(topic)
             if inbox is not None and self._exchange is not None:
-                step = self._exchange.receive(inbox, payload)
+                known, step = inbox.heard, self._exchange.receive(inbox, payload)
                 if step is not None and self.part and self.part.on_sample(inbox, step, now):
                     self.wake = now
+                if not known and inbox.heard:
+                    self._greet(now)
             elif retained or topic not in self._handlers:
                 self._ignored += 1
             else:
@@ -161,6 +163,15 @@ class Agent(Machine):
         if (phase := TRANSITIONS.get((self.phase, event))) is not None:
             self.phase, self._status_at = phase, 0.0
             self.finished = phase in ("failed", "offline")
+
+    def _greet(self, now: float) -> None:
+        """A peer has spoken for the first time, and may have subscribed too late to hear us.
+
+        Waiting for the next pulse would add seconds to the start of a large network.
+        """
+        if self._plan is not None:
+            self._status_at = min(self._status_at, now + self._plan.run.pulse / 8)
+            self.wake = min(self.wake, self._status_at)
 
     def _on_beacon(self, payload: bytes, now: float) -> None:
         beacon, before = Beacon.decode(payload), self._coordinator.instance
@@ -233,6 +244,7 @@ class Agent(Machine):
 
     def _on_status(self, payload: bytes, now: float) -> None:
         status = Status.decode(payload)
+        self._echoed |= status.instance == self._instance
         if status.instance == self._instance or status.phase in ("offline", "failed"):
             return
         if self._rivalry.meet(status.instance, status.rival, self._rank, now):

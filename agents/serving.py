@@ -62,7 +62,7 @@ async def serve(
             agent.close()
 
     def waiting() -> bool:
-        return not any(agent.has_had_a_plan for agent in agents)
+        return not any(agent.in_touch for agent in agents)
 
     first = agents[0]
     tasks = [asyncio.create_task(be(agent)) for agent in agents]

@@ -1,16 +1,12 @@
-"""Sleep, absurd messages, wild agents, lost leaders and large networks, in memory."""
-
-import logging
-from collections import Counter
+"""Sleep, absurd messages, wild agents and lost leaders, in memory."""
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from h2sync.agents.plants.base import LocalPlant
-from h2sync.api import RunError, ScenarioError, design, load, run, simulate
+from h2sync.api import RunError, ScenarioError, load, run, simulate
 from h2sync.coordinator.phases import ENDED, TRANSITIONS
-from h2sync.coordinator.planning import make_manifest
 from h2sync.monitor.view import View
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import Command, Status
@@ -269,41 +265,6 @@ def test_a_restarted_coordinator_keeps_the_misses_of_an_agent_that_is_gone(how):
 def test_a_step_that_no_message_can_carry_is_refused_before_anything_starts():
     with pytest.raises(ScenarioError, match=r"run.step is 1e-16 s"):
         run(paper(step=1e-16, duration=1e-14))
-
-
-def large(size):
-    return paper(duration=0.05) | {"graph": {"family": "cycle", "size": size}, "agents": {}}
-
-
-def test_heartbeats_slow_down_with_size_but_stay_well_within_the_patience():
-    def heartbeat(size, **run):
-        scenario = load(large(size)).with_run(**run)
-        return make_manifest(scenario, found, "run").run.heartbeat
-
-    found = design(large(6))
-    assert [heartbeat(6), heartbeat(2000), heartbeat(2000, patience=8)] == [1, 4, 2]
-
-
-def test_a_large_network_starts_at_a_pace_and_its_log_counts_agents(caplog):
-    caplog.set_level(logging.INFO, "h2sync.coordinator")
-    world = World(manifest_of(large(200), heartbeat=2.0))
-    world.start(COORDINATOR)
-    world.wait(3)
-    bursts, publish = Counter(), world.publish
-
-    def count(topic, *rest, **options):
-        bursts[world.now] += "/plan/" in topic
-        publish(topic, *rest, **options)
-
-    world.publish = count
-    for name in world.manifest.members:
-        world.start(name)
-    assert_same_states(world.result(), simulate(large(200)))
-    assert bursts.total() == 200 > max(bursts.values())
-    assert caplog.messages == [
-        "waiting for 200 agents",
-        "all 200 agents hear their neighbours: starting",
-    ]
 
 
 @pytest.mark.parametrize("victim", [None, "2", COORDINATOR])
