@@ -61,14 +61,28 @@ def spelled(matrix):
     return "[" + "; ".join(" ".join(map(repr, row)) for row in np.atleast_2d(matrix).tolist()) + "]"
 
 
-def displayed(matrix, name="W", columns=3):
+def computed(matrix):
+    """The same numbers by way of operators and functions, with comments and broken lines."""
+    rows, columns = matrix.shape
+    body = "  % a row\n".join(", ...\n".join(map(repr, row)) for row in (matrix / 4).T.tolist())
+    unit = f"(cos(0) + sin(pi) - tan(0)) * exp(0) * ones({rows}, {columns})"
+    zero = f"repmat(zeros(1, {columns}), {rows}, 1)"
+    return f"M = kron(diag([sqrt(4)]), blkdiag([{body}]')) .* ({unit}) ./ 2^-1 / eye(1) + {zero};"
+
+
+def in_octave(matrix):
+    return displayed(matrix, columns=2, through="and {}:")
+
+
+def displayed(matrix, name="W", columns=3, through="through {}"):
     """What MATLAB shows: a common factor, and the columns in blocks."""
     text = f"{name} =\n\n   1.0e+02 *\n\n"
     for first in range(0, matrix.shape[1], columns):
         block = matrix[:, first : first + columns] / 100
         last = first + block.shape[1]
         if matrix.shape[1] > columns:
-            span = f"Columns {first + 1} through {last}" if last > first + 1 else f"Column {last}"
+            span = f"Columns {first + 1} {through.format(last)}"
+            span = span if last > first + 1 else f"Column {last}"
             text += f"  {span}\n\n"
         text += "".join("".join(f"{value:12.7f}" for value in row) + "\n" for row in block) + "\n"
     return text
@@ -76,6 +90,7 @@ def displayed(matrix, name="W", columns=3):
 
 def write_variables(path, variables):
     """Named matrices, in the format that the path's name asks for."""
+    variables = {"sys": variables} if path.name.startswith("struct") else variables
     if path.name.endswith("73.mat"):
         write_mat73(path, variables, compression="gzip")
     elif path.suffix == ".mat":
@@ -89,7 +104,7 @@ def write_variables(path, variables):
     return path
 
 
-def _table(draw, folder, rows, *, gaps=False):
+def table(draw, folder, rows, *, gaps=False):
     """Rows of cells in a random dialect. None is an empty cell."""
     if draw.random() < 0.15:
         return write_xlsx(folder / "graph.xlsx", rows)
@@ -102,11 +117,10 @@ def _table(draw, folder, rows, *, gaps=False):
         return quote + shown + quote
 
     lines = [delimiter.join(map(text, row)) for row in rows]
-    top = draw.choice([[], [], ["# exported today"], ["Network", ""]])
-    content = draw.choice(["\n", "\r\n"]).join([*top, *lines, ""])
-    (folder / "graph.csv").write_bytes(
-        content.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16"]))
-    )
+    top = draw.choice([[], [], [draw.choice(["#", "%", "//"]) + " exported"], ["Network", ""]])
+    content = draw.choice(["\n", "\r\n", "\r"]).join([*top, *lines, ""])
+    encoding = draw.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+    (folder / "graph.csv").write_bytes(content.encode(encoding))
     return folder / "graph.csv"
 
 
@@ -125,7 +139,40 @@ def edge_list(draw, folder, graph):
         rows = [row[:2] for row in rows]
     if header and draw.random() < 0.3:
         rows = [[index or "Line", *row] for index, row in enumerate(rows)]
-    return _table(draw, folder, rows)
+    if header and header.startswith(("from", "Source")):
+        order = draw.sample(range(len(rows[0])), len(rows[0]))
+        rows = [[row[column] for column in order] for row in rows]
+    return table(draw, folder, rows)
+
+
+def arrows(draw, folder, graph):
+    forms = ["{0} -> {1} {2}", "{1} <- {0} {2}"] if graph.is_directed() else ["{0} -- {1} {2}"]
+    lines = (draw.choice(forms).format(*edge) for edge in graph.edges(data="weight"))
+    return _text(folder, "graph.txt", "\n".join(lines))
+
+
+def colons(draw, folder, graph):
+    """An adjacency list has no weights, so the graph's become 1."""
+    networkx.set_edge_attributes(graph, 1.0, "weight")
+    between = draw.choice([" ", ", "])
+    return _text(folder, "graph.txt", "".join(f"{a}: {between.join(graph[a])}\n" for a in graph))
+
+
+def plain_json(draw, folder, graph):
+    edges, matrix = list(graph.edges(data="weight")), _either_matrix(draw, graph).tolist()
+    agents = {"agents": list(graph)}
+    content = draw.choice(
+        [{"edges": edges}, {"edges": edges} | agents, {"matrix": matrix} | agents]
+    )
+    return _text(folder, "graph.json", json.dumps(content))
+
+
+def stored_edges(draw, folder, graph):
+    edges = [[int(a), int(b), weight] for a, b, weight in graph.edges(data="weight")]
+    # Three rows would be a square, and so a matrix. A weight of 0 is no link.
+    absent = [[1, 1, 0]] * (len(edges) == 3)
+    name = draw.choice(["g.mat", "g73.mat", "g.npz", "g.m"])
+    return write_variables(folder / name, {"E": np.array(edges + absent)})
 
 
 def heard(graph):
@@ -139,7 +186,7 @@ def _either_matrix(draw, graph):
 
 
 def bare_matrix(draw, folder, graph):
-    return _table(draw, folder, (_either_matrix(draw, graph) + 0.0).tolist())
+    return table(draw, folder, (_either_matrix(draw, graph) + 0.0).tolist())
 
 
 def _gappy_cells(draw, graph):
@@ -158,7 +205,7 @@ def _gappy_cells(draw, graph):
 
 
 def gappy_matrix(draw, folder, graph):
-    return _table(draw, folder, _gappy_cells(draw, graph), gaps=True)
+    return table(draw, folder, _gappy_cells(draw, graph), gaps=True)
 
 
 def named_matrix(draw, folder, graph):
@@ -168,13 +215,15 @@ def named_matrix(draw, folder, graph):
     if sides != "top":
         rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
     top = {"both": [[draw.choice([None, "agent"]), *names]], "top": [names], "side": []}[sides]
-    return _table(draw, folder, top + rows, gaps=True)
+    return table(draw, folder, top + rows, gaps=True)
 
 
 def printed_matrix(draw, folder, graph):
     matrix = _either_matrix(draw, graph)
     forms = [f"% links\nW = {spelled(matrix)};", displayed(matrix), repr(matrix), str(matrix)]
-    return _text(folder, "graph.txt", draw.choice([*forms, str(matrix.tolist())]))
+    return _text(
+        folder, "graph.txt", draw.choice([*forms, str(matrix.tolist()), in_octave(matrix)])
+    )
 
 
 def stored_matrix(draw, folder, graph):
@@ -208,8 +257,8 @@ def trivial(draw, folder, graph):
     return _text(folder, "graph.tgf", "\n".join([*nodes, "#", *edges]))
 
 
-NAMED = (edge_list, named_matrix, from_networkx, trivial)
-NUMBERED = (bare_matrix, gappy_matrix, printed_matrix, stored_matrix)
+NAMED = (edge_list, arrows, colons, named_matrix, from_networkx, trivial, plain_json)
+NUMBERED = (bare_matrix, gappy_matrix, printed_matrix, stored_matrix, stored_edges)
 
 
 def random_graph(draw, *, directed, numbered):

@@ -115,8 +115,10 @@ def _balanced(diagonal: Array, links: Any) -> Any:
     """For each row, whether its diagonal is the sum of its weights, as far as its digits tell."""
     errors = sparse.csr_array(abs(links))
     degrees, given = links.sum(axis=1), _rounding(np.concatenate([np.abs(diagonal), errors.data]))
+    # Beside weights as short as 1 or 0.5, a diagonal of 2.01 holds a pin and not a rounding error.
+    share = 0.03 if _rounding(errors.data).any() else 1e-4
     errors.data = given[len(diagonal) :]
-    rounding = np.minimum(1.001 * (given[: len(diagonal)] + errors.sum(axis=1)), 0.03 * degrees)
+    rounding = np.minimum(1.001 * (given[: len(diagonal)] + errors.sum(axis=1)), share * degrees)
     return np.abs(diagonal - degrees) <= np.maximum(rounding, 1e-6 * degrees)
 
 

@@ -37,7 +37,10 @@ def open_variables(path: Path, wanted: Wanted) -> Variables:
         content = parse_json(text)
         if not isinstance(content, Mapping):
             raise ScenarioError('must hold one object with named matrices, such as {"A": [[0]], …}')
-        return ready(content)
+        # Remarks in an object of their own, such as meta.Ts, may still call for a warning.
+        tables = {name: value for name, value in content.items() if isinstance(value, Mapping)}
+        inner = {f"{name}.{key}": tables[name][key] for name in tables for key in tables[name]}
+        return ready({**content, **inner})
     if suffix == ".m" or (suffix != ".toml" and is_script(text)):
         return script_variables(text)
     raise ScenarioError(_FORMATS)

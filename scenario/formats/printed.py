@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from h2sync.common.errors import ScenarioError
 
-_FACTOR = re.compile(r"(\d+(?:\.\d*)?[eE][-+]?\d+) *[*×]|10(?:\^?\{?(-?\d+)\}? *×|\^(-?\d+) *\*)")
+_FACTOR = re.compile(
+    r"(?:\w+ ?= ?)?(?:\d+[×x]\d+ )?"
+    r"(?:(\d+(?:\.\d*)?[eE][-+]?\d+) *[*×]|10(?:\^?\{?(-?\d+)\}? *×|\^(-?\d+) *\*))"
+)
 _COLUMNS = re.compile(r"Columns? (\d{1,9})(?: (?:through|and|to) (\d{1,9}))?:?")
 _CHATTER = re.compile(r">>.*|(\w+ *= *)?(\d+ ?[×x] ?\d+( [a-zA-Z][\w ]*)?)?|Diagonal Matrix")
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
@@ -30,9 +33,7 @@ def is_printed(text: str) -> bool:
     remarks = _REMARKS.match(text, 0, 100_000)
     start = text[remarks.end() if remarks else 0 :][:2000]
     lines = [_plain(line) for line in start.split("\n")[:20]]
-    return bool(_OPENING.match(start)) or any(
-        _FACTOR.fullmatch(line) or _COLUMNS.fullmatch(line) for line in lines
-    )
+    return bool(_OPENING.match(start)) or any(map(_is_heading, lines))
 
 
 def from_numpy(text: str, *, square: bool) -> str | None:
@@ -68,7 +69,7 @@ def from_numpy(text: str, *, square: bool) -> str | None:
 
 def from_display(text: str) -> Display | None:
     """The parts of what MATLAB or Octave shows for a matrix, or None for other text."""
-    lines = [_plain(line) for line in text.split("\n")]
+    lines = _below_titles([_plain(line) for line in text.split("\n")])
     factor, marked = 1.0, False
     blocks: list[list[str]] = [[]]
     spans: list[tuple[int, int]] = []
@@ -87,6 +88,20 @@ def from_display(text: str) -> Display | None:
     if not marked or "[" in text:
         return None
     return Display(factor, ["\n".join(block) for block in blocks], spans)
+
+
+def _is_heading(line: str) -> bool:
+    return bool(_FACTOR.fullmatch(line) or _COLUMNS.fullmatch(line))
+
+
+def _below_titles(lines: list[str]) -> list[str]:
+    """Without the words above a common factor or the first block of columns."""
+    for index, line in enumerate(lines[:20]):
+        if _is_heading(line):
+            return lines[index:]
+        if line and not (line[0].isalpha() or _CHATTER.fullmatch(line)):
+            break
+    return lines
 
 
 def _plain(line: str) -> str:

@@ -39,7 +39,8 @@ def linear_table(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             file = PlantFile(path, entries)
             if not file.holds_any(_NUMBERS):
                 raise ScenarioError(f"holds none of A, B, C1, E and D1: {file.contents()}")
-            given, dt = file.matrices(given, _UNUSED) | given, file.sample_time()
+            given = file.matrices(given, _UNUSED) | given
+            dt = file.sample_time(given.get("A"))
             file.mind_strays(relevant=_NUMBERS)
             given, dt = _continuous(given, dt), None
     with located("plant"):

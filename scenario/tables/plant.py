@@ -27,6 +27,7 @@ from .plant_keys import (
     checked_matrices,
     with_realisation,
 )
+from .sample_time import is_sample_time
 
 MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
 """What `to_dict` writes of a plant."""
@@ -107,14 +108,16 @@ def build_plant(section: object, folder: Path | None) -> Plant:
     with located(path), notes.about(path):
         file = PlantFile(path, entries)
         displaced = {name for key in given for name in _DISPLACES.get(key, ())}
-        keywords["dt"] = file.sample_time()
-        plant = _plant(file.matrices(given, displaced) | given, keywords, file.contents())
+        given = file.matrices(given, displaced) | given
+        keywords["dt"] = file.sample_time(given.get("A"))
+        plant = _plant(given, keywords, file.contents())
         file.mind_strays()
         return _with_names(plant, file.names())
 
 
 def _refuse_habits(section: Mapping[Any, Any]) -> None:
-    for habit, key in (HABITS | {"Ts": "dt"}).items():
+    times = {key: "dt" for key in map(str, section) if key != "dt" and is_sample_time(key)}
+    for habit, key in (HABITS | times).items():
         if habit in section:
             raise ScenarioError(f"key {habit!r} in plant is unknown: did you mean {key!r}?")
     if found := [name for name in TEXTBOOK_ONLY if name in section]:

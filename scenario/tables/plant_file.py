@@ -26,7 +26,7 @@ from .plant_keys import (
     WEIGHTS,
     checked_matrices,
 )
-from .sample_time import stored_sample_time
+from .sample_time import mind_timing, stored_sample_time
 
 _KNOWN = (*NUMBERS, *TEXTBOOK_ONLY)
 _LOWER = {name.lower(): name for name in _KNOWN if name[0].isupper()}
@@ -76,11 +76,20 @@ class PlantFile:
         kept = {name: value for name, value in stored.items() if not _empty(value)}
         return checked_matrices(kept, "")
 
-    def sample_time(self) -> Any:
-        """The table's `dt`, or else the file's. None means continuous time."""
+    def sample_time(self, A: Any) -> Any:
+        """The table's `dt`, or else the file's, for this A or None. None means continuous time."""
+        mind_timing(self._variables)
         if "dt" in self._entries:
             return self._entries["dt"]
-        return stored_sample_time(self._variables)
+        dt = stored_sample_time(self._variables)
+        # A workspace often keeps the step for a later c2d beside the continuous model. Sampling
+        # puts the eigenvalues near 1, while those of most continuous models sum to 0 or less.
+        if dt and A is not None and ("Ad" in self._variables or np.atleast_2d(A).trace() <= 0):
+            notes.warn(
+                f"the sample time of {dt:g} s makes A discrete, but A may be a continuous model: "
+                f"set plant.dt to 0 if it is, and otherwise to {dt:g}"
+            )
+        return dt
 
     def names(self) -> dict[str, list[str]]:
         """The lists of names that the file holds and the table does not."""

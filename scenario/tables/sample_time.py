@@ -20,11 +20,21 @@ _SURE = re.compile(
 )
 _QUESTIONS = ("discrete", "isdiscrete", "discretetime", "isdtime")
 _YES = ("true", "yes", "1", "1.0")
-_FLAGS = (*_QUESTIONS, "domain", "timedomain", "timebase", "type")
+_OPPOSITES = ("continuous", "iscontinuous", "continuoustime", "isctime")
+_NO = ("false", "no", "0", "0.0")
+_FLAGS = (*_QUESTIONS, *_OPPOSITES, "domain", "timedomain", "timebase", "type", "modeltype", "time")
 # These may as well be a time constant, a height or a solver's step.
 _UNSURE = re.compile(r"h|t|td|fs|period|step(size)?|sampl(e|ing)(rate|frequency|freq)(hz)?")
+_WITHIN = re.compile(r"sampl(e|ing)?(time|period|interval)|(t|time|discreti[sz]ation)step")
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_DELAYS = ("inputdelay", "outputdelay", "iodelay", "internaldelay", "deadtime")
 _TIME = re.compile(r"(\S+?) ?(s|sec|seconds?|ms|[uμµ]s)?")
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6}
+
+
+def is_sample_time(name: str) -> bool:
+    """Whether a name can hardly mean anything but the sample time."""
+    return _SURE.fullmatch(folded(name[:64])) is not None
 
 
 def stored_sample_time(variables: Variables) -> float | None:
@@ -34,12 +44,13 @@ def stored_sample_time(variables: Variables) -> float | None:
     for name in variables:
         plain = folded(name[:64])
         sure = _SURE.fullmatch(plain)
-        if not (sure or plain in _FLAGS or _UNSURE.fullmatch(plain)):
+        if not (sure or plain in _FLAGS or _may_be_sample_time(name[:64])):
             continue
         value = _single(variables, name)
         if plain in _FLAGS:
             word = str(value).lower()
             says = word.startswith("discrete") or (plain in _QUESTIONS and word in _YES)
+            says = says or (plain in _OPPOSITES and word in _NO)
             flags += [f"{name} = {brief(value)}"] if says else []
         elif sure and value is not None:
             if (seconds := _seconds(value)) is None:
@@ -68,6 +79,30 @@ def stored_sample_time(variables: Variables) -> float | None:
             "set plant.dt to its step in seconds, and otherwise to 0"
         )
     return next(iter(known.values()), 0.0) or None
+
+
+def mind_timing(variables: Variables) -> None:
+    """Warn of the properties of MATLAB's models that change what the matrices mean."""
+    for name in variables:
+        plain = folded(name[:64])
+        if plain not in (*_DELAYS, "timeunit", "variable"):
+            continue
+        value = _single(variables, name)
+        if plain in _DELAYS and is_real(value) and value > 0:
+            cure = "the plant has no dead time, so put a Padé approximation into its model"
+        elif plain == "timeunit" and isinstance(value, str) and value[:1].lower() not in "s":
+            cure = "all times are taken as seconds, so convert the model to them"
+        elif plain == "variable" and str(value).endswith("^-1"):
+            cure = "num and den begin with the highest power of z, so pad them to one length"
+        else:
+            continue
+        notes.warn(f"{name} = {brief(value)} is not read: {cure}, and remove {name}")
+
+
+def _may_be_sample_time(name: str) -> bool:
+    words = {word.lower() for word in _WORDS.findall(name)}
+    plain = folded(name)
+    return bool(words & {"ts", "dt"} or _UNSURE.fullmatch(plain) or _WITHIN.search(plain))
 
 
 def _single(variables: Variables, name: str) -> Any:

@@ -5,6 +5,7 @@ from h2sync.common.limits import AGENTS, EDGES
 
 from ...values import check_count
 from ..cells import Table
+from .edge_header import named_ends
 from .links import Keys, Links
 from .reading import Fit, Reading
 
@@ -22,8 +23,15 @@ def as_adjacency_list(table: Table, keys: Keys, suffix: str) -> Reading:
         "." in name and name.replace(".", "").isdigit() for _, ns in entries for name in ns
     )
     gaps = not all(all(row.cells) for row in rows)
-    declared = colons or (suffix in (".adjlist", ".adj") and not weighted)
-    fit = Fit.DECLARED if declared else Fit.NONE if weighted or gaps else _guess(entries)
+    if colons:
+        fit = Fit.DECLARED
+    elif weighted:
+        fit = Fit.NONE
+    elif suffix == ".adjlist" and not named_ends(rows[0].cells):
+        # An edge list or a matrix may have been saved under this suffix too.
+        fit = Fit.DECLARED if _is_regular(entries) else Fit.ODD
+    else:
+        fit = Fit.NONE if gaps else _guess(entries)
     return Reading(fit, lambda: _links(entries))
 
 
@@ -38,6 +46,14 @@ def _entry(cells: list[str], *, colon: bool) -> Entry:
     agent, _, first = (cells[0] + " ").partition(": ")
     others = (cell.strip(" [],") for cell in (first, *cells[1:]))
     return agent.strip(), [cell for cell in others if cell not in ("", ":")]
+
+
+def _is_regular(entries: list[Entry]) -> bool:
+    """Whether no line repeats an agent, and each agent begins one line unless all are pairs."""
+    once = len({agent for agent, _ in entries}) == len(entries)
+    return all(len(others) < 2 for _, others in entries) or (
+        once and all(len({agent, *others}) > len(others) for agent, others in entries)
+    )
 
 
 def _guess(entries: list[Entry]) -> Fit:

@@ -55,6 +55,9 @@ def lay_out(table: Table, keys: Keys) -> Layout:
     rows = table.rows
     if keys.header is not False:
         rows = _below_titles(rows, numbers=not keys.header)
+        if is_indexed_list(rows):
+            line, cells = rows[0]
+            rows = [Row(line, ["", "from", "to", "weight"][: len(cells)]), *rows[1:]]
         header, below = _split_header(rows)
         if keys.header and not header and rows:
             header, below = rows[0].cells, rows[1:]
@@ -84,9 +87,24 @@ def named_ends(header: Sequence[str]) -> Ends | None:
     return (sources[0], targets[0]) if sources and targets else None
 
 
+def likely_ends(header: Sequence[str]) -> Ends | None:
+    """The columns that a header calls from and to, or names as a pair such as Bus1 and Bus2."""
+    return named_ends(header) or _implied_ends(header)
+
+
+def is_indexed_list(rows: Sequence[Row]) -> bool:
+    """Whether pandas wrote these edges with its own numbers for the rows and the columns."""
+    if not rows or rows[0].cells not in (["", "0", "1"], ["", "0", "1", "2"]):
+        return False
+    width = len(rows[0].cells)
+    return len(rows) != width and all(
+        len(cells) == width and cells[0] == str(n) for n, (_, cells) in enumerate(rows[1:200])
+    )
+
+
 def is_edge_header(cells: Sequence[str]) -> bool:
     """Whether a row names two ends and also a weight or a serial number, as no agents' ids do."""
-    ends = named_ends(cells) or _implied_ends(cells)
+    ends = likely_ends(cells)
     others = [folded(cell) for index, cell in enumerate(cells) if ends and index not in ends]
     return any(name in WEIGHTS or (name and SERIAL.fullmatch(name)) for name in others)
 

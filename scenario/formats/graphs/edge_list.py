@@ -11,7 +11,7 @@ from ... import notes
 from ..cells import Row, Table, folded, is_number, numbers, value_of
 from .attributes import warn_unweighted, weighted
 from .edge_header import SERIAL, WEIGHTS, Layout, lay_out
-from .edge_marks import take_marks
+from .edge_marks import FLAGS, take_marks
 from .links import Edge, Keys, Links
 from .reading import Fit, Reading
 
@@ -78,7 +78,7 @@ def _links(table: Table, keys: Keys) -> Links:
         edges = [(a, b, weights.get(line, 1.0)) for line, a, b in ends]
     if layout.header and not layout.named:
         _mind_serial(layout)
-    return Links(edges, one_way=marks.one_way(layout.header, rows))
+    return Links(edges, one_way=marks.one_way(layout.header, rows, directed=bool(keys.directed)))
 
 
 def _check_rows(layout: Layout, delimiter: str, keys: Keys) -> None:
@@ -131,7 +131,7 @@ def _weight_column(layout: Layout, keys: Keys) -> int | None:
     numeric = [
         index
         for index, name in enumerate(names)
-        if name not in ("", "id", "index", "directed")
+        if name not in ("", "id", "index", *FLAGS)
         and any(is_number(cell) for row in rows for cell in row.cells[index : index + 1])
         # Of these three signs of a serial number, any two will do.
         and bool(SERIAL.fullmatch(name)) + (index < min(ends)) + _counts_up(rows, index) < 2

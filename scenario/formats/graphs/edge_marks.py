@@ -4,14 +4,22 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from h2sync.common.errors import ScenarioError
+
 from ..cells import Row, Table, folded, is_number
 
 _ARROWS = {"->": True, "-->": True, "=>": True, "→": True, "<->": False, "--": False, "↔": False}
 _BACKWARDS = ("<-", "<--", "←")
 _ARROW = re.compile(r"(.*?\S)\s?(<->|-->|<--|->|<-|=>|[→↔←])\s?(\S.*)")
-_KINDS = {"directed": True, "arc": True, "oneway": True, "gerichtet": True}
-_KINDS |= {"undirected": False, "mutual": False, "twoway": False, "bidirectional": False}
-_ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_ONE_WAY = ("directed", "isdirected", "oneway", "unidirectional", "gerichtet")
+_TWO_WAY = ("undirected", "mutual", "twoway", "bidirectional", "ungerichtet")
+FLAGS = (*_ONE_WAY, *_TWO_WAY)
+"""The folded headings of columns that answer whether an edge is directed."""
+_REVERSED = (*_BACKWARDS, "backward", "backwards", "reverse", "reversed")
+_KINDS = dict.fromkeys((*_ONE_WAY, *_REVERSED, "arc", "forward"), True) | _ARROWS
+_KINDS |= dict.fromkeys((*_TWO_WAY, "both"), False)
+_ANSWERS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "ja"), True)
+_ANSWERS |= dict.fromkeys(("false", "no", "n", "0", "falsch", "nein"), False)
 # The collections SNAP and KONECT say so in a comment.
 _SAYS_DIRECTED = re.compile(r"\s*(directed\b|asym\b)", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"'([^']{1,100})': (?:np\.\w{1,20}\()?'?([^,)}']*)")
@@ -29,16 +37,27 @@ class Marks:
         """The line's attributes, each as text."""
         return dict(_ATTRIBUTE.findall(self.attributes.get(line, "")))
 
-    def one_way(self, header: list[str], rows: Sequence[Row]) -> list[bool] | None:
+    def one_way(
+        self, header: list[str], rows: Sequence[Row], *, directed: bool
+    ) -> list[bool] | None:
         """Whether the file calls each row's edge directed, or None if it does not say."""
         if self.arrows:
             return [self.arrows.get(row.line, True) for row in rows]
         for column, name in enumerate(map(folded, header)):
-            if name in ("type", "edgetype", "direction", "kind", "directed", "isdirected"):
-                words = _KINDS | _ANSWERS if name.endswith("directed") else _KINDS
-                said = [words.get(folded("".join(row.cells[column : column + 1]))) for row in rows]
-                if any(answer is not None for answer in said):
-                    return [answer is not False for answer in said]
+            if not (name in FLAGS or name.endswith(("type", "kind", "direction", "dir"))):
+                continue
+            answers = {word: yes == (name in _ONE_WAY) for word, yes in _ANSWERS.items()}
+            words = _KINDS | answers if name in FLAGS else _KINDS
+            cells = ["".join(row.cells[column : column + 1]) for row in rows]
+            cells = [folded(cell) or cell for cell in cells]
+            for row, cell in zip(rows, cells, strict=True):
+                if directed and cell in _REVERSED:
+                    raise ScenarioError(
+                        f"line {row.line} marks its edge as {cell!r}: swap its two agents, so "
+                        "that the second hears the first, and mark it as directed"
+                    )
+            if not words.keys().isdisjoint(cells):
+                return [words.get(cell, True) for cell in cells]
         return [True] * len(rows) if self.says_directed else None
 
 

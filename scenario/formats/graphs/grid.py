@@ -105,6 +105,8 @@ def place(body: Sequence[Row], table: Table, names: int) -> tuple[Grid, Fit, str
     The table has dropped empty rows and columns, such as the first of a triangle without its
     diagonal. Their delimiters, or a header of `names`, may show that they were there.
     """
+    if shifted := _flush_left(body):
+        return shifted, Fit.SURE, ""
     # An edge list in which some weights are missing is ragged too, but it fills two columns.
     widest = max(len(row.cells) for row in body)
     if len(body) > 3 and widest in (2, 3) and all(all(row.cells) for row in body):
@@ -132,6 +134,15 @@ def place(body: Sequence[Row], table: Table, names: int) -> tuple[Grid, Fit, str
     if triangle := _triangle(rows, table):
         return triangle, Fit.ODD, "" if names == triangle.size else _doubt(triangle.size)
     return (plain, Fit.SHAPE, "") if plain.size == len(rows) > 3 else None
+
+
+def _flush_left(rows: Sequence[Row]) -> Grid | None:
+    """An upper triangle whose rows begin with the diagonal, as spaces cannot mark empty cells."""
+    size = len(rows)
+    if size < 3 or any(len(cells) != size - i or not cells[0] for i, (_, cells) in enumerate(rows)):
+        return None
+    grid = Grid([Row(line, [""] * i + cells) for i, (line, cells) in enumerate(rows)], size)
+    return grid if grid.is_hollow() else None
 
 
 def _framed(rows: list[Row], table: Table, size: int) -> Grid | None:

@@ -8,10 +8,19 @@ from h2sync.common.wording import brief
 
 from ... import notes
 from ...values import listed, name_of
+from ..cells import folded
 from ..foreign import foreign_parser
 from ..matrix import matrix
 from .attributes import network_links
 from .links import Keys, Links, inline_edges, stated
+
+_CURES = {
+    "leader": "set graph.leader in the scenario instead",
+    "transpose": "set graph.transpose in the scenario instead",
+    **dict.fromkeys(("directed", "isdirected"), "set graph.directed in the scenario instead"),
+    **dict.fromkeys(("weight", "weights"), "give each edge its weight, as in [1, 2, 0.5]"),
+    **dict.fromkeys(("pinned", "pins"), "list those agents in `pinned` under [reference]"),
+}
 
 
 def json_links(content: Any, keys: Keys) -> Links:
@@ -21,6 +30,9 @@ def json_links(content: Any, keys: Keys) -> Links:
             raise ScenarioError('holds a bare list: set graph.format to "edges" or "matrix"')
         content = {keys.form: content}
     directed = content.get("directed")
+    for key, value in content.items():
+        if value and key != "directed" and folded(key) in _CURES:
+            notes.warn(f"its key {key!r} is not read: {_CURES[folded(key)]}")
     if "nodes" in content:
         import networkx
 
@@ -31,10 +43,13 @@ def json_links(content: Any, keys: Keys) -> Links:
                 {**content, "multigraph": True, "directed": one_way},
                 edges="links" if "links" in content else "edges",
             )
+        # networkx adds the ends that it does not know, after the nodes that are listed.
+        if content["nodes"] and (strangers := list(graph)[len(content["nodes"]) :]):
+            notes.warn(
+                f"an edge names {brief(strangers[0])}, which is not among its nodes, and was "
+                "read as a further agent: mend the edge, or add the node"
+            )
         return network_links(graph, name_of, keys)
-    for key in ("leader", "transpose"):
-        if content.get(key):
-            notes.warn(f"its key {key!r} is not read: set graph.{key} in the scenario instead")
     agents = None
     if content.get("agents") is not None:
         agents = [name_of(agent) for agent in listed(content["agents"], "agents", "a list")]

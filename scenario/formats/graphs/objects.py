@@ -14,7 +14,7 @@ from ...values import check_count
 from ..cells import Row, cell_text, tabulate
 from ..matrix import matrix
 from .attributes import network_links
-from .edge_header import named_ends
+from .edge_header import likely_ends, named_ends
 from .links import Keys, Links, inline_edges
 from .tables import table_links
 
@@ -26,9 +26,11 @@ def is_network(value: object) -> bool:
 
 def is_edge_frame(value: Any) -> bool:
     """Whether this is a pandas table whose header shows an edge list."""
-    if not _is_frame(value) or named_ends(_labels(value.columns)) is None:
+    if not _is_frame(value):
         return False
-    return set(_labels(value.columns)) != set(_labels(value.index))
+    top, side = _labels(value.columns), _labels(value.index)
+    ends = named_ends(top) if len(top) == len(side) else likely_ends(top)
+    return ends is not None and set(top) != set(side)
 
 
 def edge_links(value: Any, keys: Keys) -> Links:

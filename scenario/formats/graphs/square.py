@@ -9,12 +9,14 @@ from h2sync.common.limits import MATRIX_SIDE
 from ... import notes
 from ..cells import TITLE_ROWS, Row, Table, is_number, value_of
 from ..matrix import check_shape
-from .edge_header import is_edge_header, named_ends
+from .edge_header import is_edge_header, is_indexed_list, likely_ends, named_ends
 from .grid import Grid, is_entry, is_gap, place
 from .links import Keys, Links
 from .reading import Fit, Reading
 
-_FACTOR = re.compile(r"[-+\d.,eE^]+ ?[*×]")
+_FACTOR = re.compile(r"(\w+ ?= ?)?[-+\d.,eE^]+ ?[*×]")
+# A line such as "W = 3×3" may happen to have one word for each column.
+_PROMPT = re.compile(r"=|>>>?|\d+×\d+")
 _FIRST_ROW = (
     "its first row and column were read as {}, but may be {}: set graph.header to true or false"
 )
@@ -26,6 +28,8 @@ def as_matrix(table: Table, keys: Keys, suffix: str) -> Reading:
         size = len(table.rows[-1].cells)
         fit = Fit.SHAPE if size > MATRIX_SIDE else Fit.NONE
         return Reading(fit, lambda: _refuse(size))
+    if is_indexed_list(table.rows):
+        return Reading(Fit.NONE, _refuse)
     found = None if keys.header is False else _labelled(table, keys)
     return found or _gappy(table, keys) or _full(table, keys) or Reading(Fit.NONE, _refuse)
 
@@ -142,6 +146,9 @@ def _full(table: Table, keys: Keys) -> Reading | None:
     else:
         fit = _small_fit(grid, keys, below_numbers=below_numbers)
         fit = Fit.NONE if fit < Fit.SURE and is_edge_header(header) else fit
+    ends = likely_ends(header) if fit == Fit.SHAPE and len(header) == size else None
+    if ends and all(row.cells[end].isdigit() for row in body for end in ends):
+        fit = Fit.NONE
     return _reading(fit, grid, table, header, above)
 
 
@@ -175,7 +182,8 @@ def _reading(
                     f"line {line} ({text}) was skipped as a title: if it is a common factor, "
                     "multiply the entries by it; otherwise remove it, or put # before it"
                 )
-        agents = names if len(names) == grid.size else None
+        named = len(names) == grid.size and not any(map(_PROMPT.fullmatch, names))
+        agents = names if named else None
         return Links(matrix=grid.matrix(table.delimiter), agents=agents)
 
     return Reading(fit, read)

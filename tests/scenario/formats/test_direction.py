@@ -173,3 +173,26 @@ def test_transposing_an_undirected_graph_warns(with_graph):
 def test_a_table_of_edges_from_pandas_needs_no_key(with_graph):
     frame = pd.DataFrame({"source": [1, 2, 3], "target": [2, 3, 1], "weight": [3.0, 1.0, 2.0]})
     assert with_graph(frame).graph.edges == (("1", "2", 3), ("2", "3", 1), ("3", "1", 2))
+
+
+@pytest.mark.parametrize(
+    ("heading", "one_way", "two_way"),
+    [
+        ("Link type", "unidirectional", "bidirectional"),
+        ("direction", "->", "<->"),
+        ("dir", "forward", "both"),
+        ("one-way", "1", "0"),
+        ("bidirectional", "FALSE", "TRUE"),
+    ],
+)
+def test_a_column_may_give_the_direction_in_other_words(with_file, heading, one_way, two_way):
+    text = f"from,to,{heading}\na,b,{one_way}\nb,c,{two_way}"
+    (warning,) = with_file(text).warnings
+    assert "graph.directed" in warning
+    links = with_file(text, directed=True).graph.links
+    assert sorted(links) == [("a", "b", 1), ("b", "c", 1), ("c", "b", 1)]
+
+
+def test_an_edge_that_is_marked_as_reversed_is_not_read_forwards(with_file):
+    with pytest.raises(ScenarioError, match="line 3 marks its edge as '<-': swap"):
+        with_file("from,to,direction\na,b,->\nb,c,<-", directed=True)

@@ -232,3 +232,36 @@ def test_an_agents_own_linear_plant_takes_the_same_spellings(tmp_path, table):
 def test_half_of_a_discrete_model_is_not_mixed_with_the_nominal_one(tmp_path):
     with pytest.raises(ScenarioError, match="its own A and its own B"):
         linear_table({"use": "linear", "A": HELD["A"], "dt": 0.1}, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("extra", "said"),
+    [
+        *(({name: 0.1}, "set plant.dt") for name in ("Ts_model", "sysTs", "Tstep")),
+        ({"meta": {"sample_time": 0.1}}, "meta.sample_time = 0.1 is not read"),
+        ({"InputDelay": 0.3}, "no dead time"),
+        ({"TimeUnit": "minutes"}, "taken as seconds"),
+        ({"Variable": "z^-1"}, "highest power of z"),
+        ({"InputDelay": 0, "TimeUnit": "seconds", "Variable": "s", "points": 3, "width": 1}, None),
+    ],
+)
+def test_timing_that_is_not_read_warns(tmp_path, with_plant, extra, said):
+    matrices = {name: value.tolist() for name, value in CART.items()}
+    (tmp_path / "p.json").write_text(json.dumps(matrices | extra))
+    scenario = with_plant(tmp_path / "p.json")
+    assert_cart(scenario.plant)
+    assert [said in text for text in scenario.warnings] == [True] * bool(said)
+
+
+def test_a_step_that_was_kept_beside_a_continuous_model_is_doubted(stored):
+    (warning,) = stored(CART | {"Ts": 0.1}).warnings
+    assert "may be a continuous model: set plant.dt to 0" in warning
+    assert_cart(stored(CART | {"Ts": 0.1}, dt=0).plant)
+    with pytest.raises(ScenarioError, match=r"negative real axis.*set plant\.dt to 0"):
+        stored(CART | {"A": [[0, 1], [0, 0]], "Ts": 0.1})
+
+
+@pytest.mark.parametrize("key", ["Ts", "ts", "sample_time"])
+def test_a_sample_time_in_the_scenario_is_pointed_to_its_key(with_plant, key):
+    with pytest.raises(ScenarioError, match="did you mean 'dt'"):
+        with_plant(HELD | {key: 0.1})

@@ -366,3 +366,61 @@ def test_a_long_list_may_give_each_edge_in_both_directions(tmp_path, monkeypatch
     assert len(read_graph(tmp_path / "all.csv").edges) == 45
     with pytest.raises(ScenarioError, match="90 edges are too many"):
         read_graph(tmp_path / "all.csv", directed=True)
+
+
+@pytest.mark.parametrize("top", ["W = ", "W = 4×4 ", "The grid's weights\n", "ans(:,:,1) =\n\n"])
+def test_a_factor_counts_beside_a_name_and_below_a_title(with_file, top):
+    scenario = with_file(f"{top}1.0e+03 *\n0 1.5 0 0\n1.5 0 2 0\n0 2 0 1\n0 0 1 0")
+    assert adjacency(scenario) == pytest.approx(PATH)
+    assert not scenario.warnings
+
+
+@pytest.mark.parametrize("top", ["W = 3×3", "W =\n3×3 logical array"])
+def test_what_matlab_prints_above_a_matrix_names_no_agents(with_file, top):
+    assert weights(with_file(f"{top}\n0 1 0\n1 0 1\n0 1 0")) == {("1", "2"): 1, ("2", "3"): 1}
+
+
+@pytest.mark.parametrize("name", ["g.adj", "g.adjlist"])
+@pytest.mark.parametrize(
+    "text", ["0 2 5\n2 0 0\n5 0 0", "1 2 2\n1 3 5", "from to weight\n1 2 2\n3 1 5"]
+)
+def test_a_suffix_does_not_turn_a_matrix_or_edges_into_an_adjacency_list(with_file, name, text):
+    assert weights(with_file(text, name)) == {("1", "2"): 2, ("1", "3"): 5}
+
+
+@pytest.mark.parametrize("diagonal", ["0", "-"])
+def test_an_upper_triangle_may_begin_each_row_with_its_diagonal(with_file, diagonal):
+    text = "x 1.5 0 0.5\n  x 2 0\n    x 1.25\n      x".replace("x", diagonal)
+    assert adjacency(with_file(text)) == pytest.approx(RING)
+
+
+def test_edges_that_pandas_numbered_on_both_sides_are_no_matrix(with_file):
+    edges = [[1, 2, 1.5], [1, 4, 0.5], [2, 3, 2], [3, 4, 1.25]]
+    scenario = with_file(pd.DataFrame(edges).to_csv())
+    assert weights(scenario) == {(str(a), str(b)): weight for a, b, weight in edges}
+    assert not scenario.warnings
+
+
+def test_a_table_of_lines_is_no_matrix_when_it_happens_to_be_square(with_file):
+    text = "Line,Bus1,Bus2,X\n1,2,3,0.5\n2,3,4,0.5\n3,4,1,0.5\n4,1,2,0.5"
+    with pytest.raises(ScenarioError, match=r"set graph\.weight to one of 'X'"):
+        with_file(text, directed=True)
+    assert weights(with_file(text, weight="X")).keys() == set(zip("1123", "2434", strict=True))
+
+
+def test_a_small_pin_does_not_pass_for_a_laplacians_rounding(with_graph):
+    with pytest.raises(ScenarioError, match="A pin belongs in"):
+        with_graph({"matrix": [[2.01, -1, -1], [-1, 2, -1], [-1, -1, 2]]})
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('{"edges": [[1, 2], [2, 3]], "weights": [2, 3]}', "'weights' is not read"),
+        ('{"edges": [[1, 2], [2, 3]], "Directed": true}', "set graph.directed"),
+        ('{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 22}]}', "22, which is not"),
+    ],
+)
+def test_what_a_json_graph_says_in_vain_warns(with_file, text, said):
+    (warning,) = with_file(text, "g.json").warnings
+    assert said in warning
