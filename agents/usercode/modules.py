@@ -27,7 +27,8 @@ def run_file(path: Path) -> ModuleType:
     with _lock:
         package = _package_of(path.parent)
         if package not in _folders or _folders[package].edited():
-            _folders[package] = _Folder(path.parent, package)
+            added = _folders[package].added if package in _folders else []
+            _folders[package] = _Folder(path.parent, package, added)
         return _folders[package].run(path)
 
 
@@ -48,10 +49,12 @@ def is_installed(name: str) -> bool:
 class _Folder:
     """A folder of user's files, as a package of a name that no other folder has."""
 
-    def __init__(self, path: Path, package: str) -> None:
+    def __init__(self, path: Path, package: str, added: list[str]) -> None:
         self.package, self.sources = package, dict[Path, bytes]()
         self.builtins = {**vars(builtins), "__import__": self._import}
-        self._places = [str(path)]
+        self.added = added
+        """What its files have put on `sys.path`. That stays there when they are run again."""
+        self._places = [str(path), *added]
         self._path_before: list[str] | None = None
         self._own: dict[str, bool] = {}
         for name in [name for name in sys.modules if name.partition(".")[0] == package]:
@@ -69,6 +72,16 @@ class _Folder:
 
     def holds(self, name: str) -> bool:
         return PathFinder.find_spec(name, self._places) is not None
+
+    def has_put_on_path(self, name: str) -> bool:
+        """Whether Python would find this module in a part of the folder that its files added."""
+        self._note_places()
+        # Libraries add places of their own as they are imported.
+        root = Path(self._places[0])
+        near = [each for each in self.added if root in (Path(each), Path(each).parent)]
+        own = PathFinder.find_spec(name, near)
+        first = own and own.origin and PathFinder.find_spec(name)
+        return bool(own and first and first.origin == own.origin and not is_installed(name))
 
     def run(self, path: Path) -> ModuleType:
         name = f"{self.package}.{path.stem.replace('.', '_')}"
@@ -94,8 +107,10 @@ class _Folder:
     def _note_places(self) -> None:
         """What a file adds to `sys.path` while it runs is as much its own as its folder."""
         if self._path_before is not None:
-            known = {*self._path_before, *self._places}
-            self._places += [str(entry) for entry in sys.path if str(entry) not in known]
+            known = {*self._path_before, *self.added}
+            new = [str(entry) for entry in sys.path if str(entry) not in known]
+            self.added += new
+            self._places += new
 
     def _import(
         self,
@@ -201,6 +216,9 @@ class _Finder:
     def find_spec(
         name: str, path: Sequence[str] | None = None, target: object = None
     ) -> ModuleSpec | None:
+        # Found through `sys.path`, it would be kept under its plain name for all folders.
+        if path is None and any(each.has_put_on_path(name) for each in list(_folders.values())):
+            return _ByPlainName().find_spec(name)
         folder = _folders.get(name.partition(".")[0])
         spec = None if folder is None else PathFinder.find_spec(name, path)
         if folder and spec and spec.origin and isinstance(spec.loader, SourceFileLoader):

@@ -22,6 +22,11 @@ WAYS = {
         "import importlib\nparams = importlib.import_module('params')\n"
         + SLOPE.format("", "params.RATE"),
     ),
+    "by name on its own path": (
+        "params.py",
+        "import importlib, os, sys\nsys.path.insert(0, os.path.dirname(__file__))\n"
+        "params = importlib.import_module('params')\n" + SLOPE.format("", "params.RATE"),
+    ),
     "own path": (
         "lib/params.py",
         "import os, sys\nsys.path.append(os.path.dirname(__file__) + '/lib')\nimport params\n"
@@ -99,6 +104,14 @@ def test_a_notebook_sees_an_edit_of_a_neighbouring_module(cars, tmp_path):
     simulate(scenario)
     (tmp_path / "a" / "params.py").write_text("RATE = 5")
     assert rates(simulate(scenario)) == [5, 2]
+
+
+def test_files_that_are_run_again_keep_the_paths_that_they_added(cars, tmp_path):
+    scenario = cars(*WAYS["own path"])
+    simulate(scenario)
+    for rate, name in enumerate("ab", 5):
+        (tmp_path / name / "lib" / "params.py").write_text(f"RATE = {rate}")
+    assert rates(simulate(scenario)) == [5, 6]
 
 
 def test_a_file_with_a_standard_modules_name_does_not_replace_it(cars):
