@@ -144,7 +144,7 @@ def _distances(scene: Scene, axes: Axes, letter: str) -> None:
         led_by = "leader" if views.reference is None else "reference"
         curves[f"of y from the {led_by}"] = views.tracking_error
     time, values = thin(scene.trace.t, np.column_stack([*curves.values()]))
-    if (values > 0).any():
+    if (above := values[values > 0]).size and above.max() > 10 * above.min():
         values = np.where(values > 0, values, np.nan)
         axes.set_yscale("log")
     for label, line, colour in zip(curves, values.T, ("black", COLOURS[1]), strict=False):
