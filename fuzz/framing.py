@@ -1,4 +1,4 @@
-"""Fuzzes what reads a broker's bytes: `python fuzz/framing.py -max_total_time=600 -max_len=600`.
+"""Fuzzes what reads a broker's bytes: `python fuzz/framing.py -max_total_time=600`.
 
 Any stream must give the same messages however it is cut, in bounded memory, and may end the
 connection but raise nothing else. What we write must come back unchanged.
@@ -85,5 +85,6 @@ def check(data):
 
 if __name__ == "__main__":
     logging.disable()
-    atheris.Setup(sys.argv, check)
+    limits = ["-max_len=600", "-len_control=0", "-timeout=20", "-rss_limit_mb=1000"]
+    atheris.Setup([sys.argv[0], *limits, *sys.argv[1:]], check)
     atheris.Fuzz()

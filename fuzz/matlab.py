@@ -1,4 +1,4 @@
-"""Fuzzes MATLAB spelling: `python fuzz/matlab.py -max_total_time=600 -max_len=120`.
+"""Fuzzes MATLAB spelling: `python fuzz/matlab.py -max_total_time=600`.
 
 Any text, as one matrix or as a script, must give matrices or be refused as bad input. A small
 matrix must come back unchanged from its own spelling.
@@ -45,5 +45,6 @@ def test_one(data):
 
 
 if __name__ == "__main__":
-    atheris.Setup(sys.argv, test_one)
+    limits = ["-max_len=64", "-len_control=0", "-timeout=20", "-rss_limit_mb=1500"]
+    atheris.Setup([sys.argv[0], *limits, *sys.argv[1:]], test_one)
     atheris.Fuzz()

@@ -1,6 +1,6 @@
 """Fuzzes the reader of recordings: `python fuzz/recordings.py CORPUS -max_total_time=600`.
 
-An empty CORPUS folder is filled with short runs first. An input is an MCAP file, or else one
+A new CORPUS folder is filled with short runs first. An input is an MCAP file, or else one
 message per line, which spares the fuzzer the lengths and checksums. Loading, exporting and
 replaying it must end quickly, in bounded memory, and raise nothing but `RecordingError`.
 """
@@ -133,9 +133,10 @@ def check(data):
 
 if __name__ == "__main__":
     logging.disable()
-    folder = Path(sys.argv[1])
-    if folder.is_dir() and not any(folder.iterdir()):
-        seed(folder)
+    for folder in [Path(word) for word in sys.argv[1:] if not word.startswith("-")][:1]:
+        if not folder.is_file() and not any(folder.glob("*")):
+            folder.mkdir(parents=True, exist_ok=True)
+            seed(folder)
     warnings.simplefilter("error", RuntimeWarning)
     limits = ["-max_len=20000", "-mutate_depth=2", "-timeout=60", "-rss_limit_mb=1000"]
     atheris.Setup([sys.argv[0], *limits, *sys.argv[1:]], check, custom_mutator=mutate)

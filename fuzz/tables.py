@@ -1,4 +1,4 @@
-"""Fuzzes the readers of tables: `python fuzz/tables.py -max_total_time=600 -max_len=200`.
+"""Fuzzes the readers of tables: `python fuzz/tables.py -max_total_time=600`.
 
 Any text must give a graph or columns, or be refused as bad input. A graph must be read back
 unchanged from the edge list that it gives.
@@ -27,6 +27,8 @@ WORDS = (
     *(",1.5,0,0.5\n1.5,,2,0\n0,2,,1.25\n0.5,0,1.25,\n", "1 2 4\n2 3 1\n3 4 2\n4 1 3\n", "\n#\n"),
     *("Directed", "Undirected", "weight", "NaN", "0,5", "1.250", "1e999", " -> ", "1: 2 3\n"),
     *(" {'weight': 2}\n", "# ", "Berlin", "Berln", "ß", "İ", "²", "٣", "\u2212", "\u0301", "\xa0"),
+    *(",0,1\n0,1,2\n", "0 1 2\n0 3\n0\n", "from,to,direction\n", "a,b,<-\n", "a,b,2\nb,c,1\n"),
+    *("1 a\n2 b\n#\n1 2\n", "3 2\n0 1\n1 2\n", "1.5\n0,2\n0.5,0,1.25\n", "0,0\n1.5,2\n"),
     *("\n", "\n", ",", ",", ";", "\t", " ", '"', "0", "1", "2", "-1", "a", "b", "1.0e+03 *\n"),
 )
 SETTINGS = (
@@ -77,5 +79,6 @@ def test_one(data):
 
 
 if __name__ == "__main__":
-    atheris.Setup(sys.argv, test_one)
+    limits = ["-max_len=64", "-len_control=0", "-timeout=20", "-rss_limit_mb=1500"]
+    atheris.Setup([sys.argv[0], *limits, *sys.argv[1:]], test_one)
     atheris.Fuzz()

@@ -64,7 +64,7 @@ class Marks:
 def take_marks(table: Table) -> tuple[Table, Marks]:
     """The table without its marks, and the marks."""
     rows, arrows, attributes = [], {}, {}
-    pointed = any(_split_arrow(row.cells) for row in (*table.rows[:100], table.rows[-1]))
+    pointed = any(split_arrow(row.cells) for row in (*table.rows[:100], table.rows[-1]))
     tuples = all(_is_tuple(row.cells) for row in table.rows)
     for row in table.rows:
         if tuples:
@@ -72,7 +72,7 @@ def take_marks(table: Table) -> tuple[Table, Marks]:
         if row.cells[-1].startswith("{") and len(row.cells) == 3:
             attributes[row.line] = row.cells[-1]
             row = Row(row.line, row.cells[:-1])
-        if pointed and (cells := _split_arrow(row.cells)):
+        if pointed and (cells := split_arrow(row.cells)):
             first, arrow, second, *rest = cells
             ends = [second, first] if arrow in _BACKWARDS else [first, second]
             arrows[row.line] = _ARROWS.get(arrow, True)
@@ -88,7 +88,7 @@ def _is_tuple(cells: list[str]) -> bool:
     return opens and closes and len(cells) > 1 and ")" not in cells[0] and "(" not in cells[-1]
 
 
-def _split_arrow(cells: list[str]) -> list[str]:
+def split_arrow(cells: list[str]) -> list[str]:
     """The cells with the arrow as the second, or nothing if the row has none."""
     if len(cells) > 2 and (cells[1] in _ARROWS or cells[1] in _BACKWARDS):
         return cells

@@ -14,6 +14,7 @@ from ..delimited import Delimited
 from .adjacency_list import as_adjacency_list
 from .edge_header import lay_out
 from .edge_list import as_edge_list
+from .edge_marks import split_arrow, take_marks
 from .links import Keys, Links
 from .reading import Fit
 from .square import as_matrix
@@ -59,14 +60,24 @@ def _refuse_oversize(source: Delimited, keys: Keys) -> None:
     head = source.table(200)
     if len(head.rows) < 2:
         return
+    head, marks = take_marks(head)
     layout = lay_out(head, keys)
     first, second = (end + (0 if layout.squeezed else head.margin) for end in layout.ends)
     start, last = layout.rows[0].line if layout.rows else 0, max(first, second)
     ids: dict[str, int] = {}
-    ends = array("q")
+    ends, short = array("q"), 0
     for line, cells in source.rows():
         cells = [cell for cell in cells if cell] if layout.squeezed else cells
-        if line >= start and len(cells) > last and cells[first]:
+        if marks.arrows and (parted := split_arrow(cells)):
+            cells = parted[0:3:2]
+        if len(cells) <= last and any(cells):
+            # Only an adjacency list has such lines, and at most one for each agent.
+            if (short := short + 1) > AGENTS:
+                raise ScenarioError(
+                    f"has over {AGENTS:,} lines, such as line {line}, that are no edge: write two "
+                    "agents on each line"
+                )
+        elif line >= start and len(cells) > last and cells[first]:
             ends.append(ids.setdefault(cells[first], len(ids)))
             ends.append(ids.setdefault(cells[second], len(ids)))
             if len(ids) > AGENTS + 2:  # A repeated header adds two.

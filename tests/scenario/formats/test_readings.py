@@ -424,3 +424,12 @@ def test_a_small_pin_does_not_pass_for_a_laplacians_rounding(with_graph):
 def test_what_a_json_graph_says_in_vain_warns(with_file, text, said):
     (warning,) = with_file(text, "g.json").warnings
     assert said in warning
+
+
+@pytest.mark.parametrize(
+    ("line", "said"), [("{0}", "lines, such as line 11, that are no"), ("{0}->{1}", "10 agents")]
+)
+def test_a_long_file_of_one_column_is_refused_before_it_is_read(with_file, monkeypatch, line, said):
+    monkeypatch.setattr("h2sync.scenario.formats.graphs.tables.AGENTS", 10)
+    with pytest.raises(ScenarioError, match=said):
+        with_file("\n".join(line.format(n, n + 1) for n in range(30)))
