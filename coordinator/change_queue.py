@@ -208,7 +208,10 @@ class ChangeQueue:
             change = replace(draft.change, revision=revision, reason=draft.change.reason[:4000])
             state.commit(change, draft.joining, draft.scenario)
             state.say("info", f"from step {first}: {change.reason}", now)
-        note = "\n".join(draft.notes)[:4000] or None
+        notes = list(draft.notes)
+        if request.agent in state.members() and not state.roster[request.agent].live(now):
+            notes.append(f"agent {request.agent} is offline: it is steered only once it is back")
+        note = "\n".join(notes)[:4000] or None
         self._close(Answer(True, first, id=request.token, run=run.id, note=note))
 
     def _agreed_step(self, now: float) -> int:

@@ -283,3 +283,18 @@ def test_links_that_were_shut_for_a_while_are_named_as_by_the_simulation(victim)
     )
     assert found == expected
     assert "2 → 3, 3 → 2, 3 → 4 and 4 → 3" in found[0]
+
+
+def test_steering_an_agent_that_is_offline_gets_a_warning():
+    world = running(manifest_of(paper(duration=30, **REALTIME)))
+    world.kill("2")
+    world.until(lambda: "offline: agent 2" in world.log())
+    away, there = (
+        world.ask("steer", b'{"value": [1], "agent": "%d", "id": %d}' % (name, name))
+        for name in (2, 3)
+    )
+    assert away.accepted
+    assert (away.note, there.note) == (
+        "agent 2 is offline: it is steered only once it is back",
+        None,
+    )
