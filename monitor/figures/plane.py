@@ -49,6 +49,7 @@ class Plane:
             scene.label(axis, views.signal, entry)
         if self._timed:
             axes.set_xlabel("Time (s)")
+            axes.locator_params(axis="x", steps=[1, 2, 5, 10])
             scene.mark_time([axes])
         elif self._alike(*entries):
             axes.set_aspect("equal", adjustable="datalim")
@@ -128,11 +129,11 @@ class Plane:
         scene, axes, points = self._scene, self._axes, self._points
         count, key = len(scene.trace.agents), scene.key
         size = 26 if count <= 20 else 12 if count <= 200 else 4
-        there = scene.trace.recorded
-        starts = points[there.argmax(axis=0), range(count)]
-        few = self._with_pens
-        rims: dict[str, Any] = {"edgecolors": self._colours[few], "linewidths": 0.8, "zorder": 4}
-        self._dots(starts[few], s=size, c="white", **rims)
+        if not self._timed:
+            few = self._with_pens
+            starts = points[scene.trace.recorded.argmax(axis=0), range(count)][few]
+            rims = self._colours[few]
+            self._dots(starts, s=size, c="white", edgecolors=rims, linewidths=0.8, zorder=4)
         dots = self._dots(points[-1, :count], s=1.2 * size, c=self._colours, linewidths=0, zorder=5)
         links = LineCollection([], color="0.35", linewidth=0.6, zorder=3.5)
         self._moving += dots, axes.add_collection(links, autolim=False)
@@ -151,11 +152,9 @@ class Plane:
                 key.add(
                     "Target", self._dots(points[rows, count], s=80, c="none", marker="D", **ring)
                 )
-        dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
-        key.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
-        if self._timed:
-            key.add("Latest", Line2D([], [], linestyle="none", **dot))
-        else:
+        if not self._timed:
+            dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
+            key.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
             key.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
 
     def _dots(self, points: Array, **look: Any) -> PathCollection:
