@@ -42,7 +42,7 @@ class Key:
     def above(self, figure: Figure) -> None:
         """Put the legend above a figure's panels, in as few rows as fit."""
         if labels := [label for label, _ in self.entries]:
-            room = figure.get_figwidth() * 18
+            room = figure.get_figwidth() * 17.5
             columns = next(
                 (count for count in range(len(labels), 1, -1) if _width(labels, count) <= room), 1
             )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.links import REFERENCE
@@ -144,9 +145,14 @@ def _distances(scene: Scene, axes: Axes, letter: str) -> None:
         led_by = "leader" if views.reference is None else "reference"
         curves[f"of y from the {led_by}"] = views.tracking_error
     time, values = thin(scene.trace.t, np.column_stack([*curves.values()]))
-    if (above := values[values > 0]).size and above.max() > 10 * above.min():
+    if (above := values[values > 0]).size:
         values = np.where(values > 0, values, np.nan)
         axes.set_yscale("log")
+        if above.max() < 10 * above.min():
+            # Within a decade, 0.3 reads better than 3 × 10⁻¹.
+            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_locator(NullLocator())
     for label, line, colour in zip(curves, values.T, ("black", COLOURS[1]), strict=False):
         axes.plot(time, line, color=colour, linewidth=1.1, label=label)
     axes.set_title(f"({letter}) Disagreement")
