@@ -192,7 +192,8 @@ def _describe(state: Progress, seconds: float) -> str:
     parts = [f"{clock} step {state.step:,}" + (f" of {state.steps:,}" if state.steps else "")]
     # That of step 0 would stand unchanged until the first checkpoint, as if the run were stuck.
     if state.disagreement is not None and not (state.step and state.measured_at == 0):
-        when = "" if state.measured_at in (None, state.step) else f" at step {state.measured_at:,}"
+        old = state.measured_at is not None and state.measured_at < state.step
+        when = f" at step {state.measured_at:,}" if old else ""
         parts.append(f"disagreement {state.disagreement:.2e}{when}")
     if state.missed:
         parts.append(f"{state.missed:,} missed")

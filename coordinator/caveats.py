@@ -63,21 +63,26 @@ def final_caveats(
 ) -> list[str]:
     """All caveats of a run that ends with these checkpoints, and this state of its reference."""
     steps = max(checkpoint.at for checkpoint in finals.values())
+    absent = [name for name in state.manifest.latest.agents if name not in finals]
     return [
         *departures(state),
         *plants_left_out(state),
-        *_many_missed(state, steps),
-        *_grew_apart(state, finals, reference),
+        *_many_missed(state, steps, absent),
+        # Losing an agent disturbs the others.
+        *([] if absent else _grew_apart(state, finals, reference)),
     ]
 
 
-def _many_missed(state: RunState, steps: int) -> list[str]:
+def _many_missed(state: RunState, steps: int, absent: list[str]) -> list[str]:
     # What the link model discards is the experiment, and no fault.
     missed, discarded = state.misses()
     share = (missed - discarded) / max(1, len(state.manifest.latest.links) * steps)
+    cause = "if they came late, raise run.delay or run.step"
+    if absent:
+        cause = f"they include those of {listing(absent, 'agent')}, which dropped out"
     text = (
         f"about {min(share, 1):.0%} of the samples were missed, and the certificate assumes that "
-        "none is: if they came late, raise run.delay or run.step"
+        f"none is: {cause}"
     )
     return [text] if share > _TOLERATED else []
 

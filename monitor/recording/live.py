@@ -101,7 +101,8 @@ class LiveRecorder:
                 raise self._error
             recording = await asyncio.to_thread(load_recording, self.path)
             self._trace = recording.trace
-            lacking = sum(gap.end - gap.first for gap in recording.gaps)
+            lost = (gap for gap in recording.gaps if gap.agent not in result.absent)
+            lacking = sum(gap.end - gap.first for gap in lost)
             if lacking:
                 _log.warning("telemetry was lost, so the trace is NaN in %d agent steps", lacking)
         return result.with_trace(self._trace)

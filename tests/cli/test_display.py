@@ -13,6 +13,7 @@ def test_the_progress_line_moves_between_checkpoints_and_dates_its_figure():
     assert _describe(progress, 61) == "1:01 step 400 of 900, disagreement 5.00e-01 at step 250"
     assert _describe(progress, 62) != _describe(progress, 61)
     assert _describe(Progress("running", 186, 900, 0.0, 0, (), 0), 7) == "0:07 step 186 of 900"
+    assert _describe(Progress("running", 249, 900, 0.5, 0, (), 250), 7).endswith("5.00e-01")
     waiting = Progress("gathering", 0, 900, None, 0, ("1", "2"))
     assert _describe(waiting, 3) == "0:03 gathering, waiting for 2 agents"
 

@@ -145,6 +145,7 @@ def test_in_real_time_a_wild_agent_alone_stops_and_is_named(size, limits):
     result = world.result()
     assert (list(result.stopped), result.absent, result.steps) == (["4"], ["4"], 600)
     assert "at step 40" in result.stopped["4"]
+    assert result.caveats[-1].endswith("they include those of agent 4, which dropped out")
     assert result.disagreement < 0.01
 
 
