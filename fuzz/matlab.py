@@ -20,6 +20,7 @@ from h2sync.common.errors import ScenarioError
 # Each byte from 128 up stands for one of these, so that short inputs reach far.
 WORDS = (
     *("eye(", "zeros(", "ones(", "diag(", "kron(", "blkdiag(", "repmat(", "sqrt(", "exp(", "tan("),
+    *("kron(eye(2), [1 2])", "repmat(1, 2, 3)", "diag([1 2], -1)", "blkdiag(1, [2 3])", "cos(1)"),
     *("[1 2; 3 4]", "[1 2 3]", "eye(2)", "ones(40)", "[[0, 1], [2, 3]]", "np.array(", "dtype=int"),
     *("1.0e+03 *\n", "10^3 ×\n", "Columns 1 through 2\n", "Column 3\n", "2×2\n", "1 2\n3 4\n"),
     *("A = ", "B = ", "A", "clear", "pi", "NaN", "Inf", "1e308", "2000", "0.5", "-1", "2", "0"),

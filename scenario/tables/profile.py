@@ -21,7 +21,7 @@ _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
     **{"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0, "h": 3600.0},
 }
-_EVERYDAY_UNITS = ("km/h", "kph", "mph")
+_EVERYDAY_UNITS = ("km/h", "km/hr", "kmh", "kmph", "kph", "mph", "mi/h", "knots")
 _FORM = "a profile has a column t, in seconds, and one for each state to follow"
 
 

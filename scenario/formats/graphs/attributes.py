@@ -33,6 +33,15 @@ def network_links(
     return stated(found, network.is_directed(), list(ids.values()))
 
 
+def mind_unlisted(network: Any, listed: int) -> None:
+    """Warn of edges to unknown nodes, which networkx adds after the `listed` ones."""
+    if 0 < listed < len(network):
+        notes.warn(
+            f"an edge names {brief(list(network)[-1])}, which is not among its nodes, and was "
+            "read as a further agent: mend the edge, or add the node"
+        )
+
+
 def weighted(edges: list[Attributed], keys: Keys, fallback: str | None = None) -> list[Edge]:
     """Each edge with its weight. `fallback` is the attribute to use if none is called weight."""
     names = _weight_names(edges, keys.weight, fallback)

@@ -70,6 +70,8 @@ def _mind_matrix(links: Links, keys: Keys) -> None:
     above, below = sparse.triu(matrix, 1).count_nonzero(), sparse.tril(matrix, -1).count_nonzero()
     if keys.directed is None and not (above and below):
         notes.warn(f"the matrix is triangular, as that of a directed graph may be, {_DIRECTION}")
+    if keys.weight:
+        notes.warn("was read as a matrix, so graph.weight names no column: leave that key out")
     diagonal = matrix.diagonal()
     # The rows of an averaging matrix, and a diagonal of ones, plainly give each agent a share.
     averaging = any(np.allclose(matrix.sum(axis=axis), 1, atol=0.02) for axis in (0, 1))

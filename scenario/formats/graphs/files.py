@@ -41,7 +41,7 @@ def file_links(path: Path, keys: Keys) -> Links:
     if suffix in BINARY_SUFFIXES or data.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
         variables = binary_variables(data, suffix, lambda name: name == (keys.variable or name))
         if suffix == ".npz" and (stored := sparse_matrix(data, variables)) is not None:
-            return Links(matrix=stored)
+            return _untabled(Links(matrix=stored), keys)
         return _variable_links(variables, keys)
     return content_links(decode(data, keys.encoding), keys, suffix)
 
@@ -53,27 +53,34 @@ def content_links(text: str, keys: Keys, suffix: str = "") -> Links:
         return _variable_links(script_variables(text), keys, scalars=False)
     _refuse_key("variable", keys.variable, ".mat, .npz and .m")
     if start.startswith("<"):
-        return graphml_links(start, keys)
+        return _untabled(graphml_links(start, keys), keys)
     if start[:14].lower() == "%%matrixmarket":
-        return matrix_market_links(start)
+        return _untabled(matrix_market_links(start), keys)
     if start.startswith("{") or (suffix == ".json" and re.match(r"\[(?!\s*[-\d])", start)):
-        return json_links(parse_json(text), keys)
+        return _untabled(json_links(parse_json(text), keys), keys)
     if is_printed(start):
         return _array_links(parse_matlab(start, square=True), keys)
     if gml.OPENING.search(text):
-        return gml.gml_links(text, keys)
+        return _untabled(gml.gml_links(text, keys), keys)
     if _OTHER_FORMATS.match(start):
         raise ScenarioError("is in Pajek or DOT format: export it as GraphML, GML or an edge list")
     if _SPARSE_PRINT.search(text, 0, 1000):
         raise ScenarioError("is the printout of a sparse matrix: print full(W), or save the matrix")
     if keys.form is None and is_tgf(text, suffix):
-        return tgf_links(text, keys)
+        return _untabled(tgf_links(text, keys), keys)
     return text_links(text, keys, suffix)
 
 
 def _refuse_key(key: str, value: object, formats: str) -> None:
     if value is not None:
         raise ScenarioError(f"graph.{key} applies to {formats} files only: leave it out")
+
+
+def _untabled(links: Links, keys: Keys) -> Links:
+    """The links of a file that is no table, where the keys for tables would do nothing."""
+    _refuse_key("columns", keys.columns, "edge list")
+    _refuse_key("header", keys.header, "text table and .xlsx")
+    return links
 
 
 def _variable_links(variables: Variables, keys: Keys, *, scalars: bool = True) -> Links:
@@ -85,15 +92,20 @@ def _variable_links(variables: Variables, keys: Keys, *, scalars: bool = True) -
     if name not in variables:
         raise ScenarioError(f"has no variable {brief(name)}: {suggest(name, list(variables))}")
     value = variables[name]()
-    return Links(matrix=value) if hasattr(value, "nnz") else _array_links(matrix(value, name), keys)
+    if hasattr(value, "nnz"):
+        return _untabled(Links(matrix=value), keys)
+    return _array_links(matrix(value, name), keys)
 
 
 def _array_links(array: Any, keys: Keys) -> Links:
     """A square array is a matrix, and one of two or three columns a list of edges."""
     narrow = array.ndim == 2 and array.shape[1] in (2, 3) and array.shape[0] != array.shape[1]
-    if array.ndim == 2 and (keys.form == "edges" or (narrow and keys.form is None)):
+    if array.ndim == 2 and (
+        keys.form == "edges" or (keys.form is None and (narrow or keys.columns))
+    ):
+        _refuse_key("header", keys.header or None, "text table and .xlsx")
         # Fifteen digits undo the rounding of a common factor, so that ids stay whole.
         cells = [[cell_text(float(f"{value:.15g}")) for value in row] for row in array.tolist()]
         table = tabulate(Row(line, row) for line, row in enumerate(cells, 1))
         return table_links(table, replace(keys, form="edges", header=False))
-    return Links(matrix=array)
+    return _untabled(Links(matrix=array), keys)

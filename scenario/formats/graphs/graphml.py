@@ -7,7 +7,7 @@ from h2sync.common.limits import AGENTS
 
 from ...values import check_count
 from ..foreign import foreign_parser
-from .attributes import network_links
+from .attributes import mind_unlisted, network_links
 from .links import Keys, Links
 
 
@@ -19,7 +19,9 @@ def graphml_links(text: str, keys: Keys) -> Links:
         raise ScenarioError("is XML or HTML, but not GraphML")
     if "<!ENTITY" in text:
         raise ScenarioError("defines XML entities, which are not read: remove the DOCTYPE")
-    check_count(text.count("<node "), AGENTS, "agents")
+    nodes = sum(1 for _ in re.finditer(r"[<:]node\s", text))
+    check_count(nodes, AGENTS, "agents")
     with foreign_parser("GraphML"):
         graph = networkx.parse_graphml(re.sub(r"^<\?xml[^>]*>", "", text), force_multigraph=True)
+    mind_unlisted(graph, nodes)
     return network_links(graph, str, keys)

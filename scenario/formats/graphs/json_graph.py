@@ -11,7 +11,7 @@ from ...values import listed, name_of
 from ..cells import folded
 from ..foreign import foreign_parser
 from ..matrix import matrix
-from .attributes import network_links
+from .attributes import mind_unlisted, network_links
 from .links import Keys, Links, inline_edges, stated
 
 _CURES = {
@@ -43,12 +43,7 @@ def json_links(content: Any, keys: Keys) -> Links:
                 {**content, "multigraph": True, "directed": one_way},
                 edges="links" if "links" in content else "edges",
             )
-        # networkx adds the ends that it does not know, after the nodes that are listed.
-        if content["nodes"] and (strangers := list(graph)[len(content["nodes"]) :]):
-            notes.warn(
-                f"an edge names {brief(strangers[0])}, which is not among its nodes, and was "
-                "read as a further agent: mend the edge, or add the node"
-            )
+        mind_unlisted(graph, len(content["nodes"]))
         return network_links(graph, name_of, keys)
     agents = None
     if content.get("agents") is not None:

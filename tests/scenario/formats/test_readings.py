@@ -433,3 +433,28 @@ def test_a_long_file_of_one_column_is_refused_before_it_is_read(with_file, monke
     monkeypatch.setattr("h2sync.scenario.formats.graphs.tables.AGENTS", 10)
     with pytest.raises(ScenarioError, match=said):
         with_file("\n".join(line.format(n, n + 1) for n in range(30)))
+
+
+PAIR = networkx.path_graph(2)
+GRAPHML = "\n".join(networkx.generate_graphml(PAIR))
+
+
+@pytest.mark.parametrize("keys", [{"header": True}, {"columns": [1, 2]}])
+@pytest.mark.parametrize("text", [GRAPHML, '{"edges": [[1, 2]]}', "1 a\n2 b\n#\n1 2"])
+def test_a_key_for_tables_is_refused_beside_another_format(with_file, text, keys):
+    with pytest.raises(ScenarioError, match=f"graph.{next(iter(keys))} applies to"):
+        with_file(text, **keys)
+
+
+def test_columns_pick_the_ends_in_a_stored_array(with_file):
+    scenario = with_file("E = [7 1 2; 8 2 3; 9 3 4]", columns=[2, 3], weight=1)
+    assert weights(scenario) == {("1", "2"): 7, ("2", "3"): 8, ("3", "4"): 9}
+
+
+def test_a_weight_column_beside_a_matrix_warns(with_file):
+    assert "graph.weight" in only_warning(with_file("0 1 0\n1 0 2\n0 2 0", weight=3))
+
+
+def test_an_edge_to_a_node_that_graphml_does_not_list_warns(with_file):
+    text = GRAPHML.replace("</graph>", '<edge source="1" target="00"/></graph>')
+    assert "'00', which is not among its nodes" in only_warning(with_file(text))
