@@ -92,6 +92,11 @@ def build_graph(section: Any, folder: Path | None, pinned: Any = ()) -> Graph:
         section = {"edges": section}
     elif hasattr(section, "shape"):
         section = {"matrix": section}
+    elif isinstance(section, Mapping):
+        # `dataclasses.asdict` of a `Graph` has these fields too.
+        unused = [key for key in ("pinned", "notes") if type(section.get(key)) is tuple]
+        unused = [key for key in unused if key == "notes" or not section[key]]
+        section = {key: value for key, value in section.items() if key not in unused}
     entries = table(section, "graph", _KEYS)
     source = _source(entries)
     keys, value = _keys(entries), entries[source]

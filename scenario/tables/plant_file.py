@@ -81,10 +81,11 @@ class PlantFile:
         mind_timing(self._variables)
         if "dt" in self._entries:
             return self._entries["dt"]
-        dt = stored_sample_time(self._variables)
         # A workspace often keeps the step for a later c2d beside the continuous model. Sampling
         # puts the eigenvalues near 1, while those of most continuous models sum to 0 or less.
-        if dt and A is not None and ("Ad" in self._variables or np.atleast_2d(A).trace() <= 0):
+        doubt = A is not None and ("Ad" in self._variables or np.atleast_2d(A).trace() <= 0)
+        dt = stored_sample_time(self._variables, looks_continuous=doubt)
+        if dt and doubt:
             notes.warn(
                 f"the sample time of {dt:g} s makes A discrete, but A may be a continuous model: "
                 f"set plant.dt to 0 if it is, and otherwise to {dt:g}"

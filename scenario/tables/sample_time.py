@@ -37,8 +37,12 @@ def is_sample_time(name: str) -> bool:
     return _SURE.fullmatch(folded(name[:64])) is not None
 
 
-def stored_sample_time(variables: Variables) -> float | None:
-    """Seconds, or None if the file's model is continuous."""
+def stored_sample_time(variables: Variables, *, looks_continuous: bool) -> float | None:
+    """Seconds, or None if the file's model is continuous.
+
+    Beside an A that `looks_continuous`, a name such as ts or dT may well be a settling time or a
+    temperature, so only Ts and dt make the model discrete.
+    """
     times: dict[str, float] = {}
     flags, unsure = [], []
     for name in variables:
@@ -53,7 +57,8 @@ def stored_sample_time(variables: Variables) -> float | None:
             says = says or (plain in _OPPOSITES and word in _NO)
             flags += [f"{name} = {brief(value)}"] if says else []
         elif sure and value is not None:
-            if (seconds := _seconds(value)) is None:
+            seconds = _seconds(value)
+            if seconds is None or (seconds and looks_continuous and name not in ("Ts", "dt")):
                 unsure.append(f"{name} = {brief(value)}")
                 continue
             times[name] = seconds * (1e-3 if sure["milli"] else 1)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import networkx
@@ -196,3 +197,8 @@ def test_a_column_may_give_the_direction_in_other_words(with_file, heading, one_
 def test_an_edge_that_is_marked_as_reversed_is_not_read_forwards(with_file):
     with pytest.raises(ScenarioError, match="line 3 marks its edge as '<-': swap"):
         with_file("from,to,direction\na,b,->\nb,c,<-", directed=True)
+
+
+def test_the_fields_of_a_graph_are_a_table_for_it(with_graph):
+    graph = Graph.from_edges(CHAIN)
+    assert with_graph(dataclasses.asdict(graph)).graph.edges == CHAIN

@@ -265,3 +265,11 @@ def test_a_step_that_was_kept_beside_a_continuous_model_is_doubted(stored):
 def test_a_sample_time_in_the_scenario_is_pointed_to_its_key(with_plant, key):
     with pytest.raises(ScenarioError, match="did you mean 'dt'"):
         with_plant(HELD | {key: 0.1})
+
+
+@pytest.mark.parametrize("name", ["ts", "dT", "T_s"])
+def test_a_settling_time_or_temperature_leaves_a_continuous_model_as_it_is(stored, name):
+    scenario = stored({"A": -0.1, "B": 2, "C": 1, name: 40})
+    assert (scenario.plant.A.item(), scenario.plant.B.item()) == (-0.1, 2)
+    (warning,) = scenario.warnings
+    assert "taken as continuous: if it is discrete, set plant.dt" in warning
