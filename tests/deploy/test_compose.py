@@ -81,7 +81,7 @@ def assert_sigterm_ends_cleanly(stack, *names):
 
 
 @pytest.mark.parametrize("stack", ["today", "1.29"], indirect=True)
-async def test_the_stack_synchronises_and_does_so_again_after_a_disturbance(
+async def test_a_first_up_builds_a_private_checkout_logs_the_hosts_addresses_and_synchronises(
     stack, h2sync, disagreements
 ):
     stack.compose("up", "--detach")

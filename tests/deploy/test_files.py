@@ -1,6 +1,7 @@
 """What `h2sync deploy` writes, and what it refuses."""
 
 import json
+import re
 import shutil
 import stat
 import subprocess
@@ -16,6 +17,7 @@ from cryptography import x509
 from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import SettingsError
+from h2sync.wire.transport.frames import LARGEST_FRAME
 from support import ROOT, paper, write
 
 
@@ -191,3 +193,19 @@ def test_a_lost_authority_is_not_replaced_behind_the_members_backs(deployed):
     shutil.rmtree(deployed.folder / "authority")
     with pytest.raises(SettingsError, match=r"ca\.crt is missing"):
         deploy(deployed)
+
+
+def test_our_brokers_allow_the_largest_packet_that_a_member_reads(deployed):
+    deploy(deployed)
+    stack = (ROOT / "docker-compose.yml").read_bytes()
+    for text in (
+        stack,
+        *(deployed.contents()[f"broker/{name}.conf"] for name in ("mosquitto", "container")),
+    ):
+        assert int(re.search(rb"max_packet_size (\d+)", text)[1]) >= LARGEST_FRAME
+
+
+def test_the_docs_first_lines_on_compose_give_the_variable_that_moves_a_taken_port():
+    opening = (ROOT / "docs" / "docker.md").read_text(encoding="utf-8").partition("```")[0]
+    (variable,) = re.findall(r"export (\w+)=", opening)
+    assert f"${{{variable}:-1883}}:1883" in (ROOT / "docker-compose.yml").read_text()

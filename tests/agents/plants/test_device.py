@@ -6,7 +6,8 @@ import signal
 
 import pytest
 
-from support import eventually, listener, write
+from h2sync.agents.plants import device
+from support import ROOT, eventually, listener, write
 
 TOPIC = "h2sync/demo/device/1"
 SAFE = {"u": [-3], "d": [0, 0], "safe": True}
@@ -109,6 +110,23 @@ async def test_u_goes_to_the_safe_value_when_the_agent_stops(number, rig):
     await rig.gets(lambda command: not command["safe"])
     rig.agent.process.send_signal(number)
     await rig.gets(lambda command: command == SAFE)
+
+
+@pytest.mark.slow
+async def test_the_broker_sends_the_safe_u_for_a_frozen_agent(rig):
+    rig.begin()
+    await rig.gets(lambda command: not command["safe"])
+    rig.agent.process.send_signal(signal.SIGSTOP)
+    try:
+        await rig.gets(lambda command: command == SAFE)
+    finally:
+        rig.agent.process.send_signal(signal.SIGCONT)
+
+
+def test_the_page_gives_the_brokers_wait_for_a_frozen_agent_and_asks_for_a_watchdog():
+    page = " ".join((ROOT / "docs" / "plants.md").read_text(encoding="utf-8").split())
+    assert f"keep-alive of {device._KEEPALIVE} s, so {1.5 * device._KEEPALIVE:g} s" in page
+    assert "needs a watchdog of its own" in page
 
 
 async def test_the_run_waits_for_a_late_device_and_ignores_a_retained_y(rig):
