@@ -30,13 +30,15 @@ class Wild(LocalPlant):
     def advance(self, u, d):
         self.steps += 1
 """
-# The power goes when half of a copy has reached the disk.
+# The power goes when half of a copy has reached the disk, the fourth since the run began.
 TORN_WRITE = """
-import os, signal, h2sync.cli
-sync, calls = os.fsync, []
+import logging, os, stat, h2sync.cli
+sync, said, copies = os.fsync, [], []
+logging.getLogger("h2sync.coordinator").addFilter(lambda line: not said.append(line.getMessage()))
 def fsync(file):
-    calls.append(file)
-    if len(calls) == 7:
+    if "starting" in "".join(said) and stat.S_ISREG(os.fstat(file).st_mode):
+        copies.append(file)
+    if len(copies) == 4:
         os.ftruncate(file, os.fstat(file).st_size // 2)
         import psutil
         for each in [*psutil.Process().children(recursive=True), psutil.Process()]:

@@ -228,16 +228,17 @@ def test_the_recorders_memory_stays_flat_over_ten_times_the_usual_run(agents, tm
             recorder.tick(step / 500)
         return tracemalloc.get_traced_memory()[1]
 
-    peak([0])
+    # Chunks grow with the file, until they hold all the steps between two flushes.
+    peak(range(0, 6000, 50))
     tracemalloc.start()
     try:
-        usual, long = peak(range(50, 2000, 50)), peak(range(2000, 20_000, 50))
+        usual, long = peak(range(6000, 8000, 50)), peak(range(8000, 26_000, 50))
     finally:
         tracemalloc.stop()
     recorder.close()
     # The raw numbers of the added steps alone would take over 1 MB.
     assert long < usual + 200_000
-    assert steps_in(tmp_path / "run.mcap") == 20_000
+    assert steps_in(tmp_path / "run.mcap") == 26_000
 
 
 def test_commands_that_write_no_recording_or_figure_import_neither_library():
