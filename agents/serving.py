@@ -1,10 +1,12 @@
 """Agents in one event loop, each with a connection of its own."""
 
 import asyncio
+import contextlib
+import gc
 import os
 import secrets
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from h2sync.common.errors import RunError
@@ -69,7 +71,8 @@ async def serve(
     hints = explain_waiting(broker, topics.network, first.name, waiting, lambda: first.online)
     lookout = asyncio.create_task(hints)
     try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+        with _fewer_collections(len(agents)):
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
         for task in (*tasks, lookout):
             task.cancel()
@@ -79,3 +82,17 @@ async def serve(
             task.result()
     if errors and on_error is None:
         raise errors[0]
+
+
+@contextlib.contextmanager
+def _fewer_collections(agents: int) -> Iterator[None]:
+    """Thousands of agents are a million objects, which Python would search again and again."""
+    usual, *older = gc.get_threshold()
+    crowded = 0 < usual < 50 * agents
+    if crowded:
+        gc.set_threshold(50 * agents, *older)
+    try:
+        yield
+    finally:
+        if crowded:
+            gc.set_threshold(usual, *older)

@@ -77,7 +77,7 @@ class Coordinator(Machine):
         self._ending: Ending | None = None
         # A survey looks at every agent. Spacing surveys by the network's size keeps their share
         # of the time constant, and the ticks between them cost nothing per agent.
-        self._spacing = 2e-3 + 1e-4 * len(manifest.members)
+        self._spacing = 2e-3 + 1.5e-4 * len(manifest.members)
         self._surveyed_at = -math.inf
         self._progress: tuple[float, Progress] | None = None
         self.subscriptions = self._always = frozenset(

@@ -1,6 +1,7 @@
 """Handing each agent its plan, and a restarted one its checkpoint."""
 
-from collections import deque
+from collections import defaultdict, deque
+from itertools import chain, zip_longest
 
 from h2sync.common.errors import RunError
 from h2sync.wire.messages import features
@@ -49,7 +50,12 @@ class PlanSender:
         """Look at every agent."""
         state = self._state
         self._expected = {*state.members(), *state.joining}
-        behind = [name for name in state.roster.records if self._is_behind(name, now)]
+        by_process = defaultdict(list)
+        for name in state.roster.records:
+            if status := self._is_behind(name, now):
+                by_process[status.process].append(name)
+        # Processes take turns, so that all of them work on their plans at once.
+        behind = [name for name in chain(*zip_longest(*by_process.values())) if name is not None]
         # Those that have waited keep their place, or agents that never answer would starve them.
         waiting = set(behind)
         self._owed = deque(dict.fromkeys([*(n for n in self._owed if n in waiting), *behind]))

@@ -7,13 +7,15 @@ import contextlib
 class Relay:
     """Leads to `port`, inside `async with`.
 
-    It passes `rate` bytes per second each way, and gives what comes back to `rewrite`.
+    It passes `rate` bytes per second each way, and gives what comes back to `rewrite`. While it
+    is `shut`, it closes each new connection.
     """
 
     def __init__(self, port, *, rate=None, rewrite=bytes):
         self._target, self._rate, self._rewrite = port, rate, rewrite
         self._tasks = set()
         self._server = None
+        self.shut = False
         self.port = self.connections = 0
 
     async def __aenter__(self):
@@ -34,6 +36,8 @@ class Relay:
         self._tasks.add(asyncio.current_task())
         self.connections += 1
         with contextlib.suppress(OSError, asyncio.CancelledError), contextlib.closing(writer):
+            if self.shut:
+                return
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target)
             await asyncio.gather(
                 self._carry(reader, far_writer, bytes),

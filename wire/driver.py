@@ -59,6 +59,10 @@ class Driver:
     def flush(self) -> None:
         """Carry out what the machine asks for. Call it after any event from outside."""
         machine = self._machine
+        # Subscriptions come first, or the answer to a greeting could pass us by.
+        if machine.subscriptions is not self._subscriptions:
+            self._subscriptions = machine.subscriptions
+            self._transport.subscribe(machine.subscriptions)
         if machine.outbox:
             self._transport.send(machine.outbox)
             machine.outbox.clear()
@@ -69,9 +73,6 @@ class Driver:
             # Whole milliseconds, since uvloop rounds a shorter wait to none and we would spin.
             wait = math.ceil(1e3 * max(0, machine.wake - monotonic())) / 1e3
             self._timer = self._loop.call_later(wait, self._tick)
-        if machine.subscriptions is not self._subscriptions:
-            self._subscriptions = machine.subscriptions
-            self._transport.subscribe(machine.subscriptions)
         if machine.finished and not self._finished.done():
             self._finished.set_result(None)
 

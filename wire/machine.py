@@ -8,7 +8,7 @@ from .transport.base import Outgoing, Will
 class Machine(ABC):
     """A member of a network as a state machine. `now` is a monotonic time in seconds.
 
-    After each event its driver sends and empties `outbox`, follows `subscriptions`, and calls
+    After each event its driver follows `subscriptions`, sends and empties `outbox`, and calls
     `tick` once the time reaches `wake`.
     """
 

@@ -35,6 +35,9 @@ _CONNACK, _PUBLISH, _SUBACK, _UNSUBACK, _PINGRESP = 2, 3, 9, 11, 13
 _PINGREQ, _DISCONNECT = b"\xc0\x00", b"\xe0\x00"
 _T = TypeVar("_T")
 
+Denied = asyncio.Future[list[str]]
+"""The broker's answer to a request, as the filters that it forbids. Await it `unless_lost`."""
+
 
 class RefusedError(OSError):
     """The broker has answered our CONNECT with this return code."""
@@ -92,6 +95,8 @@ class Client(aiomqtt.Client):
         self._wrote = False
         self._paho = cast(Any, self._client)
         self._paho._sock_send = self.write
+        self._paho.on_subscribe = self._paho.on_unsubscribe = self._on_answer
+        self._requests: dict[int, tuple[list[str], Denied]] = {}
 
     async def unless_lost(self, work: Awaitable[_T]) -> _T:
         """Await `work`, but raise the reason as soon as the connection ends."""
@@ -110,15 +115,17 @@ class Client(aiomqtt.Client):
         finally:
             task.cancel()
 
-    async def read_topics(self, filters: list[str]) -> list[str]:
-        """Subscribe, and return those of `filters` that the broker forbids."""
-        codes = await self.unless_lost(self.subscribe([(name, 0) for name in filters]))
-        pairs = zip(filters, codes, strict=False)
-        return [name for name, code in pairs if getattr(code, "is_failure", False)]
+    def read_topics(self, filters: list[str]) -> Denied:
+        """Subscribe, before anything that is written later."""
+        return self._request(self._paho.subscribe([(name, 0) for name in filters])[1], filters)
+
+    def leave_topics(self, filters: list[str]) -> Denied:
+        """Unsubscribe, before anything that is written later."""
+        return self._request(self._paho.unsubscribe(filters)[1], filters)
 
     async def round_trip(self) -> None:
         """Return once the broker has dealt with all that was written before."""
-        await self.unless_lost(self.unsubscribe("h2sync/goodbye"))
+        await self.unless_lost(self.leave_topics(["h2sync/goodbye"]))
 
     def write(self, data: bytes | bytearray, framed: bool = False) -> int:
         """Send `data` at once, and keep what the socket does not take.
@@ -184,6 +191,18 @@ class Client(aiomqtt.Client):
         for future in (self._connected, self._disconnected):
             if future.done() and not future.cancelled():
                 future.exception()
+
+    def _request(self, number: int, filters: list[str]) -> Denied:
+        answer: Denied = self._loop.create_future()
+        self._requests[number] = filters, answer
+        self._paho.loop_write()
+        return answer
+
+    def _on_answer(self, client: Any, userdata: Any, number: int, codes: Any, *_: Any) -> None:
+        filters, answer = self._requests.pop(number, ([], None))
+        if answer is not None and not answer.done():
+            pairs = zip(filters, codes, strict=False)
+            answer.set_result([name for name, code in pairs if code.is_failure])
 
     def _write_backlog(self) -> None:
         try:

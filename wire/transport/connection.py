@@ -140,6 +140,7 @@ class Connection:
             on_trouble=self._scouts.doubt if self._scouts else nothing,
             will=self._will,
             keepalive=self._keepalive,
+            known=self._scouts is not None,
         )
         if was_online:
             self._handlers.on_disconnect()

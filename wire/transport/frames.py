@@ -15,7 +15,7 @@ def publication(topic: str, payload: bytes, retain: bool) -> bytes:
     return _head(topic, len(payload), retain) + payload
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32_768)
 def _head(topic: str, size: int, retain: bool) -> bytes:
     name = topic.encode()
     size += 2 + len(name)

@@ -88,7 +88,7 @@ class Inquiry:
         except OSError:
             return None
         try:
-            await client.read_topics([probe])
+            await client.unless_lost(client.read_topics([probe]))
             # Messages on one topic keep their order, so the short one comes last or not at all.
             client.write(publication(probe, bytes(size), False) + publication(probe, b"?", False))
             for _ in range(3):
@@ -117,7 +117,7 @@ class Inquiry:
                 Handlers(), nothing, identifier=new_identifier(), will=will, paced=False
             )
             if filters:
-                await client.read_topics(list(filters))
+                await client.unless_lost(client.read_topics(list(filters)))
             if messages:
                 client.write(b"".join(starmap(publication, messages)))
             await client.round_trip()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import starmap
 
@@ -11,7 +12,7 @@ from h2sync.wire.clock import monotonic
 
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
-from .client import Client, RefusedError
+from .client import Client, Denied, RefusedError
 from .delivery import DeliveryWatch
 from .dialer import KEEPALIVES, SMALL, Dialer, new_identifier
 from .frames import publication
@@ -28,6 +29,7 @@ class Line:
 
     `on_failure` gets the error that ends it: a refusal, or an exception from a handler.
     `on_trouble` follows each attempt that has failed. `trouble` is the latest reason, in words.
+    A broker that is `known` to accept us is waited for, even while it closes every new connection.
     """
 
     def __init__(
@@ -41,16 +43,20 @@ class Line:
         will: Will | None = None,
         keepalive: int = KEEPALIVES[0],
         quiet: bool = False,
+        known: bool = False,
     ) -> None:
         self.online = False
         self.trouble = ""
         self._dialer, self._handlers = dialer, handlers
         self._on_failure, self._on_trouble = on_failure, on_trouble
         self._will, self._keepalive, self._quiet = will, keepalive, quiet
+        self._known = known
         # With the same id, a new connection ends a half-open one at once. Otherwise that one's
         # will would report us dead minutes after we are back.
         self._identifier = new_identifier()
         self._wanted = frozenset(subscriptions)
+        self._held: frozenset[str] = frozenset()
+        self._asked: deque[Denied] = deque()
         self._changed: asyncio.Future[None] | None = None
         self._client: Client | None = None
         self._delivery: DeliveryWatch | None = None
@@ -60,8 +66,16 @@ class Line:
         self._task = asyncio.create_task(self._maintain())
 
     def subscribe(self, subscriptions: Iterable[str]) -> None:
-        """Replace the set of topic filters."""
-        self._wanted = frozenset(subscriptions)
+        """Replace the set of topic filters. The answer to what is sent next is not missed."""
+        self._wanted = wanted = frozenset(subscriptions)
+        if self._client is None or self._delivery is None:
+            return
+        self._delivery.expect(wanted)
+        if added := sorted(wanted - self._held):
+            self._asked.append(self._client.read_topics(added))
+        if removed := sorted(self._held - wanted):
+            self._client.leave_topics(removed)
+        self._held = wanted
         if self._changed is not None and not self._changed.done():
             self._changed.set_result(None)
 
@@ -137,18 +151,15 @@ class Line:
         )
         self._accepted_at = monotonic()
         self._suspects = Suspects() if self._strikes else None
-        self._delivery = delivery = DeliveryWatch(self._dialer, client, self._on_failure)
-        held: frozenset[str] = frozenset()
+        self._delivery = DeliveryWatch(self._dialer, client, self._on_failure)
+        self._held, self._asked = frozenset(), deque()
+        self.subscribe(self._wanted)
         while True:
+            while self._asked:
+                if denied := await client.unless_lost(self._asked.popleft()):
+                    broker = self._dialer.broker
+                    raise BrokerError(causes.bad_topic(broker, "forbids reading", denied[0]))
             self._changed = asyncio.get_running_loop().create_future()
-            wanted = self._wanted
-            delivery.expect(wanted)
-            if (added := sorted(wanted - held)) and (denied := await client.read_topics(added)):
-                broker = self._dialer.broker
-                raise BrokerError(causes.bad_topic(broker, "forbids reading", denied[0]))
-            if removed := sorted(held - wanted):
-                await client.unless_lost(client.unsubscribe(removed))
-            held = wanted
             if not self.online:
                 self.online = True
                 self._handlers.on_connect()
@@ -183,8 +194,9 @@ class Line:
 
     def _give_up_or_warn(self) -> None:
         text = f"the broker at {self._dialer.broker} cannot be used, since {self.trouble}"
-        if self._accepted_at == -math.inf:
+        if self._accepted_at == -math.inf and not self._known:
             raise BrokerError(text)
-        # It has served us before, so this may be a proxy in front of a broker that will return.
+        # It has served us before, so this may be a proxy in front of a broker that will return, or
+        # a cluster that has yet to elect its leader.
         if not self._quiet:
             self._dialer.warn_once(text)

@@ -34,6 +34,19 @@ async def test_the_libraries_still_have_the_internals_that_we_replace():
     assert "self._socket = socket" in inspect.getsource(paho._WebsocketWrapper), CHANGED
 
 
+async def test_subscriptions_hold_for_what_is_sent_right_after_them(mosquitto):
+    heard = []
+    connection = Connection(Broker.from_url(mosquitto.url), ["a"], lambda *m: heard.append(m[0]))
+    async with connection:
+        await connection.ready()
+        for filters in (["b"], ["a"], ["b", "end"]):
+            connection.subscribe(filters)
+            connection.send([("a", b"", False), ("b", b"", False)])
+        connection.publish("end", b"")
+        await eventually(lambda: "end" in heard)
+    assert heard == ["b", "a", "b", "end"]
+
+
 async def test_messages_of_every_length_pass_both_ways(mosquitto):
     payloads = [random.Random(n).randbytes(n) for n in (0, 1, 120, 130, 16_400, 70_000, 9_000_000)]
     heard = []

@@ -101,6 +101,17 @@ async def test_realtime_agents_without_a_coordinator_follow_those_that_lost_the_
         await eventually(whole)
 
 
+async def on_own_node(h2sync, nodes, number):
+    """A node's first client makes it set up its streams, and may meanwhile take a fallback."""
+
+    async def started():
+        group = h2sync("agent", *GROUPS[number], *reaching(nodes, number))
+        await group.says("to give it a part")
+        return group.kill() if "using the fallback" in group.stderr else group
+
+    return await eventually(started)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn(
@@ -109,11 +120,10 @@ async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn
     scenario = paper(duration="inf", patience=120) | {"disturbances": [NOISE]}
     path = write(tmp_path / "endless.json", scenario)
     with cluster(tmp_path) as nodes:
+        groups = [await on_own_node(h2sync, nodes, number) for number in range(3)]
         coordinator = h2sync("coordinator", path, "--json", *reaching(nodes, 0))
-        groups = [h2sync("agent", *ids, *reaching(nodes, n)) for n, ids in enumerate(GROUPS)]
         for group in groups:
             await group.says("runs from")
-        assert not any("moving" in group.stderr for group in groups)
         for number, node in enumerate(nodes):
             async with api.Remote(broker=nodes[number - 2].url) as remote:
                 await goes_on(remote)

@@ -110,6 +110,23 @@ async def test_a_broker_at_its_limit_of_connections_is_named(tmp_path, hurried):
     assert all("max_connections" in each for each in said)
 
 
+async def test_a_fallback_that_takes_no_new_connection_for_long_is_waited_for(
+    mosquitto, hurried, caplog
+):
+    async with Relay(mosquitto.port) as first, Relay(mosquitto.port) as second:
+        broker = Broker.from_url(first.url, fallback=[second.url])
+        async with Connection(broker) as own:
+            await own.ready(60)
+            await eventually(lambda: second.connections)
+            # So does the node of a cluster that has lost its leader.
+            second.shut = True
+            await first.cut()
+            await eventually(lambda: "cannot be used" in caplog.text or own.failed.done())
+            second.shut = False
+            await own.ready(60)
+            assert not own.failed.done()
+
+
 async def test_a_proxy_whose_broker_is_away_for_long_is_waited_for(mosquitto, hurried, caplog):
     async with Relay(mosquitto.port) as proxy, Connection(Broker.from_url(proxy.url)) as own:
         await own.ready(60)
@@ -217,10 +234,10 @@ async def test_a_run_starts_over_a_link_that_needs_many_seconds_for_a_plan(
     scenario["run"] |= {"duration": 0.6}
     path = write(tmp_path / "s.json", scenario)
     async with Relay(mosquitto.port, rate=20_000) as slow:
-        h2sync("agent", "a", "--broker", slow.url)
+        far = h2sync("agent", "a", "--broker", slow.url)
         h2sync("agent", "b", "--broker", mosquitto.url)
         result = await h2sync("coordinator", path, "--broker", mosquitto.url, "--json").json(150)
-    assert slow.connections == 1
+    assert "lost the broker" not in far.stderr
     assert_same_states(result, api.simulate(scenario))
 
 
