@@ -112,11 +112,10 @@ class Agent(Machine):
         try:
             inbox = self._inboxes.get(topic)
             if inbox is not None and self._exchange is not None:
-                known, step = inbox.heard, self._exchange.receive(inbox, payload)
-                if step is not None and self.part and self.part.on_sample(inbox, step, now):
+                if (step := self._exchange.receive(inbox, payload)) is None:
+                    self._greet(inbox, now)
+                elif self.part and self.part.on_sample(inbox, step, now):
                     self.wake = now
-                if not known and inbox.heard:
-                    self._greet(now)
             elif retained or topic not in self._handlers:
                 self._ignored += 1
             else:
@@ -164,12 +163,12 @@ class Agent(Machine):
             self.phase, self._status_at = phase, 0.0
             self.finished = phase in ("failed", "offline")
 
-    def _greet(self, now: float) -> None:
-        """A peer has spoken for the first time, and may have subscribed too late to hear us.
+    def _greet(self, inbox: Inbox, now: float) -> None:
+        """Answer a peer's first sign of life soon, as it may have subscribed too late for ours.
 
         Waiting for the next pulse would add seconds to the start of a large network.
         """
-        if self._plan is not None:
+        if self._plan is not None and inbox.is_newcomer():
             self._status_at = min(self._status_at, now + self._plan.run.pulse / 8)
             self.wake = min(self.wake, self._status_at)
 

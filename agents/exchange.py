@@ -39,9 +39,14 @@ class Inbox:
 
     def __init__(self, *, has_samples: bool) -> None:
         self.has_samples = has_samples
-        self.heard = False
+        self.heard = self._known = False
         self.samples: dict[int, bytes] = {}
         self.latency = Timing()
+
+    def is_newcomer(self) -> bool:
+        """True once, after the agent has first been heard."""
+        known, self._known = self._known, self.heard
+        return self.heard and not known
 
 
 class Exchange:
@@ -117,22 +122,21 @@ class Exchange:
             return step
         return self._receive_other(inbox, message)
 
-    def take_all(self, step: int, senders: Sequence[str]) -> list[bytes] | None:
-        """The samples of `step`, or None while one of them has yet to come."""
-        inboxes = self.senders
+    def lacking(self, step: int, senders: Sequence[str]) -> int:
+        """How many samples of `step` have yet to come."""
+        inboxes, count = self.senders, 0
         for name in senders:
             if step not in inboxes[name].samples:
-                return None
-        self._wanted_from = step + 1
-        samples = []
-        for name in senders:
-            samples.append(inboxes[name].samples.pop(step))
-        return samples
+                count += 1
+        return count
 
     def take(self, step: int, senders: Sequence[str]) -> list[bytes | None]:
         """The samples of `step`, with None for each that has not come."""
         self._wanted_from = step + 1
-        return [self.senders[name].samples.pop(step, None) for name in senders]
+        inboxes, samples = self.senders, []
+        for name in senders:
+            samples.append(inboxes[name].samples.pop(step, None))
+        return samples
 
     def publish(self, step: int, sample: bytes) -> None:
         """Send our sample of `step`, and forget it."""

@@ -149,7 +149,7 @@ class ControlLoop:
         Return the step's row of telemetry, and the samples that counted. An agent that was `away`
         has not missed the samples that it lacks.
         """
-        step, (stage, own, x, rest) = self.absorbed, self.pending[0]
+        stage, own, x, rest = self.pending[0]
         heard = samples
         for sample in samples:
             if sample is None or len(sample) != len(own):
@@ -161,9 +161,9 @@ class ControlLoop:
         try:
             w = self.packed.digest(stage.setup, own, heard, self._steering)
         except ControllerError as fault:
-            raise ControllerError(f"at step {step}, {fault}") from fault
+            raise ControllerError(f"at step {self.absorbed}, {fault}") from fault
         self.pending.popleft()
-        self.absorbed = step + 1
+        self.absorbed += 1
         return x + w + rest, samples
 
     def coast(self) -> None:

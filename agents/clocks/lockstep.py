@@ -22,6 +22,7 @@ class LockstepRun(AgentRun):
 
     def _begin(self, plan: Plan, saved: Saved) -> None:
         self._seen = -1
+        self._lacking = 0
         self._call_at = 0.0
         self._patience = self.run.resend_after
         self._burst = _BURST if self._equipment == Equipment() else _BURST_WITH_USER_CODE
@@ -40,18 +41,21 @@ class LockstepRun(AgentRun):
         return [name for name in senders if loop.absorbed not in inboxes[name].samples]
 
     def on_sample(self, inbox: Inbox | None, step: int, now: float) -> bool:
-        if self.start is None or self.done:
+        # No step can be due before every sender that lacked has sent something.
+        self._lacking -= 1
+        if self._lacking > 0 or self.start is None or self.done:
             return False
         loop, exchange, run = self.loop, self._exchange, self.run
-        pending, first = loop.pending, loop.acted
-        step = first
+        pending = loop.pending
+        step = first = loop.acted
         try:
             while True:
                 if len(pending) > (run.delay if step < loop.end else 0):
-                    samples = exchange.take_all(loop.absorbed, pending[0][0].senders)
-                    if samples is None:
+                    senders = pending[0][0].senders
+                    if lacking := exchange.lacking(loop.absorbed, senders):
+                        self._lacking = lacking
                         return False
-                    self._reporter.absorb(samples)
+                    self._reporter.absorb(exchange.take(loop.absorbed, senders))
                     if step >= loop.end:
                         continue
                 if self._holding or self._acknowledged < self._barrier:
@@ -75,6 +79,7 @@ class LockstepRun(AgentRun):
                 exchange.flush()
 
     def _pace(self, now: float) -> None:
+        self._lacking = 0
         more, run = self.on_sample(None, 0, now), self.run
         if self.loop.absorbed != self._seen:
             self._seen, self._patience = self.loop.absorbed, run.resend_after
