@@ -29,9 +29,9 @@ class OwnCode:
         model = scenario.plant
         self._outputs = len(model.C1), len(scenario.agents)
         setups = _controller_setups(scenario, design, timeout) if make_controllers else {}
-        for column, (agent, settings) in enumerate(scenario.agents.items()):
+        for column, agent in enumerate(scenario.agents if make_plants or make_controllers else ()):
             if agent in make_plants:
-                matrices = settings.x0, model.A, model.B, model.C1, model.E, model.D1
+                matrices = scenario.agents[agent].x0, model.A, model.B, model.C1, model.E, model.D1
                 setup = PlantSetup(agent, design.step, True, *map(np.array, matrices))
                 self.plants[column] = make_plants[agent](setup)
                 stack.callback(self.plants[column].close)
