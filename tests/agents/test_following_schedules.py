@@ -5,6 +5,7 @@ with tests/ on PYTHONPATH.
 """
 
 import json
+import logging
 import random
 import sys
 from functools import cache
@@ -67,13 +68,14 @@ class Play:
         world.wait(0.2)
 
     def start(self, name):
-        """A coordinator without a disk gets the newest scenario that any agent has."""
+        """A coordinator with nothing on disk gets the newest scenario that any agent has."""
         if name != COORDINATOR:
             return self.world.start(name)
         parts = [getattr(node.machine, "part", None) for node in self.world.everyone]
         known = {part.loop.revisions[-1].fingerprint for part in parts if part}
         applied = manifest(self.kind, self.delay, True)
-        own = applied if applied.run.fingerprint in known and not self.disk else None
+        kept = self.disk and self.disk.read()
+        own = applied if applied.run.fingerprint in known and not kept else None
         return self.world.start(name, own, disk=self.disk)
 
     def restart(self, names, *, wills=True):
@@ -223,4 +225,5 @@ def test_every_schedule_ends_with_the_fault_free_numbers(block):
 
 
 if __name__ == "__main__":
+    logging.disable()
     play_all(range(*map(int, sys.argv[1:])))
