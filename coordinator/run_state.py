@@ -143,7 +143,9 @@ class RunState:
             return max(self.saved_through, self.resumed_at or 0, min(steps, default=0))
         due = int((self.network_time(now) - self.start) / self.run.step)
         due = max(self.resumed_at or 0, due)
-        return due if self.run.steps is None else min(due, self.run.steps)
+        last = self.manifest.latest.revision
+        end = last.step if last.action == "stop" else self.run.steps
+        return due if end is None else min(due, end)
 
     def misses(self) -> tuple[int, int]:
         """The samples missed by all that have taken part, and how many of them were discarded."""

@@ -3,6 +3,9 @@
 `design` gives gains with a certificate. The other functions are the paper's results one by one:
 Jiao, Trentelman and Camlibel, "A Suboptimality Approach to Distributed H2 Control by Dynamic
 Output Feedback".
+
+Calling this package, as in ``h2sync.design(scenario)``, designs a scenario. `h2sync.api.design` is
+that function, and describes its arguments.
 """
 
 from h2sync.common.errors import DesignError, SpecificationError

@@ -16,6 +16,7 @@ from h2sync.coordinator.planning import make_manifest
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.running import Answer, Notice
 from h2sync.wire.messages.topics import Topics
+from studies import CAR
 
 COORDINATOR = "(coordinator)"
 TOPICS = Topics("demo")
@@ -24,15 +25,7 @@ TOPICS = Topics("demo")
 def cars(count, **run):
     """Cars at 20 m/s and about 20 m apart, each hearing the one ahead, with these keys of [run]."""
     return {
-        "plant": {
-            "A": [[0, 1, 0], [0, 0, 1], [0, 0, -4]],
-            "B": [[0], [0], [4]],
-            "C1": [[1, 0, 0], [0, 1, 0]],
-            "E": [[0], [1], [0]],
-            "sensor_noise": 0.01,
-            "state_weight": [4, 4, 0],
-            "states": ["position", "speed", "acceleration"],
-        },
+        "plant": {key: value for key, value in CAR.items() if key != "inputs"},
         "graph": {"family": "path", "size": count, "directed": True},
         "run": {"step": 0.02, "duration": 2} | run,
         "agents": {

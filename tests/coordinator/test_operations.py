@@ -160,6 +160,15 @@ def growing(x0, **run):
     }
 
 
+def test_the_progress_of_a_stopped_realtime_run_does_not_pass_its_last_step():
+    world = running(manifest_of(paper(**REALTIME)))
+    last = world.ask("command", Command("stop").encode()).step
+    world.kill("3", will=False)
+    world.wait(1.5)
+    progress = world.coordinator.progress(world._time(world.nodes[COORDINATOR]))
+    assert (progress.phase, progress.step) == ("running", last)
+
+
 def test_a_network_that_diverges_as_a_whole_ends_the_run_in_real_time():
     assert "A is unstable" in World(manifest_of(growing(1, clock="realtime"))).start_all().failure()
 
