@@ -11,6 +11,7 @@ from .machine import Machine
 from .transport.base import Handlers, Transport
 
 _TOUCH_EVERY = 0.5
+_STARVED = 0.5
 
 
 class Driver:
@@ -73,6 +74,11 @@ class Driver:
             # Whole milliseconds, since uvloop rounds a shorter wait to none and we would spin.
             wait = math.ceil(1e3 * max(0, machine.wake - monotonic())) / 1e3
             self._timer = self._loop.call_later(wait, self._tick)
+        elif self._armed < monotonic() - _STARVED and self._timer and not machine.finished:
+            # While thousands of sockets stay busy, uvloop runs no timer for many seconds, and
+            # healthy agents would miss their heartbeats.
+            self._timer.cancel()
+            self._tick()
         if machine.finished and not self._finished.done():
             self._finished.set_result(None)
 

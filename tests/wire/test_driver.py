@@ -68,6 +68,18 @@ async def test_a_network_runs_over_any_transport_that_it_is_handed():
     assert_same_states(coordinator.result, api.simulate(scenario))
 
 
+async def test_heartbeats_go_out_while_messages_keep_the_loop_from_its_timers(monkeypatch):
+    now, sent, transport = 0.0, [], Loopback([])
+    monkeypatch.setattr("h2sync.wire.driver.monotonic", lambda: now)
+    transport.send = sent.extend
+    Driver(Agent("1", Topics("demo"), "one", now), transport).flush()
+    for quarter in range(1, 41):
+        now = quarter / 4
+        transport.deliver("h2sync/demo/ack/1", b"")
+    assert {topic for topic, _, _ in sent} == {"h2sync/demo/status/1"}
+    assert 5 <= len(sent) <= 10
+
+
 AS_ON_WINDOWS = """
 import time, types
 fine, describe = time.monotonic, time.get_clock_info
