@@ -79,6 +79,7 @@ class Agent(Machine):
         self._ignored = 0
         self._status_at = self._period_at = self._expected_at = now
         self._plan: Plan | None = None
+        self._left_at: tuple[str, int] | None = None
         self._exchange: Exchange | None = None
         self._inboxes: dict[str, Inbox] = {}
 
@@ -210,7 +211,9 @@ class Agent(Machine):
         self._on("plan")
         if unknown := lacking(plan.needs, FEATURES):
             raise RunError(f"its plan needs {listing(unknown)}, which this h2sync lacks: update it")
-        if not plan.revisions and plan.proposal is None:
+        # A plan may still list the steps that we took before we left, which must not be repeated.
+        served = plan.revisions and (plan.run.id, plan.revisions[-1].number) == self._left_at
+        if served or (not plan.revisions and plan.proposal is None):
             self.close(erase=True)
         elif self.part is not None:
             self.part.take_plan(plan)
@@ -291,6 +294,7 @@ class Agent(Machine):
         if part.done and part.loop.revisions[-1].action == "leave" and part.secured:
             # Until all have saved our last step, a listener that restarts may call for our samples.
             if not run.lockstep or part.saved_through >= part.loop.acted:
+                self._left_at = run.id, part.loop.revisions[-1].number
                 self._leave(None)
         elif self.healthy and self._coordinator.silence(now) > run.patience:
             if part.done:

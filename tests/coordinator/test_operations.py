@@ -169,6 +169,25 @@ def test_the_progress_of_a_stopped_realtime_run_does_not_pass_its_last_step():
     assert (progress.phase, progress.step) == ("running", last)
 
 
+def test_an_agent_that_has_left_and_stays_online_does_not_take_its_steps_again():
+    def ring(size):
+        return paper(**REALTIME) | {"graph": {"family": "cycle", "size": size}, "agents": {}}
+
+    world = World(manifest_of(ring(4), checkpoint_every=100))
+    for name in "1234":
+        world.start(name, stay=True)
+    world.start(COORDINATOR)
+    world.until_step(5)
+    assert world.ask(
+        "command", Command("apply", scenario=load(ring(3)).to_dict()).encode()
+    ).accepted
+    world.until(lambda: world["4"].part is None)
+    sent = len(world.sent("telemetry", "4"))
+    assert world.ask("steer", b"[1]").accepted
+    assert list(world.result().x) == list("123")
+    assert len(world.sent("telemetry", "4")) == sent
+
+
 def test_a_network_that_diverges_as_a_whole_ends_the_run_in_real_time():
     assert "A is unstable" in World(manifest_of(growing(1, clock="realtime"))).start_all().failure()
 
