@@ -73,7 +73,8 @@ def restart(world, name):
 
 def recovered(world):
     agents = [world[name] for name in world.coordinator.manifest.latest.agents]
-    safe = all(agent.part and agent.part.secured for agent in agents)
+    # One that has yet to reconnect does not know that the broker has lost its checkpoint.
+    safe = all(agent.online and agent.part and agent.part.secured for agent in agents)
     return world.ended or (world.coordinator.phase == "running" and safe)
 
 
@@ -134,7 +135,9 @@ def play(seed):
         )
 
 
-@pytest.mark.parametrize("block", range(10))
+@pytest.mark.parametrize(
+    "block", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 10))]
+)
 def test_every_schedule_ends_with_the_fault_free_numbers(block):
     for seed in range(100 * block, 100 * block + 100):
         try:
