@@ -90,7 +90,8 @@ def _with_moves(
 ) -> Change:
     """Each agent's moves are in its own checkpoint, unless it has missed the last `apply`.
 
-    Then it has not acted on that move either, and any path to its offset will do.
+    Then its move is planned again. In lockstep that is the very path which was accepted. In real
+    time the move's end may have passed, and any path to its offset will do.
     """
     newest = change.revision
     held = {
@@ -106,9 +107,8 @@ def _with_moves(
         for name, revision in held.items()
         if model(revision.fingerprint) != model(newest.fingerprint) and name not in scheduled
     }
-    ends = [legs[-1].first for legs in moves.values() if newest.step in (e.first for e in legs)]
-    end = max([newest.step, *ends]) if ends else move_end(run, newest.step, None)
+    end = newest.settled if newest.settled > newest.step else move_end(run, newest.step, None)
     origins = {name: members[name].offset for name in offsets}
     with contextlib.suppress(ScenarioError):
-        return move_to(run, change, offsets, origins, newest.step, max(end, newest.step + 1), [])
+        return move_to(run, change, offsets, origins, newest.step, end, [])
     return change

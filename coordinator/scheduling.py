@@ -44,7 +44,7 @@ def schedule(manifest: Manifest, request: Request, draft: Draft, step: int, firs
         change = move_to(run, change, draft.offsets, origins, first, end, states)
         moving = listing(list(draft.offsets), "agent")
         reason = f"{change.reason}; the offset of {moving} moves until step {end}"
-        change = replace(change, reason=reason)
+        change = replace(change, reason=reason, revision=replace(change.revision, settled=end))
     elif request.action == "apply" and request.within is not None:
         notes.append("within has no effect, since this scenario changes no offset")
     if request.target is not None or draft.offsets:

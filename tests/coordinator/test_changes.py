@@ -95,14 +95,14 @@ def test_apply_moves_agents_to_new_offsets_as_a_formation_would(clock):
     assert_same(world.result(), simulate(platoon() | closing(answer.step, 2)))
 
 
-@pytest.mark.parametrize("told", [True, False])
-def test_moves_outlast_the_broker_the_coordinator_and_then_an_agent(told):
+@pytest.mark.parametrize("untold", ["", "3", "23"])
+def test_moves_outlast_the_broker_the_coordinator_and_then_an_agent(untold):
     closer = with_gap(platoon(), 10)
     world = running(platoon())
     target = {"value": {"speed": 22}, "within": 1, "at": 2.5}
     assert ask(world, "goto", **target).accepted
     world.drop = lambda sender, receiver, topic: (
-        not told and topic == TOPICS.of("plan", "3") and len(world.coordinator.manifest.changes) > 2
+        "/plan/" in topic and receiver in untold and len(world.coordinator.manifest.changes) > 2
     )
     step = apply(world, closer, within=2).step
     world.kill(COORDINATOR)

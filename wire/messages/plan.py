@@ -98,6 +98,8 @@ class Revision(Record, frozen=True, omit_defaults=True):
     `course` takes over from the run's at the step of its first leg. Where there is a reference,
     agents go by the course alone, and `steering` and `targets` only say what it was made from.
     `own_steering` is by agent, the reference included, and comes on top of the shared steering.
+    `settled` is the step at which the moves of the latest `apply` end. With it, a new coordinator
+    can plan them again for an agent that never got this revision.
     """
 
     number: Count
@@ -115,6 +117,7 @@ class Revision(Record, frozen=True, omit_defaults=True):
     course: list[Leg] = []
     targets: list[Target] = []
     own_steering: dict[Token, list[tuple[Count, Vector]]] = {}
+    settled: Count = 0
 
 
 class Checkpoint(Message, frozen=True):
