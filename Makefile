@@ -12,7 +12,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/h2sync demo --out out/demo.mcap --force
 	$(BIN)/h2sync plot out/demo.mcap --out out/demo.png --force
 
-# ARGS=--slow adds containers, test hosts, browsers, package builds and long runs.
+# ARGS=--slow adds containers, test hosts, browsers, package builds and longer runs.
 # Many tests wait on a real clock, so three workers suit even two cores.
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)

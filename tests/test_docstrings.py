@@ -73,6 +73,7 @@ def test_a_public_name_describes_its_arguments_and_result_and_has_an_example(thi
     assert not (found := list(faults(thing))), "; ".join(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thing", [pytest.param(h2sync, id="h2sync"), *public_names()])
 def test_the_examples_of_a_public_name_print_what_they_show(thing, tmp_path, monkeypatch):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)

@@ -10,6 +10,7 @@ from support import ROOT, free_port, program
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     ["README.md", "docs/python.md", "docs/commands.md", "docs/dashboard.md", "docs/recordings.md"],
@@ -20,6 +21,7 @@ def test_a_page_runs_as_written(page, tmp_path):
     run_page(ROOT / page, tmp_path, replace={"1883": str(free_port())})
 
 
+@pytest.mark.slow
 def test_make_demo_leaves_a_figure_and_says_where(tmp_path):
     recipe = re.search(r"^demo:.*\n((?:\t.*\n)+)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
     ran = run_shell(recipe.replace("$(BIN)/", "").replace("\t@", ""), tmp_path)

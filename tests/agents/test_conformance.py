@@ -4,6 +4,8 @@ import contextlib
 import subprocess
 import sys
 
+import pytest
+
 from h2sync.api import simulate
 from support import ROOT, assert_same_states, eventually, write
 from world import cars
@@ -30,6 +32,7 @@ async def test_it_leads_and_follows_in_a_one_way_chain(mosquitto, h2sync, tmp_pa
         await eventually(lambda: (leader.poll(), follower.poll()) == (0, 0))
 
 
+@pytest.mark.slow
 async def test_a_run_that_needs_a_feature_which_it_lacks_does_not_start(
     mosquitto, h2sync, tmp_path
 ):

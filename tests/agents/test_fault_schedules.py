@@ -135,9 +135,8 @@ def play(seed):
         )
 
 
-@pytest.mark.parametrize(
-    "block", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 10))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("block", range(10))
 def test_every_schedule_ends_with_the_fault_free_numbers(block):
     for seed in range(100 * block, 100 * block + 100):
         try:

@@ -96,6 +96,7 @@ def test_a_link_that_falls_silent_later_does_not_hang_the_run(manifest):
     assert "agent 3 gets no sample from agent 2" in world.failure()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2", COORDINATOR])
 @pytest.mark.parametrize("seed", range(5))
 def test_of_two_processes_with_one_role_the_newcomer_leaves(manifest, name, seed):

@@ -70,6 +70,7 @@ def test_in_real_time_another_plant_starts_anew_and_the_caveat_stays():
     assert "another plant runs at agent 2" in result.caveats[0]
 
 
+@pytest.mark.slow
 def test_a_restart_long_after_the_noise_weights_changed_gives_the_same_numbers():
     def play(kill):
         scenario = paper(duration=20) | PUSHED

@@ -112,6 +112,7 @@ async def test_run_restarts_a_dead_agent_with_the_disturbance_that_it_accepted()
     assert (result.x, result.w) == (expected.x, expected.w)
 
 
+@pytest.mark.slow
 async def test_run_gives_up_on_an_agent_that_keeps_dying():
     async with Network(paper(duration="inf")) as network:
         killed = set()
@@ -206,6 +207,7 @@ async def test_in_real_time_agents_go_on_without_a_coordinator_until_one_adopts_
     assert (await parts.remote.stop()).run == run_id
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broker", ["absent", "silent", "frozen"])
 async def test_sigterm_gives_a_clean_exit_whatever_the_broker_does(
     parts, mosquitto, h2sync, broker

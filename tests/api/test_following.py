@@ -77,6 +77,7 @@ def test_five_cars_speed_up_close_their_gaps_and_hold_both_on_a_slope():
     np.testing.assert_allclose(result.trace.x, expected.trace.x, rtol=0, atol=1e-9 * x.max())
 
 
+@pytest.mark.slow
 def test_inverted_pendulums_move_their_carts_to_a_target_and_stay_up():
     result = run(pendulums(), processes=1)
     np.testing.assert_allclose(list(result.x.values()), [[2, 0, 0, 0]] * 3, atol=1e-3)

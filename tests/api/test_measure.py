@@ -37,6 +37,7 @@ def simulated_energy(scenario, duration):
     return total * loaded.run.step
 
 
+@pytest.mark.slow
 async def test_the_papers_example_measures_what_was_predicted(h2sync, mosquitto, tmp_path):
     path = write(tmp_path / "paper.json", paper())
     async with listener(mosquitto.port, "h2sync/demo/sample/1") as client:
@@ -98,6 +99,7 @@ async def test_what_cannot_be_measured_is_refused(option, value, code, h2sync, t
     assert option[2:] in refused.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs Unix signals")
 async def test_an_interrupted_measurement_gives_no_cost_and_leaves_no_process(h2sync, tmp_path):
     psutil = pytest.importorskip("psutil")

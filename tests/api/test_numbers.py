@@ -77,6 +77,7 @@ async def test_the_blocking_call_works_inside_an_event_loop_as_in_a_notebook():
     assert_same_states(run(paper(duration=1)), simulate(paper(duration=1)))
 
 
+@pytest.mark.slow
 async def test_a_realtime_run_without_misses_equals_the_lockstep_run_bit_for_bit():
     # Samples have 2 s to arrive, so a busy machine misses none.
     slow = {"plant": {"A": [[0]], "B": [[0.02]], "C": [[1]]}, "agents": {}}
@@ -88,6 +89,7 @@ async def test_a_realtime_run_without_misses_equals_the_lockstep_run_bit_for_bit
     assert (realtime.x, realtime.w) == (lockstep.x, lockstep.w)
 
 
+@pytest.mark.slow
 async def test_an_agent_written_from_the_protocol_page_takes_a_place(mosquitto, h2sync, tmp_path):
     nodes = list(ast.walk(ast.parse(CONFORMANCE.read_text())))
     imports = [ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]

@@ -94,6 +94,7 @@ def test_seeds_share_a_design(monkeypatch):
     assert (len(made), column(found, "run.seed")) == (2, [9, 2, 4] * 2)
 
 
+@pytest.mark.slow
 def test_workers_use_one_blas_thread_and_give_a_warning_once(caplog):
     threads = law(lambda self, y: max(pool["num_threads"] for pool in threadpool_info()))
     scenario = tanks(agents={"all": {"controller": threads, "x0": [0]}}, disturbances=[])
@@ -105,6 +106,7 @@ def test_workers_use_one_blas_thread_and_give_a_warning_once(caplog):
     assert [record.getMessage() for record in caplog.records] == found.warnings
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_records_why_and_the_others_go_on():
     def spin(self, y):
         while True:

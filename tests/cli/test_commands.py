@@ -30,6 +30,7 @@ async def test_demo_prints_the_design_and_how_far_the_agents_converged(h2sync):
     assert "After 2,000 steps, 6 agents are within 1.37e-05 of their mean" in output
 
 
+@pytest.mark.slow
 async def test_run_and_simulate_print_the_same_json(h2sync, tmp_path):
     path = write(tmp_path / "scenario.json", paper())
     options = [path, "--json", "--step", "0.02", "--delay", "2", "--duration", "3"]
@@ -40,6 +41,7 @@ async def test_run_and_simulate_print_the_same_json(h2sync, tmp_path):
     assert_same_states(result, await simulated.json())
 
 
+@pytest.mark.slow
 async def test_the_parts_start_in_any_order_and_say_whom_they_wait_for(h2sync, tmp_path):
     port = free_port()
     env = {"H2SYNC_BROKER": f"mqtt://127.0.0.1:{port}", "H2SYNC_NETWORK": "lab 1"}
@@ -60,6 +62,7 @@ async def test_the_parts_start_in_any_order_and_say_whom_they_wait_for(h2sync, t
     await broker.ends()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mosquitto", "amqtt"])
 @pytest.mark.parametrize("end", ["by itself", "SIGINT", "SIGKILL"])
 async def test_run_leaves_no_process_behind(h2sync, kind, end):
@@ -162,6 +165,7 @@ async def test_a_held_network_takes_disturbances_at_exact_steps(mosquitto):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "code", "cause"),
     [
@@ -215,6 +219,7 @@ h2sync.cli.main()
 """
 
 
+@pytest.mark.slow
 def test_a_run_needs_nothing_that_windows_lacks(tmp_path):
     command = [sys.executable, "-c", LIKE_WINDOWS, "demo", "--duration", "1", "--json"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)

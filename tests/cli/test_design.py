@@ -41,6 +41,7 @@ def test_the_papers_gamma_shows_the_certificate_and_exits_with_3(tmp_path):
     assert "below the floor" in done.stderr
 
 
+@pytest.mark.slow
 def test_an_unstable_step_exits_with_3_and_still_prints_json():
     done = h2sync_design(PRINTED, "--json", "--step", 1)
     assert done.returncode == 3

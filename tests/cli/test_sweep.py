@@ -61,6 +61,7 @@ async def test_the_command_gives_the_rows_as_json_a_table_and_a_figure(tanks, h2
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "code", "message"),
     [

@@ -150,6 +150,7 @@ def test_a_target_needs_a_reference():
     assert "Its leader is moved by `steer --agent`" in answer.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -174,6 +175,7 @@ def test_a_live_move_beyond_the_input_limits_is_taken_with_a_warning():
     assert "more than the input limits of agent 2 allow" in answer.note
 
 
+@pytest.mark.slow
 def test_plans_do_not_grow_with_the_number_of_live_moves():
     world, sizes = running(platoon(duration="inf")), []
     for number in range(5):

@@ -41,6 +41,7 @@ def test_with_no_miss_both_clocks_give_the_same_numbers():
     assert (result.x, result.w) == undisturbed(manifest_of(realtime(duration=5, clock="lockstep")))
 
 
+@pytest.mark.slow
 def test_agents_keep_in_step_although_their_clocks_drift():
     # Left alone, these clocks would part by several steps.
     world = running(realtime(duration=200, delay=0), drift=1e-3, latency=0.02)
@@ -103,6 +104,7 @@ def test_a_paused_agent_catches_up_from_the_samples_that_waited():
     assert result.disagreement < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_broker", [False, True])
 def test_agents_go_on_alone_and_a_new_coordinator_adopts_them(with_broker):
     world = running(realtime())
@@ -199,6 +201,7 @@ def test_apply_switches_every_agent_at_one_step():
         assert min(batch.step for batch in batches if batch.revision == 1) == answer.step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -221,6 +224,7 @@ def test_a_change_that_fails_leaves_the_run_as_it_was(clock, change, cause):
     assert_same_states(world.result(), simulate(scenario))
 
 
+@pytest.mark.slow
 def test_a_new_coordinator_needs_the_applied_scenario_only_if_the_broker_lost_it():
     world = running(realtime(duration=60))
     star = realtime(duration=60) | {"graph": {"family": "star", "size": 6}}
@@ -297,6 +301,7 @@ def test_a_result_says_when_many_samples_were_missed(latency, expected):
     assert sum("raise run.delay or run.step" in caveat for caveat in caveats) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_broker_outage_during_adoption_does_not_move_the_clock(seed):
     world = running(realtime(), seed=seed)

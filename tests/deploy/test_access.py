@@ -16,6 +16,7 @@ def network(*edges, **run):
     return paper(**run) | {"agents": {}, "graph": {"edges": [list(edge) for edge in edges]}}
 
 
+@pytest.mark.slow
 async def test_a_run_with_awkward_names_gives_the_simulated_numbers(site):
     names = ["$(touch x); `id`", "-o user  root", "%u \"é'\\ à", "a:b=*"]
     scenario = network(*itertools.pairwise(names), duration=2) | {"name": "-my $net %c"}

@@ -31,6 +31,7 @@ def broker_names(deployed):
     return {str(name.value) for name in listed.value}
 
 
+@pytest.mark.slow
 def test_only_the_owner_can_read_any_file_and_no_two_members_share_a_password(deployed):
     deployed.write(paper())
     for path in [deployed.folder, *deployed.folder.rglob("*")]:
@@ -71,6 +72,7 @@ def test_a_new_host_gets_a_new_certificate_from_the_same_authority(deployed):
     assert b'["${H2SYNC_PORT' in deployed.contents()["docker-compose.yml"]
 
 
+@pytest.mark.slow
 def test_a_deleted_password_is_replaced_and_named(deployed):
     old = deployed.write(paper()).password("agent-2")
     (deployed.folder / "members/agent-2/password").unlink()
@@ -129,6 +131,7 @@ def test_the_coordinators_scenario_needs_no_other_file(deployed, tmp_path):
     assert scenario["run"]["duration"] == "inf"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_what_a_built_one_does_and_can_deploy_in_turn(deployed, tmp_path):
     name = deploy(deployed).wheel
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
@@ -159,6 +162,7 @@ def test_a_bad_host_is_refused_before_anything_is_written(deployed, host):
     assert not deployed.folder.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "code", "said"),
     [(["--remote", "7"], 2, "--remote: there is no agent '7'"), (["--step", "5"], 3, "step")],

@@ -63,6 +63,7 @@ async def connect(url, **access):
         return await remote.status()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "source"),
     [("mqtt", "url"), ("mqtts", "file"), ("ws", "variable"), ("wss", "file in a variable")],
@@ -100,6 +101,7 @@ async def test_a_run_works_and_its_password_shows_nowhere(
     assert "Zq7secret" not in exposed + run.stdout + run.stderr + records
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["mqtts", "wss"])
 async def test_a_client_certificate_carries_a_run_with_wide_messages(serve, keys, scheme):
     # The manifest and the plans then span many TLS records and WebSocket frames.
@@ -125,6 +127,7 @@ async def test_a_missing_or_foreign_client_certificate_is_refused(serve, keys, s
         await connect(f"{scheme}://127.0.0.1:{broker.port}", ca=keys / "authority/ca.crt", **files)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["mqtts", "wss"])
 async def test_the_broker_is_verified_unless_that_is_turned_off(serve, scheme):
     access = {"username": "ada", "password": PASSWORD}

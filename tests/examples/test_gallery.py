@@ -37,6 +37,7 @@ def at(run, seconds):
     return run.x[np.abs(run.time - seconds).argmin()]
 
 
+@pytest.mark.slow
 def test_the_platoon_speeds_up_closes_its_gaps_and_holds_both_on_the_slope(example):
     run = example("platoon")
     for seconds, gap in ((14, 20), (32, 10), (50, 10)):

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import threading
 
+import pytest
+
 from h2sync import api
 from h2sync.agents.agent import Agent
 from h2sync.api.prepare import certified
@@ -90,6 +92,7 @@ time.get_clock_info = lambda name: (
 """
 
 
+@pytest.mark.slow
 async def test_members_keep_time_by_a_fine_clock_where_the_usual_one_is_coarse(h2sync, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(AS_ON_WINDOWS)
     coarse = {"PYTHONPATH": str(tmp_path)}

@@ -173,6 +173,7 @@ class Law(Controller):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [simulate, run])
 def test_a_controller_that_blocks_is_named_with_the_step(how, tmp_path):
     (tmp_path / "law.py").write_text(BLOCKS)

@@ -72,6 +72,7 @@ async def test_a_device_gets_u0_at_its_operating_point_and_the_safe_u_at_the_end
     assert rig.commands[-1] == SAFE
 
 
+@pytest.mark.slow
 async def test_every_plain_json_form_is_a_measurement(rig):
     rig.begin()
     forms = ["{}", "[{}]", '{{"y": {}}}', '{{"y": [{}], "_msgid": "a1"}}']
@@ -85,6 +86,7 @@ async def test_every_plain_json_form_is_a_measurement(rig):
     assert rig.agent.process.poll() is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payload", "message"),
     [
@@ -104,6 +106,7 @@ async def test_u_goes_to_the_safe_value_when_measurements_stop_or_are_bad(payloa
     assert message in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 async def test_u_goes_to_the_safe_value_when_the_agent_stops(number, rig):
     rig.begin()
@@ -129,6 +132,7 @@ def test_the_page_gives_the_brokers_wait_for_a_frozen_agent_and_asks_for_a_watch
     assert "needs a watchdog of its own" in page
 
 
+@pytest.mark.slow
 async def test_the_run_waits_for_a_late_device_and_ignores_a_retained_y(rig):
     rig.payload = None
     await rig.client.publish(f"{TOPIC}/y", "99", retain=True, qos=1)
@@ -140,6 +144,7 @@ async def test_the_run_waits_for_a_late_device_and_ignores_a_retained_y(rig):
     assert (result["steps"], result["y"]["1"]) == (10, [2])
 
 
+@pytest.mark.slow
 async def test_a_bad_reading_now_and_then_is_only_missing(rig):
     rig.begin()
     await rig.gets(lambda command: not command["safe"])
@@ -153,6 +158,7 @@ async def test_a_bad_reading_now_and_then_is_only_missing(rig):
     assert rig.agent.process.poll() is None
 
 
+@pytest.mark.slow
 async def test_a_device_keeps_the_topics_and_fields_of_its_firmware(rig, mosquitto):
     rig.topic, rig.payload = "tele/plug1/SENSOR", '{"ENERGY": {"Power": 10}}'
     keys = ["y_topic=tele/plug{agent}/SENSOR", "y_field=ENERGY.Power", "u_topic=cmnd/1", "u_field="]

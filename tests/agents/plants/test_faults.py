@@ -73,6 +73,7 @@ def test_a_disturbance_that_an_fmu_cannot_feel_is_reported_once(fmi3, disturbed,
     assert caplog.text.count("entry 1 of d does not act on agent 3") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["nan", "blocks"])
 async def test_neighbours_never_receive_the_bad_value(
     fault, faulty, samples, h2sync, mosquitto, tmp_path
@@ -86,6 +87,7 @@ async def test_neighbours_never_receive_the_bad_value(
     assert np.isfinite(list(sent.values())).all()
 
 
+@pytest.mark.slow
 async def test_in_real_time_the_others_go_on_to_the_end(faulty, samples, mosquitto):
     scenario = faulty("nan")
     scenario["run"] |= {"clock": "realtime", "step": 0.05, "delay": 2, "duration": 1}
@@ -106,6 +108,7 @@ async def test_a_blocked_plant_does_not_keep_a_simulation_alive(faulty, h2sync, 
     assert "at step 7, the plant paper.py:Faulty of agent 3 has been blocked" in command.stderr
 
 
+@pytest.mark.slow
 async def test_sigterm_ends_an_agent_whose_plant_is_blocked(faulty, h2sync, mosquitto, tmp_path):
     path = write(tmp_path / "faulty.json", faulty("blocks", timeout=3000))
     agent = h2sync("agent", *"123456", "--plant", path, "--broker", mosquitto.url)
@@ -209,6 +212,7 @@ def test_a_missing_fmpy_names_the_extra(disturbed, monkeypatch):
         simulate(disturbed({"3": "model.fmu"}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

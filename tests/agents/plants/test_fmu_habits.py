@@ -108,6 +108,7 @@ def test_an_fmu_that_stops_short_of_the_step_is_reported(inner, reached, quirks,
     assert reached is None or f"at t = {reached} s after the step to 0.1 s" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["simulate", "run"])
 async def test_printf_and_chdir_spoil_neither_json_nor_recording(
     command, quirks, alone, h2sync, tmp_path

@@ -52,6 +52,7 @@ def test_steering_moves_all_alike_and_leaves_the_differences(how):
     assert steered.caveats == []
 
 
+@pytest.mark.slow
 async def test_live_steering_acts_at_all_agents_from_the_step_that_it_reports(h2sync, mosquitto):
     async with Network(carts(math.inf), broker=mosquitto.url) as network:
         first = (await h2sync("steer", "-0.01", "--json", "--broker", mosquitto.url).json())["step"]
@@ -63,6 +64,7 @@ async def test_live_steering_acts_at_all_agents_from_the_step_that_it_reports(h2
     assert np.mean(speeds) == pytest.approx(2 - 0.01 * 0.05 * (result.steps - first))
 
 
+@pytest.mark.slow
 async def test_samples_carry_the_applied_u_and_y_less_the_offset(
     samples, h2sync, mosquitto, tmp_path
 ):

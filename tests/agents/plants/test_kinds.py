@@ -27,6 +27,7 @@ def table(request, code):
     return find
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_linear_model_in_any_form_follows_the_built_in_plant(kind, table, disturbed):
     def states(scenario):
@@ -45,6 +46,7 @@ async def test_all_kinds_share_one_run_over_the_broker(table, disturbed, h2sync,
     assert result["caveats"] == [f"another plant runs at agents 1, 2, 3, 4 and 5: {NOMINAL_ONLY}"]
 
 
+@pytest.mark.slow
 async def test_killed_agents_of_all_kinds_go_on_from_their_saved_state(table, disturbed, caplog):
     caplog.set_level("INFO", "h2sync")
     plants = {str(number): table(kind) for number, kind in enumerate(KINDS, 1)}
@@ -170,6 +172,7 @@ def test_a_plant_that_changes_its_arguments_harms_nobody(code, disturbed):
     assert max(np.abs(signals[name]).max() for signals in seen for name in "xud") < 50
 
 
+@pytest.mark.slow
 async def test_agents_pick_their_plants_on_the_command_line(
     code, disturbed, fmi3, h2sync, mosquitto, tmp_path
 ):
@@ -221,6 +224,7 @@ async def test_apply_keeps_running_plants_and_starts_new_agents_with_theirs(alon
         assert "another plant runs at agents 1, 2 and 3" in (await network.stop()).caveats[0]
 
 
+@pytest.mark.slow
 async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(alone, h2sync, tmp_path):
     scenario = alone({"use": "linear", "A": [[-2]]}, [1]) | {"run": {"duration": "inf"}}
     path = write(tmp_path / "larger.json", scenario | {"graph": {"family": "path", "size": 3}})
@@ -232,6 +236,7 @@ async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(alone,
         assert "another plant runs at agents 1, 2 and 3" in (await network.stop()).caveats[0]
 
 
+@pytest.mark.slow
 async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(alone, h2sync):
     scenario = alone(None, [1]) | {"run": {"duration": "inf"}}
     async with Network(scenario) as network:
@@ -271,6 +276,7 @@ async def test_a_run_forgets_the_plant_of_an_agent_that_was_removed(alone):
         assert (await eventually(third))["plant"] is None
 
 
+@pytest.mark.slow
 async def test_what_a_plant_prints_stays_out_of_the_json(alone, h2sync, tmp_path):
     source = "print('loading')\ndef slope(t, x, u, d):\n    print('step')\n    return u - x\n"
     (tmp_path / "talks.py").write_text(source)

@@ -28,6 +28,7 @@ def run_and_compare(scenario):
     return ran
 
 
+@pytest.mark.slow
 def test_cars_speed_up_close_their_gaps_and_hold_both_on_a_slope():
     ran = run_and_compare(platoon())
     x = np.array([ran.reference, *ran.x.values()])

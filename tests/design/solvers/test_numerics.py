@@ -78,6 +78,7 @@ def test_a_loop_with_a_pole_on_the_axis_costs_infinity(A):
     assert h2_cost(A, [1, 1], [1, 1]) == math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [

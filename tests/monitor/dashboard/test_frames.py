@@ -70,6 +70,7 @@ def spread(states):
     return max(abs(value - sum(column) / len(column)) for column in states.T for value in column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", ["recent", "whole"])
 @pytest.mark.parametrize("seed", range(2))
 def test_curves_hold_the_reported_steps_despite_gaps_repeats_and_disorder(manifest, span, seed):
@@ -200,6 +201,7 @@ def following(scenario, wish, step, w_size=5):
     return frame, rows[:, :3], rows[:, 3 : 3 + w_size], rows[:, 3 + w_size]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "gap"), [(40, 20), (750, 10)])
 def test_the_views_follow_the_reference_and_the_formation(step, gap):
     def curves(view, entry, **more):

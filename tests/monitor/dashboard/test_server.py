@@ -113,6 +113,7 @@ async def test_a_given_token_is_needed_and_not_printed(h2sync, mosquitto, client
     assert TOKEN not in command.stdout + command.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -131,6 +132,7 @@ async def test_bad_settings_get_a_clear_error(h2sync, mosquitto, tmp_path, optio
         assert message in (await command.ends(2)).stderr
 
 
+@pytest.mark.slow
 async def test_it_waits_for_the_broker_and_ends_cleanly(h2sync, mosquitto, client, tmp_path):
     mosquitto.kill()
     health = tmp_path / "health"
@@ -147,6 +149,7 @@ async def test_it_waits_for_the_broker_and_ends_cleanly(h2sync, mosquitto, clien
         assert (await frames.receive_json())["last"] is True
 
 
+@pytest.mark.slow
 async def test_a_page_that_stops_reading_holds_nothing_up(client):
     async with (
         Network(paper(duration=math.inf), processes=1) as network,
@@ -231,6 +234,7 @@ async def test_a_run_with_a_dashboard_ends_by_itself_with_the_same_numbers(h2syn
     assert "warning" not in command.stderr
 
 
+@pytest.mark.slow
 async def test_at_a_terminal_a_finished_run_stays_on_show(client):
     pty = pytest.importorskip("pty")
     ours, theirs = pty.openpty()

@@ -31,6 +31,7 @@ def test_the_figure_shows_states_protocol_states_and_disagreement(tmp_path):
     assert legend(figure) == [f"Agent {number}" for number in range(1, 7)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
 )

@@ -102,6 +102,7 @@ def test_a_recording_too_large_to_load_names_what_reads_it_in_parts(monkeypatch)
     assert api.replay(FIXTURE).confirmed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
 @pytest.mark.parametrize("step", [5000, 2**61])
 @pytest.mark.parametrize("begun", [False, True], ids=["from the start", "in mid-run"])

@@ -59,6 +59,7 @@ def test_a_simulation_and_a_run_leave_the_same_recording(tmp_path):
     assert (found.confirmed, found.checked) == (True, 1800)
 
 
+@pytest.mark.slow
 @posix
 async def test_replay_confirms_a_realtime_run_with_misses_and_a_live_disturbance(h2sync, tmp_path):
     scenario = paper(clock="realtime", step=0.02, duration="inf")
@@ -90,6 +91,7 @@ async def test_record_waits_for_a_run_and_ends_with_it(h2sync, mosquitto, tmp_pa
     assert recording.result == result
 
 
+@pytest.mark.slow
 @posix
 async def test_a_recorder_that_is_killed_or_interrupted_leaves_a_file_that_replays(
     h2sync, mosquitto, tmp_path
@@ -112,6 +114,7 @@ async def test_a_recorder_that_is_killed_or_interrupted_leaves_a_file_that_repla
         assert api.replay(recording).confirmed
 
 
+@pytest.mark.slow
 async def test_a_run_that_fails_keeps_its_steps_and_its_error(h2sync, tmp_path):
     plant = {"A": [[2]], "B": [[1]], "C1": [[1]]}
     growing = {"plant": plant, "graph": {"family": "path", "size": 2}, "run": {"step": 0.05}}
@@ -125,6 +128,7 @@ async def test_a_run_that_fails_keeps_its_steps_and_its_error(h2sync, tmp_path):
         assert api.replay(recording).confirmed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("visible", [True, False])
 def test_with_an_own_plant_the_controller_is_checked_against_the_recorded_y(visible, tmp_path):
     def slope(t, x, u, d):
@@ -144,6 +148,7 @@ def test_with_an_own_plant_the_controller_is_checked_against_the_recorded_y(visi
         assert "the own plant of agent 2," in found.unchecked[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["demo"], ["simulate", "paper.json"], ["record"]])
 async def test_an_existing_file_is_not_overwritten_unasked(command, h2sync, mosquitto, tmp_path):
     write(tmp_path / "paper.json", paper())
@@ -212,6 +217,7 @@ def test_every_channel_has_a_schema_that_viewers_read_and_its_messages_fit(tmp_p
     assert first["disagreement"] == pytest.approx(5 - 1 / 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agents", ["12", "1"], ids=["all report", "one is silent"])
 def test_the_recorders_memory_stays_flat_over_ten_times_the_usual_run(agents, tmp_path):
     manifest = manifest_of(paper(duration="inf") | {"graph": {"edges": [[1, 2]]}, "agents": {}})
@@ -246,6 +252,7 @@ def test_commands_that_write_no_recording_or_figure_import_neither_library():
     assert subprocess.check_output([sys.executable, "-P", "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 async def test_a_run_that_is_refused_as_a_second_one_records_nothing(h2sync, mosquitto, tmp_path):
     kept = tmp_path / "kept.mcap"
     kept.write_bytes(b"an earlier recording")

@@ -41,6 +41,7 @@ def test_replay_names_the_step_and_agent_of_one_altered_value(signal, step, agen
     assert found.difference.text.startswith(f"{signal}1 ")
 
 
+@pytest.mark.slow
 async def test_the_command_exits_with_1_on_an_altered_value(h2sync, tmp_path):
     path = rewrite(tmp_path / "altered.mcap", at_row(17, "b", nudge("w")))
     assert "at step 17, agent b: w1" in (await h2sync("replay", path).ends(1)).stdout
@@ -80,6 +81,7 @@ def test_a_recording_in_which_nothing_can_be_checked_is_not_confirmed(tmp_path):
     assert (found.confirmed, found.checked) == (False, 0)
 
 
+@pytest.mark.slow
 def test_a_file_cut_at_any_byte_gives_its_first_steps_or_a_clear_error(tmp_path):
     whole, data, path = load_recording(FIXTURE), FIXTURE.read_bytes(), tmp_path / "cut.mcap"
     lengths = []
@@ -99,6 +101,7 @@ def test_a_file_cut_at_any_byte_gives_its_first_steps_or_a_clear_error(tmp_path)
     assert len(set(lengths)) > 2
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_never_changes_a_number_unnoticed(tmp_path):
     whole, data, path = load_recording(FIXTURE), FIXTURE.read_bytes(), tmp_path / "flipped.mcap"
     rng, refused = random.Random(0), 0
@@ -147,6 +150,7 @@ def use_mangled(seed, folder):
     return "confirmed" if found.confirmed else "differs"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_any_value_in_a_well_formed_file_gives_a_verdict_or_a_clear_error(tmp_path):
     outcomes = {use_mangled(seed, tmp_path) for seed in range(200)}
@@ -182,6 +186,7 @@ def test_a_file_that_is_no_usable_recording_is_refused_with_the_cause(make, prob
         load_recording(tmp_path / "file.mcap")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["replay", "plot --out a.png", "export --out a.csv"])
 async def test_commands_exit_with_2_on_a_damaged_file(command, h2sync, tmp_path):
     data = FIXTURE.read_bytes()

@@ -80,6 +80,7 @@ def test_a_whole_recording_is_confirmed_bit_for_bit_whatever_was_done_to_the_run
     assert bool(found.missed) == (clock == "realtime")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["lockstep", "realtime"])
 @pytest.mark.parametrize("seed", range(10))
 def test_gaps_and_restarts_raise_no_false_alarm(seed, clock, tmp_path):

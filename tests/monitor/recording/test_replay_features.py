@@ -90,6 +90,7 @@ def test_a_run_is_confirmed_bit_for_bit_with_the_figures_of_its_simulation(
     assert versions(tmp_path / "run.mcap") == {"2"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_a_simulation_is_confirmed_by_the_agents_step_code_in_parts_of_any_length(
     feature, tmp_path, monkeypatch

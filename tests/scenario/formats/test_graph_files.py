@@ -132,6 +132,7 @@ def test_a_random_edge_list_is_read_rightly_or_called_ambiguous(read):
     assert all("ambiguous" in refusal for refusal in refusals)
 
 
+@pytest.mark.slow
 def test_a_random_matrix_is_read_rightly_with_or_without_names(read):
     draw = np.random.default_rng(1)
     for _ in range(300):

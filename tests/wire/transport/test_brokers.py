@@ -19,6 +19,7 @@ from support import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mosquitto", "amqtt"])
 async def test_both_embedded_brokers_serve(kind):
     if kind == "mosquitto":

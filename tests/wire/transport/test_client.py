@@ -129,6 +129,7 @@ async def test_a_frozen_broker_is_noticed_and_costs_bounded_memory(mosquitto, mo
         await connection.ready(60)
 
 
+@pytest.mark.slow
 async def test_hundreds_of_connections_share_one_timer_one_retry_and_two_warnings(
     mosquitto, monkeypatch, caplog
 ):

@@ -165,6 +165,7 @@ def as_monitor(folder, first, *others):
     )
 
 
+@pytest.mark.slow
 async def test_a_fallback_that_fails_a_check_is_named_at_once_and_passed_over(
     secured, tmp_path, caplog
 ):

@@ -51,6 +51,7 @@ def hurried(monkeypatch):
     monkeypatch.setattr(delivery, "_OVERDUE", 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "said"),
     [
@@ -110,6 +111,7 @@ async def test_a_broker_at_its_limit_of_connections_is_named(tmp_path, hurried):
     assert all("max_connections" in each for each in said)
 
 
+@pytest.mark.slow
 async def test_a_fallback_that_takes_no_new_connection_for_long_is_waited_for(
     mosquitto, hurried, caplog
 ):
@@ -152,6 +154,7 @@ async def test_a_broker_that_allows_only_a_short_keepalive_serves(mosquitto):
     assert asked == [300, 60, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["10.0.0.7", "car 1"])
 async def test_an_id_that_nats_cannot_carry_fails_the_start_by_name(tmp_path, name):
     with Nats(tmp_path) as server, pytest.raises(RunError, match=f"the id '{name}' holds"):
@@ -168,6 +171,7 @@ async def test_an_id_whose_dots_come_back_as_slashes_is_named(mosquitto, h2sync)
     assert "the id '10.0.0.7' holds '.'" in agent.stderr
 
 
+@pytest.mark.slow
 async def test_a_message_that_takes_longer_than_our_patience_arrives_both_ways(mosquitto, hurried):
     heard, payload = [], bytes(300_000)
     async with Relay(mosquitto.port, rate=150_000) as slow:
