@@ -63,6 +63,7 @@ class Play:
         self.world = world = kind(manifest(self.kind, self.delay), seed, **rates)
         self.disk = Disk(world) if rng.random() < 0.5 else None
         self.names = list(world.manifest.members)
+        self.forgotten = set()
         for name in [*self.names, COORDINATOR]:
             world.after(rng.uniform(0, 0.2), self.start, name)
         world.wait(0.2)
@@ -93,6 +94,13 @@ class Play:
         kinds = ["agents", "agents", "broker", "coordinator", "both", "partition"]
         kind = rng.choice(kinds + ["power"] * 3 * bool(self.disk) + ["move"] * 3 * self.fallback)
         victims = rng.sample(self.names, rng.randint(kind in ("agents", "partition"), 3))
+        if kind == "both" and not self.disk:
+            # The manual's one exception: a change that no agent has yet goes down with those two.
+            known = max(world[name].part.loop.revisions[-1].number for name in self.names)
+            if world.coordinator.manifest.latest.revision.number > known:
+                self.forgotten.add(
+                    [each.id for each in world.answers("reply") if each.accepted][-1]
+                )
         if kind == "partition":
             for name in [*victims, COORDINATOR][: rng.randint(1, len(victims) + 1)]:
                 world.partition(name)
@@ -175,7 +183,7 @@ def play(seed):
 
     result, whole = world.result(), game.whole_manifest()
     assert result.steps == STEPS
-    taken = dict(game.accepted("reply"))
+    taken = {name: step for name, step in game.accepted("reply") if name not in game.forgotten}
     assert len(whole.changes) > len(taken)
     if "goto" in taken and taken["goto"] + 5 <= STEPS:
         assert result.reference[1] == pytest.approx(20.2, abs=1e-9)
