@@ -1,11 +1,7 @@
-"""Reading and multiplying packed numbers, at the speed that every step needs."""
+"""Reading packed numbers, at the speed that every step needs."""
 
 import struct
 from collections.abc import Callable
-
-import numpy as np
-
-from h2sync.common.arrays import Array
 
 _KEPT = 256
 
@@ -20,20 +16,3 @@ class _Unpackers(dict[int, Callable[[bytes], tuple[float, ...]]]):
 
 UNPACK = _Unpackers()
 """By size in bytes, the function that gives the numbers."""
-
-
-def product_with(matrix: Array) -> Callable[[bytes], Array]:
-    """The function that multiplies a packed vector by `matrix`.
-
-    At these sizes, joining bytes is several times faster than numpy's concatenate, and filling one
-    array is faster than making a new one.
-    """
-    vector = np.zeros(matrix.shape[1])
-    room, dot = vector.data.cast("B"), matrix.dot
-
-    def product(packed: bytes) -> Array:
-        room[:] = packed
-        result: Array = dot(vector)
-        return result
-
-    return product

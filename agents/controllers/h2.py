@@ -103,7 +103,7 @@ class H2Controller(Controller):
             pairs = self._stand_ins.pair(self._observer, own, samples, steering)
         else:
             pairs = own + own.join(samples) if samples else b""  # type: ignore[arg-type]
-        self._w = self._observer.update(w + pairs)
+        self._w = self._observer.update(np.frombuffer(w + pairs))
         return before
 
     def assume(self, state: Array) -> None:

@@ -4,7 +4,6 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 
-from ..packing import product_with
 from .base import ControllerSetup
 
 
@@ -25,8 +24,8 @@ class Observer:
         blocks = [self.transition]
         for weight in setup.neighbours.values():
             blocks += weight * self.intake, -weight * self.intake
-        self.update = product_with(np.hstack(blocks))
-        """w(k+1) from the packed w(k) followed, for each neighbour, by our sample and theirs."""
+        self.update = np.hstack(blocks).dot
+        """w(k+1) from w(k) followed, for each neighbour, by our sample and theirs."""
 
 
 def _plain(setup: ControllerSetup) -> tuple[Array, Array, Array, Array]:

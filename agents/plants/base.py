@@ -8,8 +8,6 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 
-from ..packing import product_with
-
 
 @dataclass(frozen=True)
 class PlantSetup:
@@ -123,14 +121,16 @@ class LinearPlant(LocalPlant):
     def set_channels(self, E: Array, D1: Array) -> None:
         """Change how d enters."""
         Phi, S, B, C1 = self._model
-        self._output = product_with(np.hstack([C1, D1]))
-        self._update = product_with(np.hstack([Phi, S @ B, S @ E]))
+        self._output = np.hstack([C1, D1]).dot
+        self._update = np.hstack([Phi, S @ B, S @ E]).dot
 
+    # Joining bytes is several times faster than numpy's concatenate at these sizes.
     def measure(self, d: Array) -> Array:
-        return self._output(self._x.tobytes() + d.tobytes())
+        y: Array = self._output(np.frombuffer(self._x.tobytes() + d.tobytes()))
+        return y
 
     def advance(self, u: Array, d: Array) -> None:
-        self._x = self._update(self._x.tobytes() + u.tobytes() + d.tobytes())
+        self._x = self._update(np.frombuffer(self._x.tobytes() + u.tobytes() + d.tobytes()))
 
     def state(self) -> Array:
         return self._x

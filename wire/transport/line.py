@@ -84,8 +84,7 @@ class Line:
         client = self._client
         if client is None or len(client.backlog) > _LARGEST_BACKLOG:
             return
-        single = len(messages) == 1
-        data = publication(*messages[0]) if single else b"".join(starmap(publication, messages))
+        data = b"".join(starmap(publication, messages))
         if len(data) > SMALL and self._delivery is not None:
             self._delivery.send(messages, data)
         else:
