@@ -1,8 +1,8 @@
 """Samples on their way to and from the neighbours."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from math import hypot, inf
 
 import msgspec
 
@@ -60,7 +60,7 @@ class Exchange:
         self.dropped = 0
         self.sent: list[bytes] = []
         self.sent_from = 0
-        self._wanted_from: float = math.inf
+        self._wanted_from: float = inf
         self._unsent = 0
         self._calling = False
         self._id, self._window = run.id, run.window
@@ -69,6 +69,7 @@ class Exchange:
         self._topic = topics.of("sample", agent)
         self._outbox = outbox
         self._default_bytes = 8 * sum(run.sizes[1:])
+        self._unpack = UNPACK[self._default_bytes]
 
     def begin(self, wanted_from: int, sent_from: int, sent: list[bytes]) -> None:
         """Keep the neighbours' samples from this step on, and ours that a checkpoint held."""
@@ -111,12 +112,12 @@ class Exchange:
         step, data = message.step, message.data
         # This is nearly every message, and the time that it takes sets the rate of a network.
         if (
-            len(data) == (8 * message.size or self._default_bytes)
-            and self._wanted_from <= step <= self._wanted_from + self._window
+            len(data) == self._default_bytes
+            and 0 <= step - self._wanted_from <= self._window
             and message.run == self._id
-            and math.hypot(*UNPACK[len(data)](data)) < SIGNAL
+            and hypot(*self._unpack(data)) < SIGNAL
             and inbox.has_samples
-            and message.need is None
+            and not (message.need or message.size)
         ):
             inbox.heard, inbox.samples[step] = True, data
             return step
@@ -153,6 +154,7 @@ class Exchange:
             message = Sample(FORMAT_VERSION, self._id, self.sent_from + len(self.sent) - 1, sample)
             self._outbox.append((self._topic, _encode(message), False))
             self._unsent = 0
+            return
         while self._unsent:
             self._unsent -= self._resend(self.sent_from + len(self.sent) - self._unsent)
 
@@ -176,7 +178,7 @@ class Exchange:
             message.run != self._id
             or len(data) % size
             or len(data) > max(size, _BATCH_BYTES)
-            or not math.hypot(*UNPACK[len(data)](data)) < SIGNAL
+            or not hypot(*UNPACK[len(data)](data)) < SIGNAL
         ):
             self.ignored += 1
             return None

@@ -15,11 +15,12 @@ from h2sync.wire.messages.plan import Member, Revision, Run
 
 from .controllers.base import Controller, ControllerFactory
 from .controllers.h2 import H2Controller
-from .controllers.packed import PackedController, Unpacking
+from .controllers.packed import PackedController, UnpackingController
 from .divergence import DivergenceCheck
 from .loop_state import LoopState
 from .plants.angles import turns_of
 from .plants.base import LinearPlant, LocalPlant, PlantFactory, PlantSetup
+from .plants.packed import PackedPlant, UnpackingPlant
 from .reception import Reception
 from .schedule import Schedule
 from .stage import Stage
@@ -55,7 +56,7 @@ class ControlLoop:
         self.acted = self.absorbed = first.step
         self.pending: deque[Acted] = deque()
         self.limited = saved.limited
-        self.y: Array | None = None
+        self._y: bytes | None = None
         self.reception = Reception(run, agent, saved)
         self._divergence = DivergenceCheck(run)
         self._steering = self._steering_then
@@ -74,12 +75,11 @@ class ControlLoop:
         self._channels = position.channels if position else (first.E, first.D1)
         self._nominal = make_plant is None
         with contextlib.ExitStack() as opened:
-            self.plant = self._open_plant(make_plant)
+            self._open_plant(make_plant)
             opened.callback(self.plant.close)
             self._open_controller(make_controller)
             opened.callback(self.controller.close)
-            self._joins = self.packed.joins
-            self.turns = turns_of(self.plant) if self.packed.begins_with_y else None
+            self.turns = turns_of(self.plant) if self._packed.begins_with_y else None
             self._resume(saved)
             self.close = opened.pop_all().close
 
@@ -108,63 +108,57 @@ class ControlLoop:
         """Whether the next thing to do is `absorb`."""
         return len(self.pending) > (self.run.delay if self.acted < self.end else 0)
 
+    @property
+    def y(self) -> Array | None:
+        """The latest measurement, if there is one."""
+        return None if self._y is None else np.frombuffer(self._y)
+
     def act(self) -> bytes:
         """Do the first half of step `acted`, and return its sample."""
-        step, plant = self.acted, self.plant
+        step = self.acted
         try:
             if step >= self._review_at:
                 self._review(step)
-            steering, feedforward, shift, _ = self._guidance
             d = self.schedule.at(step)
-            self.y = y = plant.measure(d)
-            x = plant.state()
-            state, error = b"" if x is None else x.tobytes(), y if shift is None else y - shift
-            u, excess = self.controller.act(error), None
-            if steering is not None:
-                u = u + steering
-            applied = u if feedforward is None else u + feedforward
-            if self._limits is not None:
-                clipped = np.minimum(np.maximum(applied, self._limits[0]), self._limits[1])
-                if clipped.tobytes() != applied.tobytes():
-                    self.limited, excess, applied = True, applied - clipped, clipped
-                    u = clipped if feedforward is None else clipped - feedforward
-            measured, given = y.tobytes(), applied.tobytes()
-            if self._joins and error is y and u is applied:
-                sample = measured + given
+            x, y = self._packed_plant.sense(d)
+            self._y = y
+            if self._bare:
+                u = self._packed.respond(y)
+                sample = y + u
             else:
-                sample = self.packed.pack(error, u, excess)
+                u, sample = self._guided(np.frombuffer(y))
             self._divergence.check(sample, step)
-            plant.advance(applied, d)
+            self._packed_plant.move(u, d)
         except (PlantError, ControllerError) as fault:
             raise type(fault)(f"at step {step}, {fault}") from fault
-        self.pending.append((self.stage, sample, state, given + measured + d.tobytes()))
+        self.pending.append((self.stage, sample, x, u + y + d))
         self.acted = step + 1
         return sample
 
     def absorb(
-        self, samples: Sequence[bytes | None], *, away: bool = False
-    ) -> tuple[bytes, Sequence[bytes | None]]:
+        self, samples: Sequence[bytes | None], away: bool = False
+    ) -> tuple[bytes, Sequence[str]]:
         """Do the second half of step `absorbed`, with a sample or None for each of its senders.
 
-        Return the step's row of telemetry, and the samples that counted. An agent that was `away`
-        has not missed the samples that it lacks.
+        Return the step's row of telemetry, and the senders whose samples did not count. An agent
+        that was `away` does not tally those.
         """
         stage, own, x, rest = self.pending[0]
-        heard = samples
+        missed: Sequence[str] = ()
         for sample in samples:
             if sample is None or len(sample) != len(own):
-                heard, samples = self._screen(samples, away)
+                samples, missed = self._screen(samples, away)
                 break
         else:
             if stage.pinned or self._careful or self.turns is not None:
-                heard, samples = self._screen(samples, away)
+                samples, missed = self._screen(samples, away)
         try:
-            w = self.packed.digest(stage.setup, own, heard, self._steering)
+            w = self._packed.digest(stage.setup, own, samples, self._steering)
         except ControllerError as fault:
             raise ControllerError(f"at step {self.absorbed}, {fault}") from fault
         self.pending.popleft()
         self.absorbed += 1
-        return x + w + rest, samples
+        return x + w + rest, missed
 
     def coast(self) -> None:
         """Do the second half of a step that went by while the agent was away."""
@@ -175,7 +169,7 @@ class ControlLoop:
     def measure_last(self) -> None:
         """Take the y that ends the run, with d = 0."""
         with self.naming_the_step():
-            self.y = self.plant.measure(np.zeros(len(self.revisions[0].E[0])))
+            self._y = self.plant.measure(np.zeros(len(self.revisions[0].E[0]))).tobytes()
 
     def offset(self) -> Array | None:
         """The agent's place at step `acted`, if it has been moved."""
@@ -198,10 +192,25 @@ class ControlLoop:
         except (PlantError, ControllerError) as fault:
             raise type(fault)(f"at step {self.acted}, {fault}") from fault
 
+    def _guided(self, y: Array) -> tuple[bytes, bytes]:
+        """The plant's input and the sample, with all that the plan adds and the limits cut off."""
+        steering, feedforward, shift, _ = self._guidance
+        error = y if shift is None else y - shift
+        u, excess = self.controller.act(error), None
+        if steering is not None:
+            u = u + steering
+        applied = u if feedforward is None else u + feedforward
+        if self._limits is not None:
+            clipped = np.minimum(np.maximum(applied, self._limits[0]), self._limits[1])
+            if clipped.tobytes() != applied.tobytes():
+                self.limited, excess, applied = True, applied - clipped, clipped
+                u = clipped if feedforward is None else clipped - feedforward
+        return applied.tobytes(), self._packed.pack(error, u, excess)
+
     def _screen(
         self, samples: Sequence[bytes | None], away: bool
-    ) -> tuple[Sequence[bytes | None], Sequence[bytes | None]]:
-        """What the controller hears, and that part of it which the senders' samples make up."""
+    ) -> tuple[Sequence[bytes | None], Sequence[str]]:
+        """What the controller hears, and the senders of which it hears nothing."""
         step, (stage, own, _, _) = self.absorbed, self.pending[0]
         heard = [*samples, stage.reference_sample(step)] if stage.pinned else [*samples]
         if self.turns is not None:
@@ -209,10 +218,13 @@ class ControlLoop:
         count = len(samples)
         if not away:
             heard[:count] = self.reception.screen(
-                step, stage.senders, heard[:count], own, begins_with_y=self.packed.begins_with_y
+                step, stage.senders, heard[:count], own, begins_with_y=self._packed.begins_with_y
             )
         self._divergence.hear(heard)
-        return heard, heard[:count]
+        if None not in heard:
+            return heard, ()
+        pairs = zip(stage.senders, heard, strict=False)
+        return heard, [name for name, sample in pairs if sample is None]
 
     def _steering_then(self) -> Array | None:
         return self.pending[0][0].shared_steering(self.absorbed)
@@ -233,6 +245,7 @@ class ControlLoop:
                 self.controller.revise(self.stage.setup)
             self._follow_channels()
         self._guidance = self.stage.guidance(step)
+        self._bare = self._packed.joins and self._limits is None and self._guidance.adds_nothing
         coming = [later.step for later in self.revisions[index + 1 :]]
         self._review_at = min([self._guidance.until, *coming])
 
@@ -241,31 +254,36 @@ class ControlLoop:
             revision = self.stage.revision
             self.plant.set_channels(np.array(revision.E), np.array(revision.D1))
 
-    def _open_plant(self, make_plant: PlantFactory | None) -> LocalPlant:
+    def _open_plant(self, make_plant: PlantFactory | None) -> None:
+        self.plant: LocalPlant
+        self._packed_plant: PackedPlant
         run = self.run
         matrices = map(np.array, (self.member.x0, run.A, run.B, run.C1, *self._channels))
         setup = PlantSetup(self._agent, run.step, run.lockstep, *matrices)
-        if make_plant is not None:
-            return make_plant(setup)
-        return LinearPlant(setup, np.array(run.Phi), np.array(run.S))
+        if make_plant is None:
+            self.plant = self._packed_plant = LinearPlant(setup, np.array(run.Phi), np.array(run.S))
+        else:
+            self.plant = make_plant(setup)
+            self._packed_plant = UnpackingPlant(self.plant)
 
     def _open_controller(self, make_controller: ControllerFactory | None) -> None:
         self.controller: Controller
-        self.packed: PackedController
+        self._packed: PackedController
         if make_controller is None:
             lossless = self.run.lockstep and self.run.links is None
             own = H2Controller(self.stage.setup, self.member.integrators, lossless=lossless)
-            self.controller = self.packed = own
+            self.controller = self._packed = own
         else:
             self.controller = make_controller(self.stage.setup)
-            self.packed = Unpacking(self.controller)
+            self._packed = UnpackingController(self.controller)
 
     def _resume(self, saved: LoopState) -> None:
         self._follow_channels()
         if (position := saved.position) is None:
             return
         self.plant.restore(position.plant)
-        self.acted, self.absorbed, self.y = position.acted, position.absorbed, position.y
+        self.acted, self.absorbed = position.acted, position.absorbed
+        self._y = None if position.y is None else position.y.tobytes()
         if position.controller is not None:
             self.controller.restore(position.controller)
         elif position.w is not None and isinstance(self.controller, H2Controller):

@@ -7,6 +7,7 @@ from h2sync.wire.transport.base import Outgoing
 
 from .controllers.h2 import H2Controller
 from .loop import ControlLoop
+from .stage import Stage
 
 
 class Reporter:
@@ -31,38 +32,40 @@ class Reporter:
         self._rows: list[bytes] = []
         self._sent: list[bytes] = []
         self._missed: dict[str, list[int]] = {}
-        self._stage = loop.stage
+        self._stage: Stage | None = None
+        """That of the batch that is open."""
+        self._width = 0
 
     def absorb(self, samples: Sequence[bytes | None]) -> None:
         """Have the loop complete its oldest step with these samples, and note that step."""
-        loop, rows = self._loop, self._rows
+        loop = self._loop
         stage, own, x, _ = loop.pending[0]
-        if stage is not self._stage or not rows:
-            self.flush()
-            self._open(loop.absorbed, len(x))
-        row, counted = loop.absorb(samples)
-        if rows and len(row) != len(rows[0]):
+        if stage is not self._stage:
+            self._open(stage, len(x))
+        row, missed = loop.absorb(samples)
+        if len(row) != self._width:
             # A user's plant or controller has begun to show its state.
             self.flush()
-            self._first, self._states = loop.absorbed - 1, len(x) // 8
-        rows.append(row)
+            self._stage, self._first, self._states = stage, loop.absorbed - 1, len(x) // 8
+            self._width = len(row)
+        self._rows.append(row)
         self._sent.append(own)
-        if None in counted:
-            for name, sample in zip(stage.senders, counted, strict=True):
-                if sample is None:
-                    self._missed.setdefault(name, []).append(loop.absorbed - 1)
+        if missed:
+            for name in missed:
+                self._missed.setdefault(name, []).append(loop.absorbed - 1)
 
     def flush(self) -> None:
         """Publish the rows so far."""
-        if not self._rows:
+        stage, self._stage = self._stage, None
+        if stage is None or not self._rows:
             return
         loop, end = self._loop, self._first + len(self._rows)
         (_, m, p), q = loop.run.sizes, len(loop.revisions[0].E[0])
-        plain = not (self._controller or loop.run.integral or self._stage.revision.moves)
+        plain = not (self._controller or loop.run.integral or stage.revision.moves)
         message = Telemetry(
             run=loop.run.id,
             generation=self._generation,
-            revision=self._stage.number,
+            revision=stage.number,
             step=self._first,
             sizes=(self._states, len(self._rows[0]) // 8 - self._states - m - p - q, m, p, q),
             data=b"".join(self._rows),
@@ -79,7 +82,8 @@ class Reporter:
         self._rows.clear()
         self._sent, self._missed = [], {}
 
-    def _open(self, step: int, state_bytes: int) -> None:
+    def _open(self, stage: Stage, state_bytes: int) -> None:
+        self.flush()
         controller = self._loop.controller
-        self._stage, self._first, self._states = self._loop.pending[0][0], step, state_bytes // 8
+        self._stage, self._first, self._states = stage, self._loop.absorbed, state_bytes // 8
         self._memory = controller.memory() if isinstance(controller, H2Controller) else b""

@@ -1,12 +1,11 @@
 """One agent's disturbances, and the signal d that they add up to."""
 
 import math
+from array import array
 from collections.abc import Iterable
 
 import msgspec
-import numpy as np
 
-from h2sync.common.arrays import Array
 from h2sync.common.limits import LAST_STEP
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
@@ -29,7 +28,7 @@ class Schedule:
         """Replace the schedule. `count` is the number that the next disturbance gets."""
         self.entries = list(entries)
         self.count = count
-        self._value = np.zeros(self._channels)
+        self._value = b""
         self._valid_before: float = 0
 
     def add(self, disturbance: Disturbance, first: int, *, everything: bool = False) -> None:
@@ -67,8 +66,8 @@ class Schedule:
         """Drop the entries that have ended."""
         self.entries = [entry for entry in self.entries if entry.end is None or entry.end > step]
 
-    def at(self, step: int) -> Array:
-        """d at `step`. Steps must not go backwards."""
+    def at(self, step: int) -> bytes:
+        """d at `step`, packed. Steps must not go backwards."""
         if step < self._valid_before:
             return self._value
         total = [0.0] * self._channels
@@ -81,7 +80,7 @@ class Schedule:
                 change = min(change, (entry.end or math.inf) if steady else step + 1)
                 for channel, value in enumerate(entry.value):
                     total[channel] += value and value * self._factor(entry, channel, step)
-        self._value, self._valid_before = np.array(total), change
+        self._value, self._valid_before = array("d", total).tobytes(), change
         return self._value
 
     def _factor(self, entry: Scheduled, channel: int, step: int) -> float:

@@ -26,6 +26,11 @@ class Guidance(NamedTuple):
     shift: Array | None
     until: float
 
+    @property
+    def adds_nothing(self) -> bool:
+        """Whether the controller's u and the plant's y pass as they are."""
+        return self.steering is None and self.feedforward is None and self.shift is None
+
 
 class Stage:
     """All that it answers depends on the step alone, so none of it needs a checkpoint."""

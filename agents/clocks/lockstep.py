@@ -23,6 +23,9 @@ class LockstepRun(AgentRun):
     def _begin(self, plan: Plan, saved: Saved) -> None:
         self._seen = -1
         self._lacking = 0
+        self._delay = self.run.delay
+        self._free_until: float = 0
+        """Only samples can hold up a step before this one. A plan or a commit takes that back."""
         self._call_at = 0.0
         self._patience = self.run.resend_after
         self._burst = _BURST if self._equipment == Equipment() else _BURST_WITH_USER_CODE
@@ -40,43 +43,56 @@ class LockstepRun(AgentRun):
         senders = loop.pending[0][0].senders
         return [name for name in senders if loop.absorbed not in inboxes[name].samples]
 
+    def take_plan(self, plan: Plan) -> None:
+        self._free_until = 0
+        super().take_plan(plan)
+
     def on_sample(self, inbox: Inbox | None, step: int, now: float) -> bool:
         # No step can be due before every sender that lacked has sent something.
         self._lacking -= 1
         if self._lacking > 0 or self.start is None or self.done:
             return False
-        loop, exchange, run = self.loop, self._exchange, self.run
-        pending = loop.pending
-        step = first = loop.acted
+        loop, exchange = self.loop, self._exchange
+        pending, burst = loop.pending, self._burst
         try:
             while True:
-                if len(pending) > (run.delay if step < loop.end else 0):
+                if len(pending) > self._delay or (pending and loop.acted >= loop.end):
                     senders = pending[0][0].senders
                     if lacking := exchange.lacking(loop.absorbed, senders):
                         self._lacking = lacking
                         return False
                     self._reporter.absorb(exchange.take(loop.absorbed, senders))
-                    if step >= loop.end:
+                if loop.acted >= self._free_until:
+                    if pending and loop.acted >= loop.end:
                         continue
-                if self._holding or self._acknowledged < self._barrier:
-                    return False
-                if step >= loop.end:
-                    self._finish()
+                    if not self._may_go_on():
+                        return self.done
+                if not burst:
                     return True
-                # Listeners keep a window of samples from their own step, which is not before
-                # `saved_through`. So not even a leader can outrun them.
-                if step >= self.saved_through + run.window:
-                    return False
-                if step - first >= self._burst:
-                    return True
+                burst -= 1
                 exchange.keep(loop.act())
-                step += 1
-                if step % run.checkpoint_every == 0:
+                if not loop.acted % self.run.checkpoint_every:
                     self._save()
         finally:
             # With a delay several steps are done at once, and they travel as one message.
-            if step != first:
+            if burst != self._burst:
                 exchange.flush()
+
+    def _may_go_on(self) -> bool:
+        """Whether the next step may be taken. At the end of the run, this finishes it."""
+        if self._holding or self._acknowledged < self._barrier:
+            return False
+        if self.loop.acted >= self.loop.end:
+            self._finish()
+            return False
+        # Listeners keep a window of samples from their own step, which is not before
+        # `saved_through`. So not even a leader can outrun them.
+        self._free_until = min(self.loop.end, self.saved_through + self.run.window)
+        return self.loop.acted < self._free_until
+
+    def _commit(self) -> None:
+        self._free_until = 0
+        super()._commit()
 
     def _pace(self, now: float) -> None:
         self._lacking = 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 
+from ..packing import product_with
 from .base import Controller, ControllerSetup
 from .observer import Observer
 from .stand_ins import StandIns
@@ -29,12 +30,12 @@ class H2Controller(Controller):
         lossless: bool = False,
     ) -> None:
         self._observer = Observer(setup)
-        self._control = setup.F.dot
+        self._control = product_with(setup.F)
         self._integral = setup.integral
         self.joins = not setup.integral
         self._h = setup.step
         self._inputs = inputs = setup.B.shape[1]
-        self._w: Array = np.zeros(len(setup.G))
+        self._w = bytes(8 * len(setup.G))
         # `act` is up to delay + 1 steps ahead of `receive`, and the state shows μ beside the w of
         # the same step. Both copies add the same r in the same order, so they agree to the bit.
         start = np.zeros(inputs * setup.integral) if integrators is None else np.array(integrators)
@@ -44,10 +45,7 @@ class H2Controller(Controller):
         self._stand_ins = None if lossless else StandIns(setup.missing)
 
     def act(self, y: Array) -> Array:
-        u: Array = self._control(self._w)
-        if self._integral:
-            u, self._r = u[: self._inputs] + self._acting_mu, u[self._inputs :]
-        return u
+        return np.frombuffer(self.respond(b""))
 
     def sample(self, y: Array, u: Array) -> Array:
         return np.frombuffer(self.pack(y, u, None))
@@ -60,10 +58,10 @@ class H2Controller(Controller):
 
     def revise(self, setup: ControllerSetup) -> None:
         # The observer follows later, with the first samples that were sent under this setup.
-        self._control = setup.F.dot
+        self._control = product_with(setup.F)
 
     def state(self) -> Array:
-        return np.concatenate([self._w, self._shown_mu])
+        return np.concatenate([np.frombuffer(self._w), self._shown_mu])
 
     def save(self) -> bytes:
         parts = self.state().tobytes(), self._acting_mu.tobytes(), self.memory()
@@ -74,6 +72,14 @@ class H2Controller(Controller):
         self.assume(np.frombuffer(state))
         self._acting_mu = np.frombuffer(acting_mu).reshape(self._acting_mu.shape)
         self.recall(memory)
+
+    def respond(self, y: bytes) -> bytes:
+        u = self._control(self._w)
+        if not self._integral:
+            return u
+        both = np.frombuffer(u)
+        self._r = both[self._inputs :]
+        return (both[: self._inputs] + self._acting_mu).tobytes()
 
     def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
         if not self._integral:
@@ -93,7 +99,7 @@ class H2Controller(Controller):
     ) -> bytes:
         if setup is not self._observer.setup:
             self._observer = Observer(setup)
-        before = w = self._w.tobytes()
+        before = self._w
         if self._integral:
             before += self._shown_mu.tobytes()
             self._shown_mu = self._shown_mu + self._h * np.frombuffer(own)[-self._inputs :]
@@ -103,13 +109,14 @@ class H2Controller(Controller):
             pairs = self._stand_ins.pair(self._observer, own, samples, steering)
         else:
             pairs = own + own.join(samples) if samples else b""  # type: ignore[arg-type]
-        self._w = self._observer.update(np.frombuffer(w + pairs))
+        self._w = self._observer.update(self._w + pairs)
         return before
 
     def assume(self, state: Array) -> None:
         """Take this `state()`, as a replay does, with no step awaiting its samples."""
-        whole = np.array(state, dtype=float).reshape(len(self._w) + len(self._shown_mu))
-        self._w, self._shown_mu = whole[: len(self._w)], whole[len(self._w) :]
+        size = len(self._w) // 8
+        whole = np.array(state, dtype=float).reshape(size + len(self._shown_mu))
+        self._w, self._shown_mu = whole[:size].tobytes(), whole[size:]
         self._acting_mu = self._shown_mu
 
     def memory(self) -> bytes:

@@ -4,6 +4,7 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 
+from ..packing import product_with
 from .base import ControllerSetup
 
 
@@ -24,7 +25,7 @@ class Observer:
         blocks = [self.transition]
         for weight in setup.neighbours.values():
             blocks += weight * self.intake, -weight * self.intake
-        self.update = np.hstack(blocks).dot
+        self.update = product_with(np.hstack(blocks))
         """w(k+1) from w(k) followed, for each neighbour, by our sample and theirs."""
 
 

@@ -19,6 +19,9 @@ class PackedController(Protocol):
     joins: bool
     """Whether its sample is just y and u joined, so that `pack` need not be called."""
 
+    def respond(self, y: bytes) -> bytes:
+        """The same as `act`."""
+
     def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
         """The sample. `excess` is what the limits have cut off the input, if they have."""
 
@@ -36,7 +39,7 @@ class PackedController(Protocol):
         """
 
 
-class Unpacking:
+class UnpackingController:
     """Serves any other controller through its public methods."""
 
     def __init__(self, controller: Controller) -> None:
@@ -44,6 +47,9 @@ class Unpacking:
         default = type(controller).sample is Controller.sample
         self.begins_with_y: bool = getattr(controller, "default_form", default)
         self.joins = self.begins_with_y
+
+    def respond(self, y: bytes) -> bytes:
+        return self._controller.act(np.frombuffer(y)).tobytes()
 
     def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
         return self._controller.sample(y, u).tobytes()

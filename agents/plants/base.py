@@ -8,6 +8,8 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 
+from ..packing import product_with
+
 
 @dataclass(frozen=True)
 class PlantSetup:
@@ -114,29 +116,37 @@ class LinearPlant(LocalPlant):
     """x⁺ = Φ x + S (B u + E d) and y = C1 x + D1 d."""
 
     def __init__(self, setup: PlantSetup, Phi: Array, S: Array) -> None:
-        self._x = setup.x0
+        self._x = setup.x0.tobytes()
         self._model = Phi, S, setup.B, setup.C1
         self.set_channels(setup.E, setup.D1)
 
     def set_channels(self, E: Array, D1: Array) -> None:
         """Change how d enters."""
         Phi, S, B, C1 = self._model
-        self._output = np.hstack([C1, D1]).dot
-        self._update = np.hstack([Phi, S @ B, S @ E]).dot
+        self._output = product_with(np.hstack([C1, D1]))
+        self._update = product_with(np.hstack([Phi, S @ B, S @ E]))
 
-    # Joining bytes is several times faster than numpy's concatenate at these sizes.
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        """x and y, as for any `PackedPlant`."""
+        return self._x, self._output(self._x + d)
+
+    def move(self, u: bytes, d: bytes) -> None:
+        """Apply u and d for one step."""
+        self._x = self._update(self._x + u + d)
+
     def measure(self, d: Array) -> Array:
-        y: Array = self._output(np.frombuffer(self._x.tobytes() + d.tobytes()))
-        return y
+        return np.frombuffer(self.sense(d.tobytes())[1])
 
     def advance(self, u: Array, d: Array) -> None:
-        self._x = self._update(np.frombuffer(self._x.tobytes() + u.tobytes() + d.tobytes()))
+        self.move(u.tobytes(), d.tobytes())
 
     def state(self) -> Array:
-        return self._x
+        return np.frombuffer(self._x)
 
     def save(self) -> bytes:
-        return self._x.tobytes()
+        return self._x
 
     def restore(self, saved: bytes) -> None:
-        self._x = np.frombuffer(saved).reshape(self._x.shape)
+        if len(saved) != len(self._x):
+            raise ValueError(f"the plant's state has {len(self._x)} bytes, not {len(saved)}")
+        self._x = saved

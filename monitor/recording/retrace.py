@@ -172,7 +172,7 @@ class Retracer:
             loop.plant.restore(given["x"][row].tobytes())
         else:
             self._plant.y = given["y"][row]
-        found["d"][row] = d = loop.schedule.at(step)
+        found["d"][row] = d = np.frombuffer(loop.schedule.at(step))
         if self._controller is None:
             self._step_h2(part, row, step)
         else:
@@ -230,10 +230,9 @@ class Retracer:
             if sample is None and name not in missed:
                 unknown.add(name)
             samples.append(None if name in missed and excused else sample or own)
-        _, counted = self._loop.absorb(samples)
-        if missed or None in counted:
-            dropped = {name for name, each in zip(senders, counted, strict=True) if each is None}
-            for name in sorted(dropped ^ missed)[:1]:
+        _, dropped = self._loop.absorb(samples)
+        if missed or dropped:
+            for name in sorted(missed.symmetric_difference(dropped))[:1]:
                 part.object(step, self._agent, _misjudged(name, name in senders, name in missed))
         return missed, unknown
 
