@@ -10,7 +10,7 @@ from . import causes
 from .base import Outgoing
 from .client import Client
 from .dialer import Dialer
-from .frames import publication
+from .frames import publications
 from .inquiry import Inquiry
 
 _OVERDUE = 3.0
@@ -53,7 +53,7 @@ class DeliveryWatch:
             vital = [each for each in messages if len(each[1]) > _BULKY and _is_vital(each[0])]
         # On a slow link, repeats would pile up faster than they leave, with all else behind them.
         if repeats := {id(each) for each in vital if self._is_under_way(each)}:
-            data = b"".join(publication(*each) for each in messages if id(each) not in repeats)
+            data = publications(each for each in messages if id(each) not in repeats)
         if data:
             client.write(data)
         if fresh := [each for each in vital if id(each) not in repeats]:

@@ -7,12 +7,11 @@ bears any message twice.
 import re
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import starmap
 
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
 from .dialer import Dialer, new_identifier
-from .frames import publication
+from .frames import publication, publications
 
 _MOST_SUSPECTS = 32
 
@@ -119,7 +118,7 @@ class Inquiry:
             if filters:
                 await client.unless_lost(client.read_topics(list(filters)))
             if messages:
-                client.write(b"".join(starmap(publication, messages)))
+                client.write(publications(messages))
             await client.round_trip()
         except OSError:
             return False

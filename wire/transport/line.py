@@ -5,7 +5,6 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
-from itertools import starmap
 
 from h2sync.common.errors import BrokerError
 from h2sync.wire.clock import monotonic
@@ -15,7 +14,7 @@ from .base import Handlers, Outgoing, Will, nothing
 from .client import Client, Denied, RefusedError
 from .delivery import DeliveryWatch
 from .dialer import KEEPALIVES, SMALL, Dialer, new_identifier
-from .frames import publication
+from .frames import publications
 from .inquiry import Inquiry, Suspects
 
 _LARGEST_BACKLOG = 16 << 20
@@ -84,7 +83,7 @@ class Line:
         client = self._client
         if client is None or len(client.backlog) > _LARGEST_BACKLOG:
             return
-        data = b"".join(starmap(publication, messages))
+        data = publications(messages)
         if len(data) > SMALL and self._delivery is not None:
             self._delivery.send(messages, data)
         else:
