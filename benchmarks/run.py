@@ -16,6 +16,7 @@ import rings
 import runtime
 import simulation
 import sweep
+import turns
 import whole_runs
 
 import design
@@ -30,7 +31,8 @@ WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
 COST = "{} agents in 2 processes, time per delivered sample (µs)"
 BARE_C = "Lockstep, bare sockets in C (rounds/s)"
 DELAYED = "Lockstep, h2sync with delay 8 (rounds/s)"
-RELEASED = f"Lockstep, h2sync at {whole_runs.release.COMMIT} (rounds/s)"
+IN_TURNS = "Lockstep in turns, h2sync (rounds/s)"
+RELEASED = f"Lockstep in turns, h2sync at {whole_runs.release.COMMIT} (rounds/s)"
 LATTICE, WESTERN = "1,000-node lattice", f"{design.SOURCE}4,941-node grid"
 EUROPEAN, WESTERN_THEN = (
     f"{design.SOURCE}9,241-node grid",
@@ -40,7 +42,7 @@ PER_AGENT = "{}, time per agent (ms)".format
 RATIOS = simulation.RATIOS | {
     "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
     "h2sync to bare sockets in C": (OURS, BARE_C),
-    "h2sync to its first release": (OURS, RELEASED),
+    "h2sync to its first release": (IN_TURNS, RELEASED),
     "delay 8 to none": (DELAYED, OURS),
     "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
     "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
@@ -64,20 +66,27 @@ def under(title, figures):
 
 
 def lockstep():
-    with tempfile.TemporaryDirectory() as folder, whole_runs.released() as release:
+    with tempfile.TemporaryDirectory() as folder:
         with Mosquitto(Path(folder)) as tuned:
             figures = {BARE: rings.rate("bare", tuned.port, 20_000)}
             if program := rings.compile_c(folder):
                 figures[BARE_C] = rings.rate(program, tuned.port, 20_000)
             figures[OURS] = whole_runs.lockstep(tuned.url)
-            if release:
-                figures[RELEASED] = whole_runs.lockstep(tuned.url, variables=release)
             figures[DELAYED] = whole_runs.lockstep(tuned.url, delay=8, steps=60_000)
             figures[WATCHED] = asyncio.run(runtime.watched_lockstep(tuned.url, 20_000))
             figures[MANGO] = rings.rate("mango", tuned.port, 1500)
         with Mosquitto(Path(folder), "allow_anonymous true\n") as default:
             figures[DEFAULT] = whole_runs.lockstep(default.url)
     return figures | {HELICS: rings.rate("helics", rings.free_ports(32), 1000)}
+
+
+def beside_release():
+    with whole_runs.released() as release:
+        return (
+            dict(zip((IN_TURNS, RELEASED), turns.rates({}, release), strict=True))
+            if release
+            else {}
+        )
 
 
 def grids():
@@ -123,6 +132,7 @@ def memory():
 # With how often each is repeated. The design benchmark repeats within itself.
 GROUPS = {
     "lockstep": (lockstep, 5),
+    "release": (beside_release, 3),
     "profile": (profile, 3),
     "realtime": (realtime, 5),
     "scale": (scale, 3),

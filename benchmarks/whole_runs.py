@@ -48,9 +48,9 @@ def run(scenario, *options, variables=None):
     return json.loads(done.stdout), log, seconds
 
 
-def lockstep(broker, delay=0, variables=None, steps=20_000):
+def lockstep(broker, delay=0, steps=20_000):
     scenario = paper(duration=steps * 0.01, delay=delay)
-    return run(scenario, "--broker", broker, variables=variables)[0]["rounds_per_second"]
+    return run(scenario, "--broker", broker)[0]["rounds_per_second"]
 
 
 def packed(graph, variables=None):
