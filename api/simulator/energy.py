@@ -6,6 +6,7 @@ from h2sync.common.arrays import Array
 from h2sync.design import Plant
 
 from .guidance import Goal
+from .inner import inner
 from .wiring import Wiring
 
 _DENSE = 20_000
@@ -39,7 +40,7 @@ class Energy:
         if self._dense is not None:
             apart = x.transpose(0, 2, 1).reshape(len(x), -1) @ self._dense[0]
             apart += u.transpose(0, 2, 1).reshape(len(u), -1) @ self._dense[1]
-            self.total += self._h * float(np.vdot(apart, apart))
+            self.total += self._h * inner(apart, apart)
             return
         # A row for each agent, so that picking an agent moves all of its numbers at once.
         for signals in np.concatenate([x, u], axis=1):
@@ -47,4 +48,4 @@ class Energy:
             apart = z.take(self._ones, axis=0)
             apart -= z.take(self._others, axis=0)
             weighted = apart if self._weights is None else apart * self._weights
-            self.total += self._h * float(np.vdot(apart, weighted))
+            self.total += self._h * inner(apart, weighted)

@@ -13,6 +13,7 @@ from h2sync.common.angles import nearest_turn
 from h2sync.common.arrays import Array
 from h2sync.design import Design, Plant, discretise
 
+from .inner import inner
 from .own_controllers import OwnControllers
 from .signals import Drive, Step
 from .wiring import Flags, Wiring
@@ -196,7 +197,7 @@ class Protocol:
 
     def _check(self, sample: Array, own: Mapping[int, Array]) -> None:
         largest = self._departures.largest
-        together = np.vdot(sample, sample) + sum(np.vdot(each, each) for each in own.values())
+        together = inner(sample, sample) + sum(inner(each, each) for each in own.values())
         if not together < largest**2 / 2:
             norms = np.hypot.reduce(sample, axis=0)
             for column, each in own.items():

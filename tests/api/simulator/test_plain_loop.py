@@ -83,6 +83,7 @@ def test_the_simulation_equals_a_plain_loop(case, monkeypatch):
     monkeypatch.setattr("h2sync.api.simulator.loop.LARGEST", 0)
     monkeypatch.setattr("h2sync.api.simulator.wiring._DENSE", 0)
     monkeypatch.setattr("h2sync.api.simulator.energy._DENSE", 0)
+    monkeypatch.setattr("h2sync.api.simulator.inner._TERMS", 4)
     one_by_one = api.simulate(scenario, design=design, trace=True)
     assert_follows(one_by_one, expected)
     np.testing.assert_allclose(in_strides.trace.w, one_by_one.trace.w, rtol=0, atol=1e-9)
