@@ -37,6 +37,21 @@ def test_a_restarted_agent_keeps_the_disturbance_that_it_accepted(manifest):
     assert (result.x, result.w) != undisturbed(manifest)
 
 
+def test_an_agent_takes_no_step_until_the_coordinator_has_its_disturbance(manifest):
+    world, push = running(manifest), {"kind": "step", "value": [1, 0]}
+    world.drop = lambda sender, receiver, topic: topic == TOPICS.of("checkpoint", "3")
+    world.publish(TOPICS.of("disturb", "3"), json.dumps(push).encode())
+    loop = world["3"].part.loop
+    world.until(lambda: loop.schedule.entries)
+    accepted_at = loop.acted
+    world.wait(1)
+    assert loop.acted == accepted_at
+    world.drop = lambda *_: False
+    result = world.result()
+    first = world.answers("event", "3")[0].step
+    assert (result.x, result.w) == undisturbed(manifest, [("3", push, first)])
+
+
 def test_a_run_fails_and_says_so_when_every_copy_is_lost(manifest):
     world = running(manifest)
     world.kill_broker()
