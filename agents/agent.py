@@ -77,7 +77,8 @@ class Agent(Machine):
         self.online = self._echoed = False
         self._count = 0
         self._ignored = 0
-        self._status_at = self._period_at = self._expected_at = now
+        self._unmet = 0
+        self._status_at = self._period_at = self._expected_at = self._repeat_from = now
         self._plan: Plan | None = None
         self._left_at: tuple[str, int] | None = None
         self._exchange: Exchange | None = None
@@ -167,10 +168,13 @@ class Agent(Machine):
     def _greet(self, inbox: Inbox, now: float) -> None:
         """Answer a peer's first sign of life soon, as it may have subscribed too late for ours.
 
-        Waiting for the next pulse would add seconds to the start of a large network.
+        Waiting for the next pulse would add seconds to the start of a large network. The short
+        wait lets one answer serve several peers, so the last of them is answered at once.
         """
         if self._plan is not None and inbox.is_newcomer():
-            self._status_at = min(self._status_at, now + self._plan.run.pulse / 8)
+            self._unmet -= 1
+            wait = self._plan.run.pulse / 8 if self._unmet else 0.0
+            self._status_at = min(self._status_at, now + wait)
             self.wake = min(self.wake, self._status_at)
 
     def _on_beacon(self, payload: bytes, now: float) -> None:
@@ -219,6 +223,8 @@ class Agent(Machine):
             self.part.take_plan(plan)
         elif plan.revisions:
             self._take_part(plan, self._exchange)
+            # Its first checkpoint has only just left.
+            self._repeat_from = now + plan.run.pulse / 2
         self._relink()
 
     def _take_part(self, plan: Plan, exchange: Exchange) -> None:
@@ -284,6 +290,7 @@ class Agent(Machine):
                 self.part.forget_old_revisions()
             self._exchange.relink(peers(self._plan, self.part.loop.revisions if self.part else []))
             self._inboxes = self._exchange.by_topic
+        self._unmet = sum(not inbox.heard for inbox in self._inboxes.values())
         if (wanted := frozenset((*self._handlers, *self._inboxes))) != self.subscriptions:
             self.subscriptions = wanted
 
@@ -353,7 +360,7 @@ class Agent(Machine):
         unsaved = part is not None and (
             part.awaits_disk or (not part.secured and (checking or part.done or plan.run.lockstep))
         )
-        if part is not None and unsaved:
+        if part is not None and unsaved and now >= self._repeat_from:
             part.republish()
         if checking or unsaved or not (plan.run.lockstep or self._clock.known):
             self._status_at = now + plan.run.pulse

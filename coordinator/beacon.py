@@ -2,7 +2,7 @@
 
 from h2sync.common.errors import RunError
 from h2sync.wire.messages.plan import Run
-from h2sync.wire.messages.running import Beacon
+from h2sync.wire.messages.running import HEARTBEAT, Beacon
 from h2sync.wire.rivalry import Rivalry
 
 from .channel import Channel
@@ -26,6 +26,10 @@ class BeaconSender:
     def soon(self) -> None:
         """Some agent has missed the news."""
         self.due = min(self.due, self.sent_at + self._run.pulse / 2)
+
+    def greet(self) -> None:
+        """Some agent has yet to find us. Until it does, it sends a status every second."""
+        self.due = min(self.due, self.sent_at + max(self._run.pulse / 5, HEARTBEAT / 2))
 
     def meet(self, other: Beacon, state: RunState | None, now: float, age: float) -> None:
         """Note another coordinator, and raise `RunError` if we are the one to leave.

@@ -214,6 +214,8 @@ class Coordinator(Machine):
         unaware = self.phase == "running" and status.fingerprints and status.start is None
         if status.coordinator != self._channel.instance or unaware:
             self._beacon.soon()
+        if status.coordinator is None and self.phase == "gathering":
+            self._beacon.greet()
         if self._active is not None:
             self._active.answer_status(name, status, now)
 

@@ -55,7 +55,26 @@ def test_an_agent_that_gets_its_plan_late_does_not_wait_a_pulse_for_its_neighbou
     world.until(lambda: world["6"].part)
     planned = world.now
     world.until(lambda: all(world[name].phase == "ready" for name in world.manifest.members))
-    assert world.now - planned < world.manifest.run.pulse / 3
+    assert world.now - planned < world.manifest.run.pulse / 16
+
+
+def test_an_agent_that_has_missed_a_beacon_does_not_wait_long_for_the_next():
+    world = World(manifest_of(large(6), **SLOW))
+    world.start(COORDINATOR)
+    world.wait(0.1)
+    for name in world.manifest.members:
+        world.start(name)
+    world.until(lambda: world.coordinator.phase != "gathering")
+    assert world.now < world.manifest.run.pulse / 3
+
+
+def test_a_first_checkpoint_is_sent_once_unless_it_is_lost():
+    world = World(manifest_of(large(6), **SLOW))
+    world.drop = lambda sender, receiver, topic: topic == TOPICS.of("checkpoint", "6")
+    world.start_all(hold=True).until(lambda: len(world.sent("checkpoint", "6")) == 2)
+    world.drop = lambda *_: False
+    world.until(lambda: world.coordinator.phase == "ready")
+    assert [len(world.sent("checkpoint", name)) for name in "12345"] == [1] * 5
 
 
 def test_an_agent_that_waits_for_the_others_has_no_reason_to_doubt_its_account():
