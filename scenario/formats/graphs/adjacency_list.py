@@ -29,7 +29,7 @@ def as_adjacency_list(table: Table, keys: Keys, suffix: str) -> Reading:
         fit = Fit.NONE
     elif suffix == ".adjlist" and not named_ends(rows[0].cells):
         # An edge list or a matrix may have been saved under this suffix too.
-        fit = Fit.DECLARED if _is_regular(entries) else Fit.ODD
+        fit = Fit.DECLARED if _is_regular(entries) and not _has_other_form(entries) else Fit.ODD
     else:
         fit = Fit.NONE if gaps else _guess(entries)
     return Reading(fit, lambda: _links(entries))
@@ -54,6 +54,15 @@ def _is_regular(entries: list[Entry]) -> bool:
     return all(len(others) < 2 for _, others in entries) or (
         once and all(len({agent, *others}) > len(others) for agent, others in entries)
     )
+
+
+def _has_other_form(entries: list[Entry]) -> bool:
+    """Whether it is the matrix of one edge, or has weights that begin no line of their own."""
+    rows = [[agent, *others] for agent, others in entries]
+    if rows == [["0", rows[0][-1]], [rows[0][-1], "0"]]:
+        return True
+    weighted = all(len(row) == 3 and row[2].isdecimal() for row in rows)
+    return weighted and not {cell for row in rows for cell in row} <= {row[0] for row in rows}
 
 
 def _guess(entries: list[Entry]) -> Fit:

@@ -388,6 +388,13 @@ def test_a_suffix_does_not_turn_a_matrix_or_edges_into_an_adjacency_list(with_fi
     assert weights(with_file(text, name)) == {("1", "2"): 2, ("1", "3"): 5}
 
 
+def test_a_suffix_alone_does_not_turn_weights_into_neighbours(with_file):
+    scenario = with_file("1 2 3\n2 3 5", "g.adjlist")
+    assert weights(scenario) == {("1", "2"): 3, ("2", "3"): 5}
+    assert "may be an adjacency list" in scenario.warnings[0]
+    assert weights(with_file("0 2\n2 0", "g.adjlist")) == {("1", "2"): 2}
+
+
 @pytest.mark.parametrize("diagonal", ["0", "-"])
 def test_an_upper_triangle_may_begin_each_row_with_its_diagonal(with_file, diagonal):
     text = "x 1.5 0 0.5\n  x 2 0\n    x 1.25\n      x".replace("x", diagonal)
