@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import LAST_STEP
-from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
 from h2sync.wire.messages.motion import Leg, Target
 from h2sync.wire.messages.plan import Revision, Run
@@ -228,7 +228,7 @@ def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
     found = [text for each in distinct if (text := each.distortion(step))]
     for outage in scenario.outages:
         lasts = max(1, _steps(outage.duration, step)) * step
-        if abs(lasts - outage.duration) > 0.1 * outage.duration:
+        if abs(lasts - outage.duration) > ROUNDED_TOO_FAR * outage.duration:
             found.append(
                 f"an outage of {outage.duration:g} s lasts {lasts:g} s at a step of {step:g} s: "
                 "give a whole number of steps, or a shorter run.step"
@@ -236,7 +236,7 @@ def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
         elif outage.every is not None:
             pause = max(0.0, max(1, _steps(outage.every, step)) * step - lasts)
             wanted = outage.every - outage.duration
-            if abs(pause - wanted) > 0.1 * wanted > 0:
+            if abs(pause - wanted) > ROUNDED_TOO_FAR * wanted > 0:
                 found.append(
                     f"the {wanted:g} s between two outages become {pause:g} s at a step of "
                     f"{step:g} s: give a whole number of steps, or a shorter run.step"

@@ -12,7 +12,8 @@ from h2sync.common.wording import brief, suggest
 
 KINDS = ("impulse", "step", "sine", "noise", "clear")
 LARGEST_VALUE = 1e9
-_ROUNDED_TOO_FAR = 0.1
+ROUNDED_TOO_FAR = 0.1
+"""The share by which whole steps may miss a duration without a warning."""
 _KEYS = ("kind", "value", "at", "duration", "frequency", "id", "v")
 
 
@@ -91,7 +92,7 @@ class Disturbance:
             )
         if self.duration is not None:
             applied = max(1, to_steps(self.duration, step)) * step
-            if abs(applied - self.duration) > _ROUNDED_TOO_FAR * self.duration:
+            if abs(applied - self.duration) > ROUNDED_TOO_FAR * self.duration:
                 return (
                     f"a duration of {self.duration:g} s becomes {applied:g} s at a step of "
                     f"{step:g} s, so the {self.kind} lasts {applied / self.duration:.3g} times as "
