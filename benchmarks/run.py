@@ -136,7 +136,7 @@ GROUPS = {
     "profile": (profile, 3),
     "realtime": (realtime, 5),
     "scale": (scale, 3),
-    "grids": (grids, 1),
+    "grids": (grids, 3),
     "simulate": (simulation.measure, 3),
     "sweep": (sweep.measure, 3),
     "brokers": (brokers.rates, 3),
