@@ -112,6 +112,18 @@ async def on_own_node(h2sync, nodes, number):
     return await eventually(started)
 
 
+@contextlib.asynccontextmanager
+async def operating(node):
+    """A node takes no client during an election, which may outlast an operator's patience."""
+    async with contextlib.AsyncExitStack() as stack:
+
+        async def opened():
+            with contextlib.suppress(BrokerError):
+                return await stack.enter_async_context(api.Remote(broker=node.url))
+
+        yield await eventually(opened)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn(
@@ -125,7 +137,7 @@ async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn
         for group in groups:
             await group.says("runs from")
         for number, node in enumerate(nodes):
-            async with api.Remote(broker=nodes[number - 2].url) as remote:
+            async with operating(nodes[number - 2]) as remote:
                 await goes_on(remote)
                 node.kill()
                 await groups[number].says(f"moving from {node.url}")
