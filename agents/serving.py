@@ -39,7 +39,7 @@ async def serve(
     first is raised at the end.
     """
     allow_open_files(len(plants) + 64)
-    process = f"{socket.gethostname()}:{os.getpid()}"
+    process = process_name(os.getpid())
     errors: list[RunError] = []
 
     agents = [
@@ -82,6 +82,11 @@ async def serve(
             task.result()
     if errors and on_error is None:
         raise errors[0]
+
+
+def process_name(pid: int) -> str:
+    """How statuses name a process of this machine."""
+    return f"{socket.gethostname()}:{pid}"
 
 
 @contextlib.contextmanager

@@ -69,5 +69,11 @@ class LocalAgents:
         online = {name for name in new if self._coordinator.is_online(name, now)}
         # One of ours may still be online from a change that was refused.
         self._elsewhere = (self._elsewhere & new) | (online - pool.pids.keys() if online else set())
+        # One may have joined and died since we last looked.
+        self._elsewhere |= {
+            name
+            for name in new - online
+            if (last := self._coordinator.last_process(name)) is not None and last not in pool.names
+        }
         others = self._elsewhere | online
         pool.supervise([name for name in self.startable() if name not in others])

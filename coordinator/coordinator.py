@@ -116,6 +116,13 @@ class Coordinator(Machine):
         """Whether some process is that agent."""
         return self._roster[name].live(self._clock.read(now)) is not None
 
+    def last_process(self, name: str) -> str | None:
+        """The process that was last heard as that member of the run, even if it has gone."""
+        state, status = self._state, self._roster[name].status
+        if state is None or status is None or name in state.joining:
+            return None
+        return status.process if status.run == state.run.id else None
+
     def progress(self, now: float) -> Progress:
         """Where the run stands. It is worked out no more often than a survey."""
         now = self._clock.read(now)

@@ -14,6 +14,7 @@ from typing import Any, Self
 from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.host import Order
 from h2sync.agents.plants.base import PlantFactory
+from h2sync.agents.serving import process_name
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire import Broker
@@ -61,6 +62,8 @@ class AgentPool:
         self._hosts: list[subprocess.Popen[bytes]] = []
         self._processes: dict[int, _Process] = {}
         self.started: set[str] = set()
+        self.names: set[str] = set()
+        """How its processes, past and present, name themselves in their agents' statuses."""
         self._orders = 0
 
     async def __aenter__(self) -> Self:
@@ -135,7 +138,9 @@ class AgentPool:
         process = self._processes.get(report["key"])
         if process is None:
             return
-        process.pid = report.get("pid", process.pid)
+        if "pid" in report:
+            process.pid = report["pid"]
+            self.names.add(process_name(report["pid"]))
         process.exit = report.get("exit", process.exit)
         if "error" in report:
             process.failed |= {report["agent"]} if report["agent"] else set(process.agents)

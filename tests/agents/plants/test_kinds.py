@@ -11,6 +11,7 @@ import pytest
 
 from h2sync.agents import LocalPlant
 from h2sync.api import MessageError, Network, Remote, RunError, run, simulate
+from h2sync.api.local_agents import LocalAgents
 from h2sync.wire.messages.running import Telemetry
 from support import DEADLINE, assert_same_states, eventually, listener, write
 
@@ -237,8 +238,19 @@ async def test_a_run_leaves_a_new_agent_to_the_process_that_has_its_plant(alone,
 
 
 @pytest.mark.slow
-async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(alone, h2sync):
-    scenario = alone(None, [1]) | {"run": {"duration": "inf"}}
+@pytest.mark.parametrize("noticed", [True, False], ids=["seen at work", "gone before a look"])
+async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(
+    alone, h2sync, monkeypatch, noticed
+):
+    scenario, pools = alone(None, [1]) | {"run": {"duration": "inf"}}, []
+    supervise = LocalAgents.supervise
+
+    def look(agents, pool):
+        if noticed:
+            supervise(agents, pool)
+            pools.append(pool)
+
+    monkeypatch.setattr(LocalAgents, "supervise", look)
     async with Network(scenario) as network:
         own = ["agent", "3", "--plant", "linear", "-o", "A=[[-2]]", "--broker", network.broker]
         third = h2sync(*own)
@@ -251,6 +263,8 @@ async def test_a_run_does_not_replace_an_agent_from_elsewhere_that_is_away(alone
         await third.says("runs from step")
         third.kill()
         await network.until(lambda progress: "3" in progress.offline, DEADLINE)
+        noticed, pools = True, []
+        assert "3" not in (await eventually(lambda: pools))[0].started
         await h2sync(*own).says("runs from step")
         assert "3" not in network.pids
         assert "another plant runs at agent 3" in (await network.stop()).caveats[0]
