@@ -241,7 +241,8 @@ async def test_a_run_starts_over_a_link_that_needs_many_seconds_for_a_plan(
         far = h2sync("agent", "a", "--broker", slow.url)
         h2sync("agent", "b", "--broker", mosquitto.url)
         result = await h2sync("coordinator", path, "--broker", mosquitto.url, "--json").json(150)
-    assert "lost the broker" not in far.stderr
+        # The agent may outlive the coordinator, and would then lose the relay as that closes.
+        assert "lost the broker" not in far.stderr
     assert_same_states(result, api.simulate(scenario))
 
 
