@@ -36,7 +36,7 @@ class Nats:
     def __enter__(self):
         with self.log.open("ab") as log:
             self.process = subprocess.Popen([program("nats-server"), "-c", self._file], stderr=log)
-        wait_for_port(self.port, self.process)
+        wait_for_port(self.port, self.process, self.log)
         return self
 
     def kill(self, *exception):

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 
+from support import free_port
+
 
 class Relay:
     """Leads to `port`, inside `async with`.
@@ -16,12 +18,12 @@ class Relay:
         self._tasks = set()
         self._server = None
         self.shut = False
-        self.port = self.connections = 0
+        self.connections = 0
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
 
     async def __aenter__(self):
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port)
-        self.port = self._server.sockets[0].getsockname()[1]
-        self.url = f"mqtt://127.0.0.1:{self.port}"
         return self
 
     async def __aexit__(self, *exception):

@@ -5,6 +5,7 @@ import contextlib
 import inspect
 import json
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -19,6 +20,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 H2SYNC = [sys.executable, "-P", "-m", "h2sync.cli"]
 DEADLINE = 60
+_PORTS = iter(random.SystemRandom().sample(range(20_000, 32_000), 12_000))
+_MOST_LOCKS = 100
+_locks = []
 
 
 def paper(**run):
@@ -66,17 +70,33 @@ def program(name):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A port that stays free until a server takes it, and while that server is down.
+
+    The system hands out none of these by itself. The UDP port of the same number is held as a
+    lock, so that no other process of the tests picks it.
+    """
+    for port in _PORTS:
+        lock = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            lock.bind(("127.0.0.1", port))
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            lock.close()
+            continue
+        _locks.append(lock.detach())
+        if len(_locks) > _MOST_LOCKS:
+            os.close(_locks.pop(0))
+        return port
+    raise AssertionError("no port is free")
 
 
-def wait_for_port(port, process, timeout=DEADLINE):
-    deadline = time.monotonic() + timeout
+def wait_for_port(port, process, log=None):
+    deadline = time.monotonic() + DEADLINE
     while True:
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", port)) == 0:
                 return
-        assert process.poll() is None, f"{process.args} has ended"
+        assert process.poll() is None, f"{process.args} has ended: {log and log.read_text()}"
         assert time.monotonic() < deadline, f"nothing listens on port {port}"
         time.sleep(0.01)
 
@@ -104,10 +124,11 @@ class Mosquitto:
         self._file.write_text(f"user root\nlistener {self.port} 127.0.0.1\n{settings}")
 
     def start(self):
-        with self._file.with_suffix(".log").open("ab") as log:
+        log = self._file.with_suffix(".log")
+        with log.open("ab") as output:
             command = [program("mosquitto"), "-c", self._file]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log)
-        wait_for_port(self.port, self.process)
+            self.process = subprocess.Popen(command, stdout=output, stderr=output)
+        wait_for_port(self.port, self.process, log)
         return self
 
     def kill(self):
