@@ -1,10 +1,13 @@
 """A broker of our own, on loopback."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import shutil
 import socket
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
@@ -16,6 +19,7 @@ from .child import end_child, start_child
 
 _log = logging.getLogger("h2sync")
 _HOST = "127.0.0.1"
+_KEEPER = str(Path(__file__).with_name("keeper.py"))
 
 
 class EmbeddedBroker:
@@ -76,17 +80,17 @@ class EmbeddedBroker:
         allow_open_files(self._clients + 64)
         if self._falls_back:
             _log.info("Mosquitto is not installed, so the broker is amqtt, which is much slower")
-        port = _free_port(self._port)
         program = [self._program] if self._program else []
-        self._keeper = start_child(str(Path(__file__).with_name("keeper.py")), str(port), *program)
-        self.broker = Broker("mqtt", _HOST, port)
-        try:
-            while not _listening(port):
-                self._check()
-                await asyncio.sleep(0.01)
-        except BaseException:
-            await self.__aexit__()
-            raise
+        with _reserved(self._port) as port:
+            self._keeper = start_child(_KEEPER, str(port), *program)
+            self.broker = Broker("mqtt", _HOST, port)
+            try:
+                while not _listening(port):
+                    self._check()
+                    await asyncio.sleep(0.01)
+            except BaseException:
+                await self.__aexit__()
+                raise
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -123,16 +127,26 @@ def _find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=os.pathsep.join(filter(None, folders)))
 
 
-def _free_port(port: int) -> int:
-    try:
-        with socket.create_server((_HOST, port)) as probe:
-            found: int = probe.getsockname()[1]
-    except OSError as error:
-        cause = os.strerror(error.errno or 0).lower()
-        raise BrokerError(
-            f"cannot listen on port {port} ({cause}): choose another with --port"
-        ) from None
-    return found
+@contextlib.contextmanager
+def _reserved(port: int) -> Iterator[int]:
+    """A free port, which Linux hands to nobody else while the broker starts.
+
+    Only there can the broker listen on a port that we have bound, so elsewhere we let go at once.
+    """
+    with socket.socket() as holder:
+        if os.name == "posix":
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            holder.bind((_HOST, port))
+        except OSError as error:
+            cause = os.strerror(error.errno or 0).lower()
+            raise BrokerError(
+                f"cannot listen on port {port} ({cause}): choose another with --port"
+            ) from None
+        found = holder.getsockname()[1]
+        if sys.platform != "linux":
+            holder.close()
+        yield found
 
 
 def _listening(port: int) -> bool:

@@ -1,6 +1,8 @@
 """Any broker gives the same numbers."""
 
 import asyncio
+import socket
+import sys
 
 import pytest
 
@@ -47,6 +49,30 @@ def test_mosquitto_is_found_where_its_windows_installer_says(tmp_path, monkeypat
     monkeypatch.setenv("MOSQUITTO_DIR", str(tmp_path))
     with pytest.raises(BrokerError, match="I am the one"):
         asyncio.run(EmbeddedBroker().__aenter__())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can hold a port for another")
+async def test_nobody_else_gets_the_port_of_an_embedded_broker_that_is_slow_to_start(
+    tmp_path, monkeypatch
+):
+    go = tmp_path / "go"
+    script = f'while ! test -e "{go}"; do sleep 0.02; done; exec {program("mosquitto")} "$@"'
+    (tmp_path / "mosquitto").write_text(f"#!/bin/sh\n{script}\n")
+    (tmp_path / "mosquitto").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    embedded = EmbeddedBroker()
+
+    async def intrude():
+        try:
+            await eventually(lambda: hasattr(embedded, "broker"))
+            with socket.socket() as other, pytest.raises(OSError, match="in use"):
+                other.bind(("127.0.0.1", embedded.broker.port))
+        finally:
+            go.touch()
+
+    intruder = asyncio.create_task(intrude())
+    async with embedded, Remote(broker=embedded.broker):
+        await intruder
 
 
 @pytest.mark.slow
