@@ -28,7 +28,8 @@ class Remote(Session):
     """An operator's connection to a network, inside `async with`.
 
     Times are in seconds from the start of the run, and each `timeout` is in seconds too. A request
-    that is refused leaves the run as it was.
+    that is refused leaves the run as it was. One to a coordinator that is not there fails after
+    three heartbeats, and one that has only fallen silent gets the whole `timeout`.
 
     Parameters
     ----------

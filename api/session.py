@@ -146,7 +146,8 @@ class Session:
                 if silent != [""]:
                     self._check_member(silent[0])
                 overdue = now > began + SILENCE * self._view.heartbeat
-                absent = silent == [""] and overdue and not self._view.beacon(now)
+                # One that has only fallen silent may be held up, as in a cluster's election.
+                absent = silent == [""] and overdue and not self._view.expects_coordinator
                 if absent or now > began + timeout:
                     who = "the coordinator" if silent == [""] else listing(silent, "agent")
                     raise RunError(

@@ -53,6 +53,11 @@ class View:
             else None
         )
 
+    @property
+    def expects_coordinator(self) -> bool:
+        """Whether one has been heard, and neither it nor its will has said that it is gone."""
+        return self._beacon is not None and self._beacon[0].phase != "offline"
+
     def status(self, agent: str, now: float) -> Status | None:
         """An agent's latest heartbeat, if it is online."""
         status, heard_at = self._statuses.get(agent, (None, -math.inf))

@@ -1,5 +1,6 @@
 """Faults with real processes and Mosquitto."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -233,6 +234,19 @@ async def test_sigterm_gives_a_clean_exit_whatever_the_broker_does(
             await command.ends()
         if broker == "silent":
             handshake.close()
+
+
+@pytest.mark.slow
+async def test_a_request_waits_for_a_coordinator_that_is_held_up_but_not_for_a_dead_one(parts):
+    coordinator, *_ = await parts.start(paper(**ENDLESS))
+    coordinator.process.send_signal(signal.SIGSTOP)
+    request = asyncio.create_task(parts.remote.steer([0.5], timeout=60))
+    await asyncio.sleep(4.5)
+    coordinator.process.send_signal(signal.SIGCONT)
+    assert await request > 0
+    coordinator.kill()
+    with pytest.raises(RunError, match="no answer from the coordinator"):
+        await parts.remote.stop(timeout=1e6)
 
 
 async def test_a_run_leaves_nothing_retained(mosquitto):

@@ -8,7 +8,7 @@ import pytest
 from cluster import cluster, reaching
 from h2sync import api
 from h2sync.deploy.deployment import write_deployment
-from h2sync.wire import Broker, BrokerError, RunError, SettingsError
+from h2sync.wire import Broker, BrokerError, SettingsError
 from h2sync.wire.transport.connection import Connection
 from relay import Relay
 from support import Mosquitto, eventually, listener, paper, write
@@ -124,17 +124,6 @@ async def operating(node):
         yield await eventually(opened)
 
 
-async def stop(remote, coordinator):
-    """An election may hold the coordinator up for so long that it seems to be absent."""
-
-    async def heard():
-        with contextlib.suppress(RunError):
-            await remote.stop(timeout=5)
-        return "stopping" in coordinator.stderr
-
-    await eventually(heard)
-
-
 @pytest.mark.slow
 @pytest.mark.timeout(400)
 async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn(
@@ -154,7 +143,7 @@ async def test_lockstep_keeps_every_bit_when_each_node_of_a_cluster_dies_in_turn
                 await groups[number].says(f"moving from {node.url}")
                 await goes_on(remote, 2500)
                 if node is nodes[-1]:
-                    await stop(remote, coordinator)
+                    await remote.stop(timeout=60)
                 else:
                     node.__enter__()
         result = await coordinator.json()
