@@ -76,6 +76,20 @@ def _mind_matrix(links: Links, keys: Keys) -> None:
     # The rows of an averaging matrix, and a diagonal of ones, plainly give each agent a share.
     averaging = any(np.allclose(matrix.sum(axis=axis), 1, atol=0.02) for axis in (0, 1))
     shares = (averaging and np.count_nonzero(diagonal) > 1) or (diagonal == 1).all()
-    if matrix.min() >= 0 and not shares:
+    if _ends_in_totals(matrix):
+        notes.warn(
+            "the matrix's last row and column hold the sums of the others, but were read as one "
+            "more agent: if they are totals, remove them"
+        )
+    elif matrix.min() >= 0 and not shares:
         ids = links.agents or keys.agents
         _mind_loops([ids[row] if ids else str(row + 1) for row in np.flatnonzero(diagonal)])
+
+
+def _ends_in_totals(matrix: Any) -> bool:
+    """Whether it ends as a pivot table does, with the grand total in the corner."""
+    if matrix.shape[0] < 3 or not matrix[-1, -1] > 0:
+        return False
+    # A line with its total sums to twice that total. A spreadsheet may show rounded cells.
+    lines = (matrix.sum(axis=1), matrix[:, [-1]]), (matrix.sum(axis=0), matrix[[-1], :])
+    return all(np.allclose(sums, 2 * last.toarray().ravel(), 0.01, 0) for sums, last in lines)

@@ -1,11 +1,12 @@
 """Edge lists, with or without titles, a header and weights."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.wording import brief, suggest
+from h2sync.common.wording import brief, listing, suggest
 
 from ... import notes
 from ..cells import Row, Table, folded, is_number, numbers, value_of
@@ -53,6 +54,21 @@ def _fit(edges: list[Edge]) -> Fit:
     return Fit.ODD if odd or unusual else Fit.CLEAN
 
 
+def _mismatch(table: Table) -> str:
+    """How the names across the top differ from those down the side."""
+    top = Counter(filter(None, table.rows[0].cells))
+    side = Counter(row.cells[0] for row in table.rows[1:] if row.cells[0])
+    findings = {
+        "only the top has": [name for name in top if name not in side],
+        "only the side has": [name for name in side if name not in top],
+        "there is more than one": [name for name, count in (top | side).items() if count > 1],
+    }
+    said = [
+        f"{what} {listing(list(map(brief, names)))}" for what, names in findings.items() if names
+    ]
+    return f", but {'; '.join(said)}" if said else ""
+
+
 def _links(table: Table, keys: Keys) -> Links:
     table, marks = take_marks(table)
     layout = lay_out(table, keys)
@@ -65,6 +81,7 @@ def _links(table: Table, keys: Keys) -> Links:
         raise ScenarioError(
             f"line {table.rows[0].line} begins with an empty cell. An edge needs two agents, and a "
             "matrix with names needs the same agents across the top as down the side"
+            + _mismatch(table)
         )
     column = None if marks.attributes else _weight_column(layout, keys)
     _check_rows(layout, table.delimiter, keys)

@@ -465,3 +465,17 @@ def test_a_weight_column_beside_a_matrix_warns(with_file):
 def test_an_edge_to_a_node_that_graphml_does_not_list_warns(with_file):
     text = GRAPHML.replace("</graph>", '<edge source="1" target="00"/></graph>')
     assert "'00', which is not among its nodes" in only_warning(with_file(text))
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_the_totals_of_a_pivot_table_are_pointed_out(with_file, with_graph, directed):
+    weights = np.triu(RING) + 3 * np.tril(RING) if directed else RING
+    links = pd.DataFrame(weights, list("abcd"), list("abcd")).stack().reset_index(name="weight")
+    table = links.pivot_table("weight", "level_0", "level_1", "sum", margins=True)
+    for scenario in (
+        with_file(table.to_csv(), directed=directed),
+        with_graph({"matrix": table.to_numpy(), "directed": directed}),
+    ):
+        assert "if they are totals, remove them" in only_warning(scenario)
+    table.iloc[-1, -1] = 0
+    assert not with_file(table.to_csv(), directed=directed).warnings
