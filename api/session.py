@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError, SpecificationError
 from h2sync.common.wording import listing
+from h2sync.monitor.names import Names
 from h2sync.monitor.view import View
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.codec import LARGEST_REQUEST
@@ -170,3 +171,9 @@ class Session:
             raise errors.get(answer.kind or "", MessageError)(answer.reason)
         self._note(answer.note)
         return answer.step or 0
+
+
+def names_heard(session: Session) -> Names | None:
+    """What the latest run that a session has heard of calls its entries."""
+    manifest = session._view.manifest
+    return None if manifest is None else Names.of(manifest)

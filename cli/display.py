@@ -19,6 +19,8 @@ from h2sync.api import Broker, Design, Progress, Result, Scenario
 from h2sync.api.prepare import design_quietly
 from h2sync.common.errors import RunError
 from h2sync.common.wording import counted, listing
+from h2sync.design import Plant
+from h2sync.monitor.names import Names
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.broker import published
 
@@ -62,7 +64,7 @@ def show_result(
     result: Result,
     *,
     as_json: bool,
-    scenario: Scenario | None = None,
+    names: Plant | Names | None = None,
     with_warnings: bool = False,
 ) -> None:
     """Print how a run ended. Whoever ran it has seen its warnings as they arose."""
@@ -75,9 +77,9 @@ def show_result(
         widest = max(9 if result.reference else 5, *map(len, result.x))
         fit = max(1, min(6, (out.width - widest - 3) // 14))
         heading = "final x" if visible else "final y"
-        if scenario is not None and scenario.plant.named:
-            names = scenario.plant.states if visible else scenario.plant.outputs
-            heading += "\n" + "  ".join(f"{name[:12]:>12}" for name in names[:fit])
+        if names is not None and names.named:
+            entries = names.states if visible else names.outputs
+            heading += "\n" + "  ".join(f"{name[:12]:>12}" for name in entries[:fit])
         table = Table("agent", heading, box=None, pad_edge=False)
         reference = {"reference": result.reference} if visible and result.reference else {}
         for name, x in (result.x | reference).items():

@@ -11,7 +11,8 @@ import click
 from .options import broker_options, json_option, scenario_argument
 
 if TYPE_CHECKING:
-    from h2sync.api import Broker, Remote
+    from h2sync.api import Broker, Remote, Result
+    from h2sync.monitor.names import Names
 
 _T = TypeVar("_T")
 # So that a negative number is not taken for an option.
@@ -140,10 +141,15 @@ def apply(
 @broker_options()
 def stop(as_json: bool, broker: "Broker", network: str | None) -> None:
     """End a run at one agreed step, and print its result."""
+    from h2sync.api.session import names_heard
+
     from .display import check_stopped, show_result
 
-    result = _with_remote(network, broker, lambda remote: remote.stop())[0]
-    show_result(result, as_json=as_json, with_warnings=True)
+    async def act(remote: "Remote") -> "tuple[Result, Names | None]":
+        return await remote.stop(), names_heard(remote)
+
+    result, names = _with_remote(network, broker, act)[0]
+    show_result(result, as_json=as_json, names=names, with_warnings=True)
     check_stopped(result)
 
 

@@ -77,7 +77,7 @@ def coordinator(
             show_disturb_line(scenario, broker)
         result = run_main(main())
     if result is not None:
-        show_result(result, as_json=as_json, scenario=scenario)
+        show_result(result, as_json=as_json, names=scenario.plant)
         check_stopped(result)
 
 

@@ -83,7 +83,7 @@ def simulate(
             result = api.simulate(scenario, design=design, on_step=on_step, out=out, force=force)
     except KeyboardInterrupt:
         exit_interrupted()
-    show_result(result, as_json=as_json, scenario=scenario)
+    show_result(result, as_json=as_json, names=scenario.plant)
 
 
 def _check_out(out: Path | None, force: bool) -> None:
@@ -153,7 +153,7 @@ def _run_network(
         async with page:
             with stdout_aside(as_json):
                 result = await conduct()
-            show_result(result, as_json=as_json, scenario=scenario)
+            show_result(result, as_json=as_json, names=scenario.plant)
             started.clear()
             results.append(result)
             if not interrupted and not as_json:

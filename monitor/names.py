@@ -33,6 +33,11 @@ class Names:
             _usable(channels, "d", len(latest.revision.E[0])),
         )
 
+    @property
+    def named(self) -> bool:
+        """Whether any names were given."""
+        return any(map(self.given, "xuy"))
+
     def entries(self, signal: str) -> tuple[str, ...]:
         """The names of "x", "u", "y" or "d"."""
         return {"x": self.states, "u": self.inputs, "y": self.outputs, "d": self.channels}[signal]
@@ -40,7 +45,7 @@ class Names:
     def given(self, signal: str) -> bool:
         """Whether the user has named that signal's entries. Those of d follow from the others."""
         if signal == "d":
-            return any(map(self.given, "xuy")) and self.channels[0] != "d1"
+            return self.named and self.channels[0] != "d1"
         return signal != "w" and self.entries(signal) != numbered(signal, len(self.entries(signal)))
 
     def columns(self, signal: str, width: int) -> tuple[str, ...]:

@@ -31,6 +31,15 @@ async def test_demo_prints_the_design_and_how_far_the_agents_converged(h2sync):
 
 
 @pytest.mark.slow
+async def test_stop_heads_the_final_states_with_their_names(h2sync, mosquitto):
+    scenario = paper(duration="inf")
+    scenario["plant"]["states"] = ["angle", "rate"]
+    async with Network(scenario, broker=mosquitto.url, processes=1):
+        output = (await h2sync("stop", "--broker", mosquitto.url).ends()).stdout
+    assert ["angle", "rate"] in [line.split()[-2:] for line in output.splitlines()]
+
+
+@pytest.mark.slow
 async def test_run_and_simulate_print_the_same_json(h2sync, tmp_path):
     path = write(tmp_path / "scenario.json", paper())
     options = [path, "--json", "--step", "0.02", "--delay", "2", "--duration", "3"]
