@@ -27,9 +27,13 @@ class BeaconSender:
         """Some agent has missed the news."""
         self.due = min(self.due, self.sent_at + self._run.pulse / 2)
 
-    def greet(self) -> None:
-        """Some agent has yet to find us. Until it does, it sends a status every second."""
-        self.due = min(self.due, self.sent_at + max(self._run.pulse / 5, HEARTBEAT / 2))
+    def greet(self, *, last: bool) -> None:
+        """Some agent has yet to find us. Until it does, it sends a status every second.
+
+        One beacon serves all that have come meanwhile, and after the `last` no more will come.
+        """
+        wait = HEARTBEAT / 2 if last else max(self._run.pulse / 5, HEARTBEAT / 2)
+        self.due = min(self.due, self.sent_at + wait)
 
     def meet(self, other: Beacon, state: RunState | None, now: float, age: float) -> None:
         """Note another coordinator, and raise `RunError` if we are the one to leave.

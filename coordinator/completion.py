@@ -18,6 +18,8 @@ class Completion:
     def __init__(self, state: RunState, warnings: list[str]) -> None:
         self.disagreement: tuple[int, float] | None = None
         """The latest step for which every live agent has a checkpoint, and the figure there."""
+        self.unfinished: list[str] = []
+        """The agents that had yet to finish at the latest look."""
         self._state = state
         self._warnings = warnings
         self._first_final = self._abandoned_since = math.inf
@@ -32,7 +34,7 @@ class Completion:
         finals = {name: checkpoint for name, checkpoint in saved.items() if checkpoint.final}
         if finals and (run.lockstep or self._first_final > now):
             self._first_final, self._first_final_time = now, state.network_time(now)
-        rest = [name for name in latest.agents if name not in finals]
+        self.unfinished = rest = [name for name in latest.agents if name not in finals]
         abandoned = not run.lockstep and roster.absent(rest, now) == rest
         self._abandoned_since = min(self._abandoned_since, now) if abandoned else math.inf
         if not rest or (abandoned and now > self._first_final + run.heartbeat):

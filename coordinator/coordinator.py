@@ -24,6 +24,7 @@ from .clock import LONGEST_NAP, AwakeClock
 from .ending import Ending
 from .gathering import Gathering, WaitingLog
 from .history import CannotAdoptError
+from .pace import SurveyPace
 from .phases import ENDED, TRANSITIONS, Event, Phase, announced
 from .plans import LostCheckpointError
 from .progress import Progress
@@ -75,10 +76,7 @@ class Coordinator(Machine):
         self._gathering = self._begin_gathering(now)
         self._offline_since: float | None = now
         self._ending: Ending | None = None
-        # A survey looks at every agent. Spacing surveys by the network's size keeps their share
-        # of the time constant, and the ticks between them cost nothing per agent.
-        self._spacing = 2e-3 + 1.5e-4 * len(manifest.members)
-        self._surveyed_at = -math.inf
+        self._pace = SurveyPace(len(manifest.members))
         self._progress: tuple[float, Progress] | None = None
         self.subscriptions = self._always = frozenset(
             [topics.of(kind) for kind in ("coordinator", "manifest", *_REQUESTS)]
@@ -126,7 +124,7 @@ class Coordinator(Machine):
     def progress(self, now: float) -> Progress:
         """Where the run stands. It is worked out no more often than a survey."""
         now = self._clock.read(now)
-        if self._progress is None or now >= self._progress[0] + self._spacing:
+        if self._progress is None or now >= self._progress[0] + self._pace.spacing:
             phase, manifest = announced(self.phase), self.manifest
             offline = () if self.result else self._roster.absent(manifest.latest.agents, now)
             progress = Progress(phase, 0, manifest.run.steps, None, 0, tuple(offline))
@@ -146,7 +144,7 @@ class Coordinator(Machine):
         self._offline_since = self._clock.read(now)
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
-        self.wake = min(self.wake, now + min(self._spacing, 0.02))
+        self.wake = min(self.wake, now + min(self._pace.spacing, 0.02))
         kind, agent = self._channel.topics.split(topic)
         awake = self._clock.read(now)
         try:
@@ -180,10 +178,11 @@ class Coordinator(Machine):
 
     def tick(self, now: float) -> None:
         now, run = self._clock.read(now), self.manifest.run
-        wake = self._surveyed_at + self._spacing
+        wake = self._pace.due
         try:
             if now >= wake - 1e-6:
-                self._surveyed_at, wake = now, now + run.pulse
+                wake = now + run.pulse
+                self._pace.surveyed(now)
                 self._survey(now)
             elif self._active is not None and self.phase not in ENDED:
                 self._active.plans.send(now)
@@ -196,10 +195,10 @@ class Coordinator(Machine):
             run_id = state.run.id if state else adoption.run_id if adoption else None
             reason = str(self.error) if self.phase == "failed" else ""
             self._beacon.send(self.phase, run_id, state, reason, now)
-        if self._surveyed_at == -math.inf:
+        if self._pace.due == -math.inf:
             wake = now
         elif self._disk is not None and self.phase not in ENDED:
-            wake = min(wake, max(self._disk.wake, self._surveyed_at + self._spacing))
+            wake = min(wake, max(self._disk.wake, self._pace.due))
         self.wake = min(wake, self._beacon.due, now + LONGEST_NAP) + self._clock.asleep
 
     @property
@@ -209,25 +208,31 @@ class Coordinator(Machine):
     def _move(self, event: Event, now: float) -> None:
         """The only way to another phase. All hear of it at once."""
         before, self.phase = self.phase, TRANSITIONS[self.phase, event]
-        self._surveyed_at, self._progress = now if event == "run lost" else -math.inf, None
+        self._progress = None
+        if event == "run lost":
+            self._pace.surveyed(now)
+        else:
+            self._pace.at_once()
         self._beacon.at_once(now)
         # A failed adoption keeps its run's id, so that the agents of that run hear of the end.
         if before == "adopting" and event != "failure":
             self._adoption, self.subscriptions = None, self._always
 
     def _on_status(self, name: str, status: Status, now: float) -> None:
+        last = self._pace.heard(name)
         if not self._roster[name].take_status(status, now):
             return
         unaware = self.phase == "running" and status.fingerprints and status.start is None
         if status.coordinator != self._channel.instance or unaware:
             self._beacon.soon()
         if status.coordinator is None and self.phase == "gathering":
-            self._beacon.greet()
+            self._beacon.greet(last=last)
         if self._active is not None:
             self._active.answer_status(name, status, now)
 
     def _on_checkpoint(self, name: str, checkpoint: Checkpoint, retained: bool, now: float) -> None:
         check_sizes(checkpoint, self._own.run)
+        self._pace.heard(name)
         if self._active is not None:
             self._active.take_checkpoint(name, checkpoint, retained, now)
         else:
@@ -265,6 +270,7 @@ class Coordinator(Machine):
         run, active = self.manifest.run, self._active
         if self._ending is not None:
             self.finished = self.finished or self._ending.is_over(self._beacon.sent_at, now)
+            self._pace.held_up_by(self._ending.staying)
         elif self._offline_since is not None:
             away = now - self._offline_since
             if self.phase == "running" and run.lockstep and away > run.patience:
@@ -289,6 +295,7 @@ class Coordinator(Machine):
             self._adoption = Adoption(self._own, run_id, snapshot, self._roster, instance, now)
             return self._move("run found", now)
         if missing := gathering.missing(now):
+            self._pace.held_up_by(missing)
             return self._waiting.note(missing, now)
         gathering.prepare(self._open(gathering.manifest(self._serial, now), now), now)
         return self._move("agents in", now)
@@ -319,6 +326,7 @@ class Coordinator(Machine):
     def _check(self, active: ActiveRun, now: float) -> None:
         active.changes.survey(now)
         if not active.start_check.ready(now):
+            self._pace.held_up_by(active.start_check.unready)
             self._waiting.note(self._roster.absent(active.state.members(), now), now)
         elif not self._hold and not active.changes.busy:
             active.state.begin(now)
@@ -333,6 +341,7 @@ class Coordinator(Machine):
             self._beacon.at_once(now)
         self.result = active.survey(now)
         if self.result is None:
+            self._pace.held_up_by(active.completion.unfinished)
             return active.hand_out(now)
         self._channel.send("result", self.result)
         return self._end(None, now)

@@ -13,6 +13,8 @@ class Ending:
     def __init__(
         self, cause: RunError | None, roster: Roster, disk: DiskCopy | None, now: float
     ) -> None:
+        self.staying: list[str] = []
+        """The agents that were still in a run at the latest look."""
         self._roster = roster
         self._disk = disk
         self._began = now
@@ -22,9 +24,9 @@ class Ending:
     def is_over(self, announced_at: float, now: float) -> bool:
         """Whether a beacon has announced the end, and every agent has heard it or had its time."""
         closed = self._disk is None or self._disk.close(clear=not self._keep)
-        left = all(status.run is None for status in self._roster.online(now).values())
+        self.staying = [name for name, each in self._roster.online(now).items() if each.run]
         overdue = now > self._began + self._roster.silence
-        return announced_at >= self._began and ((left and closed) or overdue)
+        return announced_at >= self._began and ((closed and not self.staying) or overdue)
 
     def _explained(self, text: str) -> RunError:
         kept = self._disk.latest if self._disk and self._keep else None

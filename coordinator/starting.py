@@ -12,6 +12,8 @@ class StartCheck:
     """Decides that a run may start, and raises `RunError` where it never will."""
 
     def __init__(self, state: RunState) -> None:
+        self.unready: list[str] = []
+        """The agents that held up a new run at the latest look."""
         self._state = state
         self._checking_since = math.inf
 
@@ -28,13 +30,14 @@ class StartCheck:
         if state.resumed_at is not None:
             return self._ready_again(names, now)
         statuses = [state.current(name, now) for name in names]
-        if None in statuses:
+        self.unready = [
+            name
+            for name, status in zip(names, statuses, strict=True)
+            if not (status and status.phase == "ready" and state.saved(name))
+        ]
+        if not self.unready or None in statuses:
             self._checking_since = math.inf
-            return False
-        saved = all(map(state.saved, names))
-        if saved and all(status and status.phase == "ready" for status in statuses):
-            self._checking_since = math.inf
-            return True
+            return not self.unready
         self._checking_since = min(self._checking_since, now)
         if now > self._checking_since + state.link_check:
             deaf = listing(roster.deaf_links(names, now))

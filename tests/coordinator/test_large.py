@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 
 from h2sync.api import design, load, simulate
+from h2sync.coordinator.pace import SurveyPace
 from h2sync.coordinator.planning import make_manifest
 from support import assert_same_states, paper
 from world import COORDINATOR, TOPICS, World, manifest_of
@@ -66,6 +67,15 @@ def test_an_agent_that_has_missed_a_beacon_does_not_wait_long_for_the_next():
         world.start(name)
     world.until(lambda: world.coordinator.phase != "gathering")
     assert world.now < world.manifest.run.pulse / 3
+
+
+def test_no_phase_waits_for_the_next_survey_once_the_last_agent_is_through(monkeypatch):
+    pace = SurveyPace(50_000)
+    monkeypatch.setattr("h2sync.coordinator.coordinator.SurveyPace", lambda agents: pace)
+    world = World(manifest_of(large(6), **SLOW)).start_all()
+    world.until(lambda: world.coordinator.finished)
+    assert_same_states(world.coordinator.result, simulate(large(6)))
+    assert world.now < pace.spacing
 
 
 def test_a_first_checkpoint_is_sent_once_unless_it_is_lost():
