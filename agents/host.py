@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from h2sync.common.errors import SettingsError
+from h2sync.common.garbage import fewer_collections
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.runner import run_main, wait_for_end
@@ -108,12 +109,14 @@ def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
     def on_error(agent: str | None, error: Exception) -> None:
         _report(reports, key=order.key, agent=agent, error=str(error)[:600])
 
-    code = 0
+    code, until_exit = 0, contextlib.ExitStack()
     try:
         _report(reports, key=order.key, pid=os.getpid())
         threading.Thread(target=end_with_parent, daemon=True).start()
         sys.path += [entry for entry in order.path if entry not in sys.path]
         (plants, controllers), topics = pickle.loads(order.plants), Topics(order.network)
+        # Never undone, or the garbage of all agents would be searched just before the exit.
+        until_exit.enter_context(fewer_collections(len(plants)))
         run_main(
             serve(
                 plants,

@@ -1,15 +1,14 @@
 """Agents in one event loop, each with a connection of its own."""
 
 import asyncio
-import contextlib
-import gc
 import os
 import secrets
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from h2sync.common.errors import RunError
+from h2sync.common.garbage import fewer_collections
 from h2sync.wire import Broker
 from h2sync.wire.clock import monotonic
 from h2sync.wire.driver import Driver
@@ -71,7 +70,7 @@ async def serve(
     hints = explain_waiting(broker, topics.network, first.name, waiting, lambda: first.online)
     lookout = asyncio.create_task(hints)
     try:
-        with _fewer_collections(len(agents)):
+        with fewer_collections(len(agents)):
             await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
         for task in (*tasks, lookout):
@@ -87,17 +86,3 @@ async def serve(
 def process_name(pid: int) -> str:
     """How statuses name a process of this machine."""
     return f"{socket.gethostname()}:{pid}"
-
-
-@contextlib.contextmanager
-def _fewer_collections(agents: int) -> Iterator[None]:
-    """Thousands of agents are a million objects, which Python would search again and again."""
-    usual, *older = gc.get_threshold()
-    crowded = 0 < usual < 50 * agents
-    if crowded:
-        gc.set_threshold(50 * agents, *older)
-    try:
-        yield
-    finally:
-        if crowded:
-            gc.set_threshold(usual, *older)

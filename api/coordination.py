@@ -11,6 +11,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from h2sync.common.errors import RunError
+from h2sync.common.garbage import fewer_collections
 from h2sync.coordinator import Progress
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.coordinator.planning import check_sendable, make_manifest
@@ -134,7 +135,8 @@ class LocalCoordinator:
             )
         )
         try:
-            return await self.serve()
+            with fewer_collections(len(machine.manifest.members)):
+                return await self.serve()
         finally:
             lookout.cancel()
             await asyncio.wait([lookout])

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from h2sync.common.errors import MessageError, RunError, ScenarioError, SpecificationError
-from h2sync.deploy import EmbeddedBroker
+from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.design.decay import Decay
@@ -190,7 +190,7 @@ class CostMeasurement:
             self._watch: asyncio.Task[None] | None = None
             if not (broker or os.environ.get("H2SYNC_BROKER")):
                 embedded = EmbeddedBroker(clients=len(scenario.agents))
-                broker = (await stack.enter_async_context(embedded)).broker
+                broker = shortest_way(await stack.enter_async_context(embedded))
                 self._watch = asyncio.create_task(embedded.watch())
                 stack.callback(self._watch.cancel)
             self._broker = Broker.from_url(broker)

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from h2sync.common.errors import RunError
+from h2sync.common.garbage import fewer_collections
 from h2sync.coordinator import Progress
 from h2sync.coordinator.planning import step_count
-from h2sync.deploy import EmbeddedBroker
+from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
@@ -217,13 +218,16 @@ class Network(Remote):
 
     async def _open(self) -> None:
         scenario, stack = self.scenario, self._stack
+        stack.enter_context(fewer_collections(len(scenario.agents)))
         prepared, watchers = PreparedRun(scenario, self.design), [self._supervise]
         stack.enter_context(prepared.kept_in(self._state))
+        nearby = None
         if self._given_broker is None:
             embedded = EmbeddedBroker(clients=len(scenario.agents))
             self._given_broker = (await stack.enter_async_context(embedded)).broker
             stack.callback(setattr, self, "_given_broker", None)
             watchers.append(embedded.watch)
+            nearby = shortest_way(embedded)
         await super()._open()
         coordinator = LocalCoordinator(prepared, self.broker, hold=self._hold)
         machine = coordinator.machine
@@ -235,7 +239,9 @@ class Network(Remote):
             self._recorder = await stack.enter_async_context(recorder)
             # The run's last messages may still be on their way.
             stack.push_async_callback(lambda: recorder.ended(10.0 if machine.result else 0.3))
-        pool = AgentPool(self.broker, self.name, agents.plants, controllers=agents.controllers)
+        pool = AgentPool(
+            nearby or self.broker, self.name, agents.plants, controllers=agents.controllers
+        )
         self._local = coordinator, agents, await stack.enter_async_context(pool)
         pool.start(agents.startable(), self._processes)
         self._task = asyncio.create_task(self._conduct(watchers))

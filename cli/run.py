@@ -1,5 +1,7 @@
 """`run`, `demo` and `simulate`: a whole network from one command."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -166,6 +168,8 @@ def _run_network(
             running.request_stop()
         return bool(started)
 
+    # Python's last search for garbage would take a second over a large network's records.
+    atexit.register(gc.freeze)
     run_main(main(), on_signal)
     if not results:
         exit_interrupted()

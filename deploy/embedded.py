@@ -7,19 +7,21 @@ import os
 import shutil
 import socket
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
 from h2sync.common.errors import BrokerError, SettingsError
 from h2sync.wire import Broker
+from h2sync.wire.transport.broker import LocalBroker
 from h2sync.wire.transport.runner import allow_open_files
 
+from . import keeper
 from .child import end_child, start_child
 
 _log = logging.getLogger("h2sync")
 _HOST = "127.0.0.1"
-_KEEPER = str(Path(__file__).with_name("keeper.py"))
 
 
 class EmbeddedBroker:
@@ -75,14 +77,18 @@ class EmbeddedBroker:
         self._falls_back = kind is None and self._program is None
         self._port = port
         self._clients = clients
+        self._folder: Path | None = None
 
     async def __aenter__(self) -> Self:
         allow_open_files(self._clients + 64)
         if self._falls_back:
             _log.info("Mosquitto is not installed, so the broker is amqtt, which is much slower")
-        program = [self._program] if self._program else []
         with _reserved(self._port) as port:
-            self._keeper = start_child(_KEEPER, str(port), *program)
+            arguments = [str(port)]
+            if self._program:
+                self._folder = Path(tempfile.mkdtemp(prefix="h2sync-broker-"))
+                arguments += self._program, str(self._folder)
+            self._keeper = start_child(keeper.__file__, *arguments)
             self.broker = Broker("mqtt", _HOST, port)
             try:
                 while not _listening(port):
@@ -116,6 +122,14 @@ class EmbeddedBroker:
             raise BrokerError(
                 f"the embedded {self.kind} broker has ended: {said or 'it was killed'}"
             )
+
+
+def shortest_way(embedded: EmbeddedBroker) -> Broker:
+    """The broker's address for agents on this machine, by its Unix socket if it has one."""
+    broker, folder = embedded.broker, embedded._folder
+    if folder is None or not (path := keeper.socket_in(folder)).is_socket():
+        return broker
+    return LocalBroker(broker.scheme, broker.host, broker.port, socket_file=str(path))
 
 
 def _find_mosquitto() -> str | None:

@@ -61,7 +61,7 @@ class Driver:
         """Carry out what the machine asks for. Call it after any event from outside."""
         machine = self._machine
         # Subscriptions come first, or the answer to a greeting could pass us by.
-        if machine.subscriptions is not self._subscriptions:
+        if machine.subscriptions is not self._subscriptions and not machine.finished:
             self._subscriptions = machine.subscriptions
             self._transport.subscribe(machine.subscriptions)
         if machine.outbox:

@@ -206,6 +206,13 @@ class Broker:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class LocalBroker(Broker):
+    """A broker on this machine that we reach by a Unix socket, which costs far less than TCP."""
+
+    socket_file: str
+
+
 def published(broker: Broker) -> Broker:
     """`broker` as hints should name it. In a container, that is its address on the host."""
     if not (url := _variable("PUBLISHED_BROKER")):

@@ -22,7 +22,7 @@ import aiomqtt
 from h2sync.wire.clock import monotonic
 
 from .base import Handlers, Will
-from .broker import Broker
+from .broker import Broker, LocalBroker
 from .frames import Splitter
 from .liveness import Liveness, Patience
 from .websocket import Unwrapper, WebSocketError, wrapped
@@ -65,8 +65,11 @@ class Client(aiomqtt.Client):
         keepalive: int,
     ) -> None:
         self._websocket = broker.scheme.startswith("ws")
+        socket_file = broker.socket_file if isinstance(broker, LocalBroker) else None
+        self._tcp = socket_file is None
+        self._quickack = _QUICKACK if self._tcp else None
         super().__init__(
-            broker.host,
+            socket_file or broker.host,
             broker.port,
             username=broker.username,
             password=broker.password,
@@ -74,7 +77,7 @@ class Client(aiomqtt.Client):
             will=aiomqtt.Will(*will) if will else None,
             keepalive=keepalive,
             timeout=math.inf,
-            transport="websockets" if self._websocket else "tcp",
+            transport="websockets" if self._websocket else "tcp" if self._tcp else "unix",
             websocket_path=(broker.path or "/mqtt") if self._websocket else None,
             tls_context=tls,
         )
@@ -238,8 +241,8 @@ class Client(aiomqtt.Client):
         self._on_drained()
         # A broker with Nagle's algorithm on holds its next message until we acknowledge this
         # one. A write has carried that acknowledgement already.
-        if not self._wrote and _QUICKACK is not None and self._stream is not None:
-            self._stream.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        if not self._wrote and self._quickack and self._stream is not None:
+            self._stream.setsockopt(socket.IPPROTO_TCP, self._quickack, 1)
         return None
 
     def _pass_on(self, frame: bytes) -> None:
@@ -264,7 +267,8 @@ class Client(aiomqtt.Client):
             stream.close()
             return
         self._stream, self._descriptor = stream, stream.fileno()
-        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._tcp:
+            stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._pending = getattr(stream, "pending", None)
         self._loop.add_reader(self._descriptor, self._read)
 

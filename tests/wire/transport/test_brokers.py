@@ -3,7 +3,10 @@
 import asyncio
 import socket
 import sys
+import tempfile
+from pathlib import Path
 
+import psutil
 import pytest
 
 from cluster import Nats, bridged
@@ -19,6 +22,8 @@ from support import (
     program,
     write,
 )
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux does this")
 
 
 @pytest.mark.slow
@@ -51,15 +56,41 @@ def test_mosquitto_is_found_where_its_windows_installer_says(tmp_path, monkeypat
         asyncio.run(EmbeddedBroker().__aenter__())
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can hold a port for another")
+def wrap_mosquitto(folder, monkeypatch, line):
+    """Have this line of shell run before each start of the embedded Mosquitto."""
+    (folder / "mosquitto").write_text(f'#!/bin/sh\n{line}\nexec {program("mosquitto")} "$@"\n')
+    (folder / "mosquitto").chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=":")
+
+
+@on_linux
+@pytest.mark.parametrize("obstacle", [None, "an old Mosquitto", "a space", "a long path"])
+async def test_agents_use_a_unix_socket_where_the_embedded_broker_can_have_one(
+    tmp_path, monkeypatch, obstacle
+):
+    refusal = 'grep -q "^listener 0" "$2" && exit 3' if obstacle == "an old Mosquitto" else ""
+    wrap_mosquitto(tmp_path, monkeypatch, refusal)
+    with tempfile.TemporaryDirectory(dir="/tmp") as top:
+        folder = Path(top, {"a space": "my files", "a long path": "x" * 100}.get(obstacle, "t"))
+        folder.mkdir()
+        Path(top).chmod(0o755)
+        Path(top, "my").write_text("kept")
+        monkeypatch.setattr(tempfile, "tempdir", str(folder))
+        async with Network(paper(duration=1), processes=1, hold=True) as network:
+            over_tcp = psutil.Process(network.pids["1"]).net_connections("tcp")
+            await network.start()
+            assert_same_states(await network.result(), simulate(paper(duration=1)))
+        assert len(over_tcp) >= 6 if obstacle else not over_tcp
+        assert not any(folder.iterdir())
+        assert Path(top, "my").read_text() == "kept"
+
+
+@on_linux
 async def test_nobody_else_gets_the_port_of_an_embedded_broker_that_is_slow_to_start(
     tmp_path, monkeypatch
 ):
     go = tmp_path / "go"
-    script = f'while ! test -e "{go}"; do sleep 0.02; done; exec {program("mosquitto")} "$@"'
-    (tmp_path / "mosquitto").write_text(f"#!/bin/sh\n{script}\n")
-    (tmp_path / "mosquitto").chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    wrap_mosquitto(tmp_path, monkeypatch, f'while ! test -e "{go}"; do sleep 0.02; done')
     embedded = EmbeddedBroker()
 
     async def intrude():
