@@ -240,9 +240,10 @@ class Client(aiomqtt.Client):
                 break
         self._on_drained()
         # A broker with Nagle's algorithm on holds its next message until we acknowledge this
-        # one. A write has carried that acknowledgement already.
+        # one. A write has carried that acknowledgement already. With an even value Linux sends
+        # just this one at once, and lets the next wait for our write.
         if not self._wrote and self._quickack and self._stream is not None:
-            self._stream.setsockopt(socket.IPPROTO_TCP, self._quickack, 1)
+            self._stream.setsockopt(socket.IPPROTO_TCP, self._quickack, 2)
         return None
 
     def _pass_on(self, frame: bytes) -> None:
