@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -218,9 +220,9 @@ def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]
         stop = min(batch.step + batch.count, end)
         part, place = slice(track.taken, stop - batch.step), slice(start - first, stop - first)
         signals = {name: values[part] for name, values in batch.signals().items()}
-        lists = [values.tolist() for values in signals.values()]
+        vectors = map(_vectors, signals.values())
         labels = repeat(batch.generation), repeat(batch.revision)
-        rows[place] = map(Row, repeat(track.blank.id), *lists, *labels)
+        rows[place] = map(Row, repeat(track.blank.id), *vectors, *labels)
         outputs[place] = signals["y"]
         if batch.sizes[0]:
             states[place] = signals["x"]
@@ -230,6 +232,11 @@ def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]
             track.batches.popleft()
             track.taken = 0
     return rows
+
+
+def _vectors(values: Array) -> Iterable[Any]:
+    """Its rows as tuples. Thousands of lists would keep Python's garbage collector busy."""
+    return zip(*values.T.tolist(), strict=True) if values.shape[1] else repeat((), len(values))
 
 
 def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
