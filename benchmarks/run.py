@@ -27,6 +27,7 @@ from support import Mosquitto
 OURS, BARE = "Lockstep, h2sync (rounds/s)", "Lockstep, bare sockets (rounds/s)"
 MANGO, HELICS = "Lockstep, mango-agents (rounds/s)", "Lockstep, HELICS (rounds/s)"
 DEFAULT = "Lockstep, h2sync on a default Mosquitto (rounds/s)"
+EMBEDDED = "Lockstep, h2sync on its embedded Mosquitto (rounds/s)"
 WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
 COST = "{} agents in 2 processes, time per delivered sample (µs)"
 BARE_C = "Lockstep, bare sockets in C (rounds/s)"
@@ -38,6 +39,7 @@ EUROPEAN, WESTERN_THEN = (
     f"{design.SOURCE}9,241-node grid",
     f"{WESTERN} at {whole_runs.release.COMMIT}",
 )
+MISSED = "Realtime at 1,000 Hz in turns, samples missed by {} (%)".format
 PER_AGENT = "{}, time per agent (ms)".format
 RATIOS = simulation.RATIOS | {
     "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
@@ -55,6 +57,7 @@ RATIOS = simulation.RATIOS | {
     "h2sync to bare sockets": (OURS, BARE),
     "h2sync to mango-agents": (OURS, MANGO),
     "h2sync to HELICS": (OURS, HELICS),
+    "the embedded Mosquitto to one over TCP": (EMBEDDED, OURS),
     "default to tuned Mosquitto": (DEFAULT, OURS),
     "recording and dashboard on to off": (WATCHED, OURS),
     "time per sample at 1,000 agents to 100": (COST.format("1,000"), COST.format("100")),
@@ -72,6 +75,7 @@ def lockstep():
             if program := rings.compile_c(folder):
                 figures[BARE_C] = rings.rate(program, tuned.port, 20_000)
             figures[OURS] = whole_runs.lockstep(tuned.url)
+            figures[EMBEDDED] = whole_runs.lockstep()
             figures[DELAYED] = whole_runs.lockstep(tuned.url, delay=8, steps=60_000)
             figures[WATCHED] = asyncio.run(runtime.watched_lockstep(tuned.url, 20_000))
             figures[MANGO] = rings.rate("mango", tuned.port, 1500)
@@ -82,11 +86,16 @@ def lockstep():
 
 def beside_release():
     with whole_runs.released() as release:
-        return (
-            dict(zip((IN_TURNS, RELEASED), turns.rates({}, release), strict=True))
-            if release
-            else {}
-        )
+        if not release:
+            return {}
+        figures = dict(zip((IN_TURNS, RELEASED), turns.rates({}, release), strict=True))
+        with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
+            pairs = [
+                (whole_runs.missed(broker.url), whole_runs.missed(broker.url, release))
+                for _ in range(2)
+            ]
+    ours, theirs = map(list, zip(*pairs, strict=True))
+    return figures | {MISSED("h2sync"): ours, MISSED(whole_runs.release.COMMIT): theirs}
 
 
 def grids():
@@ -106,7 +115,8 @@ def profile():
 def realtime():
     figures = {}
     for hertz in (100, 500, 1000, 2000, 3000):
-        found = asyncio.run(runtime.realtime(None, hertz))
+        with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
+            found = asyncio.run(runtime.realtime(broker.url, hertz))
         figures |= under(f"Realtime at {hertz:,} Hz with delay 4", found)
     return figures
 

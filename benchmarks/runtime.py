@@ -16,6 +16,7 @@ import psutil
 
 from design import SOURCE, power_grid
 from h2sync.api import Dashboard, Network, Remote, demo, load, simulate
+from h2sync.deploy import EmbeddedBroker
 
 ROOT = Path(__file__).resolve().parents[1]
 H2SYNC = Path(sys.executable).with_name("h2sync")
@@ -158,7 +159,11 @@ def grid_118():
 async def packed(rows, columns, steps):
     """A grid of agents in two processes, each agent with its own connection."""
     scenario = paper({"family": "grid", "size": [rows, columns]}, duration=steps * 0.01)
-    async with Network(scenario, processes=2, hold=True) as network:
+    # Given as an address, the broker is reached by TCP, as one on another machine is.
+    async with (
+        EmbeddedBroker(clients=rows * columns) as embedded,
+        Network(scenario, broker=embedded.broker, processes=2, hold=True) as network,
+    ):
         brokers = [
             each.pid for each in psutil.Process().children(True) if each.name() == "mosquitto"
         ]
