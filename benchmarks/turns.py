@@ -9,6 +9,7 @@ import contextlib
 import json
 import os
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -87,11 +88,15 @@ class Contestant:
             return await asyncio.wait_for(seen, 60)
 
 
-def rates(*versions, turns=200):
-    """The rate of each version, which is given by the variables that load it."""
+def rates(*versions, copies=4, turns=60):
+    """The mean rate of each version, which is given by the variables that load it.
+
+    Two copies of one version can differ by a few percent for as long as they run.
+    """
     with contextlib.ExitStack() as stack:
-        contestants = [Contestant(stack, variables) for variables in versions]
+        contestants = [Contestant(stack, variables) for variables in versions * copies]
         for _ in range(turns):
             for each in contestants:
                 each.take_turn()
-        return [each.rate() for each in contestants]
+        found = [each.rate() for each in contestants]
+    return [statistics.mean(found[index :: len(versions)]) for index in range(len(versions))]
