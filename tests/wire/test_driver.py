@@ -2,10 +2,13 @@
 
 import asyncio
 import json
+import math
 import os
+import select
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 
@@ -14,10 +17,13 @@ from h2sync.agents.agent import Agent
 from h2sync.api.prepare import certified
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.coordinator.planning import make_manifest
+from h2sync.wire import Broker
 from h2sync.wire.clock import monotonic
 from h2sync.wire.driver import Driver
+from h2sync.wire.machine import Machine
 from h2sync.wire.messages.topics import Topics
-from h2sync.wire.transport.runner import in_thread, wait_for_end
+from h2sync.wire.transport.connection import Connection
+from h2sync.wire.transport.runner import in_thread, run_main, wait_for_end
 from support import assert_same_states, paper, write
 
 
@@ -45,6 +51,9 @@ class Loopback:
     def deliver(self, topic, payload):
         self.handlers.on_message(topic, payload, False)
         self.handlers.on_drained()
+
+    def poll(self):
+        pass
 
     def fail(self, error):
         self._failed.set_exception(error)
@@ -80,6 +89,40 @@ async def test_heartbeats_go_out_while_messages_keep_the_loop_from_its_timers(mo
         transport.deliver("h2sync/demo/ack/1", b"")
     assert {topic for topic, _, _ in sent} == {"h2sync/demo/status/1"}
     assert 5 <= len(sent) <= 10
+
+
+def test_a_machine_that_was_held_up_gets_what_came_meanwhile_before_its_next_tick(mosquitto):
+    class HeldUp(Machine):
+        healthy = heard = heard_in_time = held = None
+
+        def connected(self, now):
+            self.wake = now + 0.01
+
+        def disconnected(self, now):
+            pass
+
+        def receive(self, topic, payload, retained, now):
+            self.heard = payload
+
+        def tick(self, now):
+            if self.held:
+                self.heard_in_time, self.finished, self.wake = self.heard, True, math.inf
+            elif connection.online:
+                connection.publish("t", b"sample")
+                self.held = select.select([connection._line._client._stream], [], [], 60)[0]
+                time.sleep(0.01)
+            else:
+                self.wake = math.inf
+
+    async def main():
+        nonlocal connection
+        connection = Connection(Broker.from_url(mosquitto.url))
+        await Driver(machine, connection).serve()
+
+    connection, machine = None, HeldUp()
+    machine.subscriptions, machine.will = frozenset("t"), ("gone", b"")
+    run_main(main(), fast=True)
+    assert machine.heard_in_time == b"sample"
 
 
 AS_ON_WINDOWS = """

@@ -46,6 +46,9 @@ class Transport(Protocol):
     def send(self, messages: list[Outgoing]) -> None:
         """Send these messages now, or drop them. The caller goes on to reuse the list."""
 
+    def poll(self) -> None:
+        """Hand over now the messages that have come, and that the event loop has yet to notice."""
+
     def fail(self, error: Exception) -> None:
         """Make `unless_failed` raise `error`."""
 

@@ -156,6 +156,10 @@ class Client(aiomqtt.Client):
                 self._loop.add_writer(self._descriptor, self._write_backlog)
         return size
 
+    def poll(self) -> None:
+        """Read what has come, without waiting for the event loop to notice it."""
+        self._read(readable=False)
+
     def ping(self) -> int:
         """Return the count that `pongs` reaches once the broker has all that was written."""
         self.write(_PINGREQ)
@@ -219,15 +223,18 @@ class Client(aiomqtt.Client):
             self._loop.remove_writer(self._descriptor)
         return None
 
-    def _read(self) -> None:
-        self._wrote, self.heard = False, True
+    def _read(self, readable: bool = True) -> None:
+        self._wrote = False
         while self._stream is not None:
             try:
                 data = self._stream.recv(_CHUNK)
             except _WOULD_BLOCK:
+                # A part of a TLS record is a sign of life too.
+                self.heard |= readable
                 break
             except OSError as error:
                 return self.abort(error)
+            self.heard = True
             if not data:
                 return self.abort(ConnectionResetError("the broker closed the connection"))
             try:

@@ -121,6 +121,11 @@ class Connection:
         if self._line is not None:
             self._line.send(messages)
 
+    def poll(self) -> None:
+        """Hand over the messages that have come."""
+        if self._line is not None:
+            self._line.poll()
+
     def fail(self, error: Exception) -> None:
         """Make `unless_failed` raise `error`."""
         if not self.failed.done():

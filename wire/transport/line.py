@@ -93,6 +93,11 @@ class Line:
             if monotonic() > self._accepted_at + _SHORT_LIFE:
                 self._suspects = None
 
+    def poll(self) -> None:
+        """Hand over the messages that have come."""
+        if self._client is not None and self.online:
+            self._client.poll()
+
     def describe(self) -> str:
         """The broker, and why there is no connection."""
         return f"{self._dialer.broker}: {self.trouble or 'it does not answer'}"
