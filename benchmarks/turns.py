@@ -39,6 +39,7 @@ class Contestant:
         self._broker = stack.enter_context(Mosquitto(folder)).url
         scenario, path, log = paper(duration="inf"), folder / "scenario.json", folder / "log"
         path.write_text(json.dumps(scenario.to_dict()))
+        self._log = log
         self._topic = Topics(scenario.name).of("sample", "1")
         run = stack.enter_context(
             subprocess.Popen(
@@ -69,6 +70,7 @@ class Contestant:
         self._send(signal.SIGCONT)
         last, ended = asyncio.run(self._step(after=self._first))
         self._send(signal.SIGSTOP)
+        assert "warning" not in (said := self._log.read_text()), said
         return (last - self._first) / (self._seconds + ended - began)
 
     def _send(self, number):
@@ -88,15 +90,20 @@ class Contestant:
             return await asyncio.wait_for(seen, 60)
 
 
-def rates(*versions, copies=4, turns=60):
+def rates(*versions, bouts=4, turns=80):
     """The mean rate of each version, which is given by the variables that load it.
 
-    Two copies of one version can differ by a few percent for as long as they run.
+    Two starts of one version can differ by a few percent for as long as they run, so there are
+    several bouts. More contestants at once would be frozen for so long that some lose their broker.
     """
-    with contextlib.ExitStack() as stack:
-        contestants = [Contestant(stack, variables) for variables in versions * copies]
-        for _ in range(turns):
-            for each in contestants:
-                each.take_turn()
-        found = [each.rate() for each in contestants]
-    return [statistics.mean(found[index :: len(versions)]) for index in range(len(versions))]
+    found = [[] for _ in versions]
+    for bout in range(bouts):
+        order = list(zip(versions, found, strict=True))[:: -1 if bout % 2 else 1]
+        with contextlib.ExitStack() as stack:
+            contestants = [(Contestant(stack, variables), own) for variables, own in order]
+            for _ in range(turns):
+                for each, _ in contestants:
+                    each.take_turn()
+            for each, own in contestants:
+                own.append(each.rate())
+    return list(map(statistics.mean, found))
