@@ -148,7 +148,7 @@ class Session:
                     self._check_member(silent[0])
                 overdue = now > began + SILENCE * self._view.heartbeat
                 # One that has only fallen silent may be held up, as in a cluster's election.
-                absent = silent == [""] and overdue and not self._view.expects_coordinator
+                absent = silent == [""] and overdue and self._view.last_beacon is None
                 if absent or now > began + timeout:
                     who = "the coordinator" if silent == [""] else listing(silent, "agent")
                     raise RunError(

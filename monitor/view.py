@@ -46,17 +46,13 @@ class View:
 
     def beacon(self, now: float) -> Beacon | None:
         """The coordinator's latest heartbeat, if it is online."""
-        beacon, heard_at = self._beacon or (None, -math.inf)
-        return (
-            beacon
-            if beacon and beacon.phase != "offline" and now - heard_at <= self._silence
-            else None
-        )
+        recent = self._beacon is not None and now - self._beacon[1] <= self._silence
+        return self.last_beacon if recent else None
 
     @property
-    def expects_coordinator(self) -> bool:
-        """Whether one has been heard, and neither it nor its will has said that it is gone."""
-        return self._beacon is not None and self._beacon[0].phase != "offline"
+    def last_beacon(self) -> Beacon | None:
+        """The coordinator's latest heartbeat, however old, unless it has said that it is gone."""
+        return self._beacon[0] if self._beacon and self._beacon[0].phase != "offline" else None
 
     def status(self, agent: str, now: float) -> Status | None:
         """An agent's latest heartbeat, if it is online."""
@@ -67,8 +63,8 @@ class View:
     @property
     def heartbeat(self) -> float:
         """The seconds between heartbeats, which are more in a large network."""
-        if self._beacon is not None and self._beacon[0].phase != "offline":
-            return self._beacon[0].heartbeat
+        if (beacon := self.last_beacon) is not None:
+            return beacon.heartbeat
         return self.manifest.run.heartbeat if self.manifest else HEARTBEAT
 
     @property

@@ -170,7 +170,10 @@ def test_a_random_matrix_is_read_rightly_with_or_without_names(read):
         ("1,2\n#REF!,2\n", "'#REF!' stands among numbered agents"),
         ("a/b,c\n", "'a/b'"),
         ("0,1,0,0\n1,0,n/a,0\n0,1,0,1\n0,0,1,0\n", "line 2: 'n/a' is not a number"),
-        (",a,b,x\na,0,1,1\nb,1,0,1\nc,1,1,0\n", "only the top has 'x'; only the side has 'c'"),
+        (
+            ",a,b,x\na,0,1,1\nb,1,0,1\nc,1,1,0\n",
+            "same agents across the top.*only the top has 'x'; only the side has 'c'",
+        ),
         (",a,b,Sum\na,0,1,1\nb,1,0,1\n", "down the side, but only the top has 'Sum'$"),
         (",a,b,b\na,0,1,1\nb,1,0,1\nb,1,1,0\n", "but there is more than one 'b'"),
         ("<graphml><graph>", "cannot be read as GraphML"),
