@@ -95,7 +95,7 @@ class Agent(Machine):
 
     def connected(self, now: float) -> None:
         self.online = True
-        if self._coordinator.beacon is None:
+        if self._plan is None:
             _log.info(
                 "agent %s is waiting for the coordinator of %r to give it a part",
                 self.name,

@@ -101,14 +101,14 @@ def wait_for_port(port, process, log=None):
         time.sleep(0.01)
 
 
-async def eventually(condition, timeout=DEADLINE):
+async def eventually(condition, timeout=DEADLINE, why=lambda: "it did not come true in time"):
     """Poll a plain or async function until it returns something true, and return that."""
     deadline = time.monotonic() + timeout
     while True:
         value = condition()
         if value := (await value if inspect.isawaitable(value) else value):
             return value
-        assert time.monotonic() < deadline, "the condition did not come true in time"
+        assert time.monotonic() < deadline, why()
         await asyncio.sleep(0.02)
 
 
@@ -174,11 +174,13 @@ class Command:
             assert seen or not ended, f"it ended without saying {text!r}:\n{self.stderr}"
             return seen
 
-        await eventually(found, timeout)
+        await eventually(found, timeout, lambda: f"it has not said {text!r}:\n{self.stderr}")
 
     async def ends(self, code=0, timeout=DEADLINE):
         """Wait for this exit code, with no traceback."""
-        await eventually(lambda: self.process.poll() is not None, timeout)
+        await eventually(
+            lambda: self.process.poll() is not None, timeout, lambda: f"it goes on:\n{self.stderr}"
+        )
         assert self.process.returncode == code, self.stderr
         assert "Traceback" not in self.stderr, self.stderr
         return self

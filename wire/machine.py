@@ -28,7 +28,10 @@ class Machine(ABC):
 
     @abstractmethod
     def connected(self, now: float) -> None:
-        """The broker is there, for the first time or again, and may have lost everything."""
+        """The broker is there, for the first time or again, and may have lost everything.
+
+        Messages may have come, and gone, on this connection already.
+        """
 
     @abstractmethod
     def disconnected(self, now: float) -> None:

@@ -21,7 +21,8 @@ class Handlers:
     """What a transport calls, always in the event loop.
 
     `on_message` gets the topic, the payload and whether it was retained. `on_drained` follows
-    each burst of messages. `on_connect` comes once the subscriptions hold.
+    each burst of messages. `on_connect` comes once the subscriptions hold, which may be after
+    their first messages.
     """
 
     on_message: Callable[[str, bytes, bool], None] = nothing

@@ -11,8 +11,10 @@ import pytest
 from cluster import Nats
 from h2sync import api
 from h2sync.wire import Broker, BrokerError, RunError
+from h2sync.wire.messages.running import Beacon
 from h2sync.wire.transport import delivery, dialer
 from h2sync.wire.transport.connection import Connection
+from h2sync.wire.transport.frames import publications
 from h2sync.wire.transport.liveness import Patience
 from relay import Relay
 from support import Mosquitto, assert_same_states, eventually, paper, program, write
@@ -288,3 +290,20 @@ async def test_a_server_that_is_no_broker_is_said_to_be_none(mosquitto):
         await eventually(lambda: relay.connections > 1)
         with pytest.raises(BrokerError, match="its answer is not MQTT"):
             await connection.ready(0.01)
+
+
+async def test_an_agent_says_that_it_waits_though_a_beacon_comes_with_its_subscription(
+    mosquitto, h2sync
+):
+    beacon = publications([("h2sync/demo/coordinator", Beacon("one", "gathering").encode(), False)])
+    suback, added = 0x90, []
+
+    def with_beacon(data):
+        if data[0] != suback or added:
+            return data
+        added.append(beacon)
+        return beacon + data
+
+    async with Relay(mosquitto.port, rewrite=with_beacon) as relay:
+        await h2sync("agent", "1", "--broker", relay.url).says("waiting for the coordinator")
+    assert added
