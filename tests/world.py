@@ -58,6 +58,7 @@ class Node:
         self.name, self.offset, self.rate = name, offset, rate
         self.machine = None
         self.session = None
+        self.confirmed = False
         self.filters = frozenset()
         self.armed = math.inf
         self.alive = True
@@ -154,8 +155,7 @@ class World:
             wanted = topic in node.filters or wildcard in node.filters
             if wanted and not self.drop(sender, node.name, topic):
                 for _ in range(self._copies()):
-                    late = self.overtake and self.random.random() < self.overtake
-                    delay = self.latency + (self.random.uniform(0, 0.08) if late else 0)
+                    delay = self.latency + self._lateness()
                     self.after(delay, self._receive, node, node.session, topic, payload, False)
 
     def after(self, delay, action, *arguments):
@@ -225,6 +225,10 @@ class World:
         draw = self.random.random()
         return 0 if draw < self.loss else 2 if draw > 1 - self.double else 1
 
+    def _lateness(self):
+        late = self.overtake and self.random.random() < self.overtake
+        return self.random.uniform(0, 0.08) if late else 0
+
     def _connect(self, node):
         if node.alive and self.broker_up and not node.cut and node.session is None:
             node.session = next(self._numbers)
@@ -234,13 +238,24 @@ class World:
                     self.after(
                         self.latency, self._receive, node, node.session, topic, payload, True
                     )
+            # Messages may overtake the broker's answer to a subscription too.
+            if late := self._lateness():
+                self.after(late, self._confirm, node, node.session)
+            else:
+                self._confirm(node, node.session)
+
+    def _confirm(self, node, session):
+        if session == node.session:
+            node.confirmed = True
             node.machine.connected(self._time(node))
             self._flush(node)
 
     def _disconnect(self, node, will):
         if node.session is not None:
             node.session, node.filters = None, frozenset()
-            node.machine.disconnected(self._time(node))
+            if node.confirmed:
+                node.confirmed = False
+                node.machine.disconnected(self._time(node))
             if will:
                 self.publish(*node.machine.will)
 
