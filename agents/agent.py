@@ -298,17 +298,18 @@ class Agent(Machine):
         run = part.run
         if part.done:
             self._on("finish")
+        elif not run.lockstep:
+            return
         if part.done and part.loop.revisions[-1].action == "leave" and part.secured:
             # Until all have saved our last step, a listener that restarts may call for our samples.
             if not run.lockstep or part.saved_through >= part.loop.acted:
                 self._left_at = run.id, part.loop.revisions[-1].number
                 self._leave(None)
         elif self.healthy and self._coordinator.silence(now) > run.patience:
-            if part.done:
-                self._leave(None)
-            elif run.lockstep:
+            if not part.done:
                 who = "coordinator" if self.online else "broker"
                 raise RunError(f"the {who} has been away for more than {run.patience:g} s")
+            self._leave(None)
 
     def _leave(self, error: RunError | None) -> None:
         _log.info("agent %s has left the run", self.name)

@@ -77,7 +77,7 @@ def write(
     with loop.naming_the_step():
         plant, x = loop.plant.save(), loop.plant.state()
         controller, w = loop.controller.save(), loop.controller.state()
-    offset, reception = loop.offset(), loop.reception
+    y, offset, reception = loop.y, loop.offset(), loop.reception
     state = _State(
         v=1,
         plant=plant,
@@ -95,9 +95,9 @@ def write(
         controller=controller,
         law=equipment.controller_identity[0],
         code=(equipment.plant_identity[1], equipment.controller_identity[1]),
-        discarded=+reception.discarded,
+        discarded=reception.discarded,
         sample_bytes=len(exchange.sent[0]) if exchange.sent else 0,
-        refusals=+reception.refusals,
+        refusals=reception.refusals,
     )
     return Checkpoint(
         run=loop.run.id,
@@ -107,7 +107,7 @@ def write(
         at=loop.acted,
         final=final,
         x=None if x is None else x.tolist(),
-        y=[0.0] * len(loop.run.C1) if loop.y is None else loop.y.tolist(),
+        y=[0.0] * len(loop.run.C1) if y is None else y.tolist(),
         w=[] if w is None else w.tolist(),
         missed=reception.missed.total(),
         revision=loop.revisions[-1],
@@ -115,7 +115,7 @@ def write(
         # In real time a controller that starts afresh does less harm than a plant that does.
         resumable=plant is not None and (controller is not None or not loop.run.lockstep),
         state=msgspec.msgpack.encode(state),
-        measured=loop.y is not None,
+        measured=y is not None,
         discarded=reception.discarded.total(),
         offset=None if offset is None else offset.tolist(),
         urgent=urgent,

@@ -31,20 +31,25 @@ class DivergenceCheck:
         self._realtime = not run.lockstep
         self._sent: float | None = None
         self._heard: float | None = None
+        self._safe = 0.0 if self._realtime else run.limit
+        """No sample below this size needs a closer look."""
 
     def check(self, sample: bytes, step: int) -> None:
         """Raise `DivergedError` unless our sample may be sent."""
         size = math.hypot(*UNPACK[len(sample)](sample))
-        if self._realtime:
-            self._check_wild(size, step)
-        elif not size < self._limit:
+        if size < self._safe:
+            return
+        if not self._realtime:
             raise DivergedError(self._passed(step))
+        self._check_wild(size, step)
 
     def hear(self, samples: Iterable[bytes | None]) -> None:
         """Note the samples that the controller gets."""
         for sample in samples if self._realtime else ():
             if sample is not None:
-                self._heard = max(self._heard or 1.0, math.hypot(*UNPACK[len(sample)](sample)))
+                size = math.hypot(*UNPACK[len(sample)](sample))
+                if self._heard is None or size > self._heard:
+                    self._heard = max(1.0, size)
 
     def _check_wild(self, size: float, step: int) -> None:
         before = max(self._sent or 1.0, self._heard or 1.0)
@@ -59,6 +64,7 @@ class DivergenceCheck:
                 wild=True,
             )
         self._sent = max(self._sent or 1.0, size)
+        self._safe = min(self._sent, self._limit)
 
     def _passed(self, step: int) -> str:
         return f"y or u passed {self._limit:.3g} at step {step}"

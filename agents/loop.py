@@ -60,7 +60,7 @@ class ControlLoop:
         self.reception = Reception(run, agent, saved)
         self._divergence = DivergenceCheck(run)
         self._steering = self._steering_then
-        self._careful = not run.lockstep or run.links is not None
+        self._realtime, self._lossy = not run.lockstep, run.links is not None
         self._limits = _limits(member)
         self.schedule = Schedule(run, agent, len(first.E[0]))
         if saved.schedule is None:
@@ -150,8 +150,11 @@ class ControlLoop:
                 samples, missed = self._screen(samples, away)
                 break
         else:
-            if stage.pinned or self._careful or self.turns is not None:
+            if stage.pinned or self._lossy or self.turns is not None:
                 samples, missed = self._screen(samples, away)
+            elif self._realtime:
+                self.reception.all_came()
+                self._divergence.hear(samples)
         try:
             w = self._packed.digest(stage.setup, own, samples, self._steering)
         except ControllerError as fault:
@@ -230,7 +233,10 @@ class ControlLoop:
         return self.pending[0][0].shared_steering(self.absorbed)
 
     def _in_force(self, step: int) -> int:
-        return max((i for i, each in enumerate(self.revisions) if each.step <= step), default=0)
+        index = len(self.revisions) - 1
+        while index and self.revisions[index].step > step:
+            index -= 1
+        return index
 
     def _stage(self, number: int) -> Stage:
         revision = next(each for each in self.revisions if each.number == number)

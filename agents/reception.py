@@ -54,14 +54,22 @@ class Reception:
                 )
             elif self._most and begins_with_y and not discard:
                 discard = _differ(own, sample, self._most)
-                self.refusals[name] = self.refusals[name] + 1 if discard else 0
+                if discard:
+                    self.refusals[name] += 1
+                else:
+                    del self.refusals[name]
                 if self.is_shut(name):
                     self.once_shut.add(name)
             kept.append(None if discard else sample)
             if discard or sample is None:
                 self.missed[name] += 1
-                self.discarded[name] += discard
+            if discard:
+                self.discarded[name] += 1
         return kept
+
+    def all_came(self) -> None:
+        """Stands for `screen` in a run with no link model, when every sample is there and fits."""
+        self._silent.clear()
 
     def is_down(self, sender: str) -> bool:
         """Whether no sample has come in time for longer than the link timeout."""

@@ -61,10 +61,10 @@ class H2Controller(Controller):
         self._control = product_with(setup.F)
 
     def state(self) -> Array:
-        return np.concatenate([np.frombuffer(self._w), self._shown_mu])
+        return np.frombuffer(self._w + self._shown_mu.tobytes())
 
     def save(self) -> bytes:
-        parts = self.state().tobytes(), self._acting_mu.tobytes(), self.memory()
+        parts = self._w + self._shown_mu.tobytes(), self._acting_mu.tobytes(), self.memory()
         return msgspec.msgpack.encode(parts)
 
     def restore(self, saved: bytes) -> None:

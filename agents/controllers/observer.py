@@ -19,12 +19,12 @@ class Observer:
         self.names = tuple(setup.neighbours)
         self.F = setup.F
         Phi, S, B, self.C1 = _with_integrators(setup) if setup.integral else _plain(setup)
-        self.transition: Array = Phi - S @ setup.G @ self.C1
-        self.intake: Array = S @ np.hstack([setup.G, B])
-        """How a difference of two samples moves an estimate."""
-        blocks = [self.transition]
+        transition, intake = Phi - S @ setup.G @ self.C1, S @ np.hstack([setup.G, B])
+        self.track = product_with(np.hstack([transition, intake, -intake]))
+        """One link's e(k+1) from its e(k), followed by our sample and theirs."""
+        blocks = [transition]
         for weight in setup.neighbours.values():
-            blocks += weight * self.intake, -weight * self.intake
+            blocks += weight * intake, -weight * intake
         self.update = product_with(np.hstack(blocks))
         """w(k+1) from w(k) followed, for each neighbour, by our sample and theirs."""
 

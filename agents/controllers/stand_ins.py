@@ -1,6 +1,7 @@
 """What the H2 controller uses in place of a sample that is missing."""
 
 from collections.abc import Callable, Sequence
+from operator import add
 
 import msgspec
 import numpy as np
@@ -31,9 +32,9 @@ class StandIns:
     def __init__(self, rule: str) -> None:
         self._rule = rule
         self._names: tuple[str, ...] = ()
-        self._pairs = b""
+        self._pairs: list[bytes] = []
         self._streaks: dict[str, int] = {}
-        self._estimates: Array = np.zeros((0, 0))
+        self._estimates: list[bytes] = []
 
     def pair(
         self,
@@ -48,25 +49,24 @@ class StandIns:
         if None in samples:
             self._pairs = self._fill(observer, own, samples, steering)
         else:
-            self._pairs = own + own.join(samples) if samples else b""  # type: ignore[arg-type]
+            self._pairs = [own + sample for sample in samples]  # type: ignore[operator]
             self._streaks = {}
-        if self._rule == "predict" and samples:
-            pairs = np.frombuffer(self._pairs).reshape(len(samples), 2, -1)
-            moved = (pairs[:, 0] - pairs[:, 1]) @ observer.intake.T
-            self._estimates = self._estimates @ observer.transition.T + moved
-        return self._pairs
+        # Every step of a realtime run comes here, so this makes no arrays.
+        if self._rule == "predict":
+            self._estimates = [*map(observer.track, map(add, self._estimates, self._pairs))]
+        return b"".join(self._pairs)
 
     def save(self) -> bytes:
         """All that is known of the links."""
-        memory = _Memory(self._names, self._pairs, self._streaks, self._estimates.tobytes())
-        return msgspec.msgpack.encode(memory)
+        pairs, estimates = b"".join(self._pairs), b"".join(self._estimates)
+        return msgspec.msgpack.encode(_Memory(self._names, pairs, self._streaks, estimates))
 
     def restore(self, saved: bytes) -> None:
         """Go on from what `save` returned. Raises ValueError if it is anything else."""
         memory = msgspec.msgpack.decode(saved, type=_Memory)
-        self._names, self._pairs, self._streaks = memory.names, memory.pairs, memory.streaks
-        shape = (len(memory.names), -1) if memory.names else (0, 0)
-        self._estimates = np.frombuffer(memory.estimates).reshape(shape)
+        self._names, self._streaks = memory.names, memory.streaks
+        self._pairs = _rows(memory.pairs, len(memory.names))
+        self._estimates = _rows(memory.estimates, len(memory.names))
 
     def _fill(
         self,
@@ -74,8 +74,8 @@ class StandIns:
         own: bytes,
         samples: Sequence[bytes | None],
         steering: Callable[[], Array | None],
-    ) -> bytes:
-        size, timeout = 2 * len(own), observer.setup.timeout_steps
+    ) -> list[bytes]:
+        timeout = observer.setup.timeout_steps
         before, self._streaks = self._streaks, {}
         pairs = []
         for link, (name, sample) in enumerate(zip(self._names, samples, strict=True)):
@@ -84,16 +84,16 @@ class StandIns:
                 continue
             streak = self._streaks[name] = before.get(name, 0) + 1
             if self._rule == "hold" and streak <= timeout:
-                pairs.append(self._pairs[link * size : (link + 1) * size])
+                pairs.append(self._pairs[link])
             elif self._rule == "predict" and streak <= _PREDICTION_TIMEOUTS * timeout:
                 pairs.append(self._predict(observer, link, own, steering()) + bytes(len(own)))
             else:
-                pairs.append(bytes(size))
-        return b"".join(pairs)
+                pairs.append(bytes(2 * len(own)))
+        return pairs
 
     def _predict(self, observer: Observer, link: int, own: bytes, steering: Array | None) -> bytes:
         """The difference to a neighbour that has the shared steering, and reacts to us alone."""
-        estimate = self._estimates[link]
+        estimate = np.frombuffer(self._estimates[link])
         reaction = observer.setup.listeners.get(self._names[link], 0.0) * (observer.F @ estimate)
         inputs = np.frombuffer(own)[len(observer.C1) :] + reaction
         if steering is not None:
@@ -102,11 +102,12 @@ class StandIns:
 
     def _relink(self, observer: Observer, size: int) -> None:
         """Keep what is known of the links that stay. A new one starts from zero."""
-        old = {name: link for link, name in enumerate(self._names)}
-        estimates = np.zeros((len(observer.names), len(observer.transition)))
-        pairs = bytearray(size * len(observer.names))
-        for link, name in enumerate(observer.names):
-            if (was := old.get(name)) is not None:
-                estimates[link] = self._estimates[was]
-                pairs[link * size : (link + 1) * size] = self._pairs[was * size : (was + 1) * size]
-        self._names, self._estimates, self._pairs = observer.names, estimates, bytes(pairs)
+        pairs = dict(zip(self._names, self._pairs, strict=True))
+        estimates = dict(zip(self._names, self._estimates, strict=True))
+        self._names = names = observer.names
+        self._pairs = [pairs.get(name, bytes(size)) for name in names]
+        self._estimates = [estimates.get(name, bytes(8 * len(observer.F.T))) for name in names]
+
+
+def _rows(packed: bytes, count: int) -> list[bytes]:
+    return [row.tobytes() for row in np.frombuffer(packed).reshape((count, -1) if count else 0)]
