@@ -11,7 +11,6 @@ from .machine import Machine
 from .transport.base import Handlers, Transport
 
 _TOUCH_EVERY = 0.5
-_LATE = 1.5e-3
 _STARVED = 0.5
 
 
@@ -89,10 +88,9 @@ class Driver:
 
     def _tick(self) -> None:
         self._timer = None
-        # The loop runs a timer that is overdue before it looks at the sockets, and samples that
-        # came in time would count as missed.
-        if monotonic() > self._armed + _LATE:
-            self._transport.poll()
+        # The loop runs a timer that is due before it looks at the sockets, and samples that came
+        # in time would count as missed.
+        self._transport.poll()
         self._armed, now = math.inf, monotonic()
         try:
             self._machine.tick(now)

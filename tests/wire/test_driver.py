@@ -8,7 +8,6 @@ import select
 import subprocess
 import sys
 import threading
-import time
 
 import pytest
 
@@ -91,7 +90,8 @@ async def test_heartbeats_go_out_while_messages_keep_the_loop_from_its_timers(mo
     assert 5 <= len(sent) <= 10
 
 
-def test_a_machine_that_was_held_up_gets_what_came_meanwhile_before_its_next_tick(mosquitto):
+@pytest.mark.parametrize("overdue", [0, 0.01])
+def test_a_machine_gets_what_came_during_one_tick_before_the_next(mosquitto, overdue):
     class HeldUp(Machine):
         healthy = heard = heard_in_time = held = None
 
@@ -110,7 +110,7 @@ def test_a_machine_that_was_held_up_gets_what_came_meanwhile_before_its_next_tic
             elif connection.online:
                 connection.publish("t", b"sample")
                 self.held = select.select([connection._line._client._stream], [], [], 60)[0]
-                time.sleep(0.01)
+                self.wake = monotonic() - overdue
             else:
                 self.wake = math.inf
 

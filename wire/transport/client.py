@@ -158,7 +158,7 @@ class Client(aiomqtt.Client):
 
     def poll(self) -> None:
         """Read what has come, without waiting for the event loop to notice it."""
-        self._read(readable=False)
+        self._read(came=False)
 
     def ping(self) -> int:
         """Return the count that `pongs` reaches once the broker has all that was written."""
@@ -223,18 +223,20 @@ class Client(aiomqtt.Client):
             self._loop.remove_writer(self._descriptor)
         return None
 
-    def _read(self, readable: bool = True) -> None:
+    def _read(self, came: bool = True) -> None:
         self._wrote = False
         while self._stream is not None:
             try:
                 data = self._stream.recv(_CHUNK)
             except _WOULD_BLOCK:
+                if not came:
+                    return None
                 # A part of a TLS record is a sign of life too.
-                self.heard |= readable
+                self.heard = True
                 break
             except OSError as error:
                 return self.abort(error)
-            self.heard = True
+            self.heard = came = True
             if not data:
                 return self.abort(ConnectionResetError("the broker closed the connection"))
             try:
