@@ -39,7 +39,7 @@ EUROPEAN, WESTERN_THEN = (
     f"{design.SOURCE}9,241-node grid",
     f"{WESTERN} at {whole_runs.release.COMMIT}",
 )
-MISSED = "Realtime at 1,000 Hz in turns, samples missed by {} (%)".format
+MISSED = "Realtime at 1,000 Hz with delay {}, samples missed by {} (%)".format
 PER_AGENT = "{}, time per agent (ms)".format
 RATIOS = simulation.RATIOS | {
     "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
@@ -89,13 +89,14 @@ def beside_release():
         if not release:
             return {}
         figures = dict(zip((IN_TURNS, RELEASED), turns.rates({}, release), strict=True))
+        versions = [("h2sync", None), (whole_runs.release.COMMIT, release)]
         with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
-            pairs = [
-                (whole_runs.missed(broker.url), whole_runs.missed(broker.url, release))
-                for _ in range(2)
-            ]
-    ours, theirs = map(list, zip(*pairs, strict=True))
-    return figures | {MISSED("h2sync"): ours, MISSED(whole_runs.release.COMMIT): theirs}
+            # With a delay of 4, a quiet machine misses too few samples to tell two versions apart.
+            for delay in (4, 2):
+                for name, variables in (*versions, *reversed(versions)) * 2:
+                    share = whole_runs.missed(broker.url, delay, variables)
+                    figures.setdefault(MISSED(delay, name), []).append(share)
+    return figures
 
 
 def grids():

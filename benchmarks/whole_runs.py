@@ -53,9 +53,9 @@ def lockstep(broker=None, delay=0, steps=20_000):
     return run(scenario, *(["--broker", broker] if broker else []))[0]["rounds_per_second"]
 
 
-def missed(broker, variables=None):
-    """The percentage of samples that six agents miss in 6 s at 1,000 Hz, with a delay of 4."""
-    scenario = paper(clock="realtime", step=0.001, delay=4, duration=6)
+def missed(broker, delay, variables=None):
+    """The percentage of samples that six agents miss in 6 s at 1,000 Hz."""
+    scenario = paper(clock="realtime", step=0.001, delay=delay, duration=6)
     result = run(scenario, "--broker", broker, variables=variables)[0]
     return 100 * result["missed"] / (12 * result["steps"])
 
