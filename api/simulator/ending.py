@@ -47,12 +47,14 @@ class Ending:
             return None
         return tracking_error(nearest_turn(self._outputs, followed, self._turns), followed)
 
-    def caveats(self) -> list[str]:
-        """A sentence on agents that have moved apart, though nothing pushed any of them."""
+    def caveats(self, began: Array) -> list[str]:
+        """A sentence on agents that have moved apart, though nothing pushed any of them.
+
+        `began` has a row of x0 − offset for each agent.
+        """
         scenario, agents = self._scenario, self._scenario.agents.values()
         if any(each.disturbances for each in agents) or any(e.agent for e in scenario.steering):
             return []
-        began = np.array([each.x0 for each in agents]) - np.array([each.offset for each in agents])
         ended = self._positions
         if scenario.reference is not None and self.reference is not None:
             began = np.vstack([began, scenario.reference.x0])

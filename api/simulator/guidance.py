@@ -33,8 +33,9 @@ class Guidance:
         self._plant = plant = scenario.plant
         self._motion = motion
         self._columns = {name: column for column, name in enumerate(scenario.agents)}
-        self._offsets = np.array([each.offset for each in scenario.agents.values()]).T[None]
-        self._placed = bool(self._offsets.any())
+        self.offsets = np.array([each.offset for each in scenario.agents.values()]).T[None]
+        """Those before any move, by entry and agent, as a block of one step."""
+        self._placed = bool(self.offsets.any())
         self._course = self._moves = None
         if motion.course or motion.moves:
             model = SampledModel(plant.A, plant.B, step)
@@ -56,10 +57,10 @@ class Guidance:
             own = np.zeros((count, inputs, len(self._columns)))
             for name, schedule in schedules.items():
                 own[:, :, self._columns[name]] = steering_at(schedule, steps, inputs)
-        offsets = self._offsets if self._placed else None
+        offsets = self.offsets if self._placed else None
         if self._moves is not None:
             moved, pushed = self._moves.at(steps)
-            offsets = np.repeat(self._offsets, len(moved), axis=0)
+            offsets = np.repeat(self.offsets, len(moved), axis=0)
             offsets[:, :, self._moves.columns] += moved
             if pushed.any():
                 feedforward = np.zeros((count, inputs, len(self._columns)))

@@ -61,11 +61,13 @@ class Loop:
 
     def _stride(self, first: int, count: int, drive: Drive, lost: Flags | None) -> Block | None:
         """The block as the linear loop gives it, unless a limit of any kind would have acted."""
+        if self._linear is None:
+            return None
         reception, limits = self._reception, self._departures.limits
         form = tuple(part is None for part in drive)
         width = self.protocol.size + sum(part[0].size for part in drive if part is not None)
         # Reading off the matrices takes a step for each entry of a row.
-        if self._linear is None or (form not in self._strides and count < width):
+        if form not in self._strides and count < width:
             return None
         links = None if reception is None or lost is None else (lost, reception.foresee(lost))
         with np.errstate(all="ignore"):

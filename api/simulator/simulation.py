@@ -82,7 +82,8 @@ class Simulation:
         if observed and (design.integral or motion.moves or own.controllers):
             wanted.append("sample")
         self._loop = Loop(scenario.plant, design, wiring, departures, self._reception, wanted)
-        self._loop.protocol.start(np.array([each.x0 for each in scenario.agents.values()]).T)
+        self._x0 = np.array([each.x0 for each in scenario.agents.values()])
+        self._loop.protocol.start(self._x0.T)
         self._began = time.perf_counter()
 
     def blocks(self, *, in_step: bool = False) -> Iterator[tuple[int, Signals]]:
@@ -134,7 +135,7 @@ class Simulation:
             disagreement=ending.disagreement(),
             missed=0 if self._reception is None else self._reception.missed,
             rounds_per_second=self._steps / elapsed,
-            caveats=[*departures, *ending.caveats()],
+            caveats=[*departures, *ending.caveats(self._x0 - self._guidance.offsets[0].T)],
             warnings=list(dict.fromkeys(warnings)),
             reference=None if ending.reference is None else ending.reference.tolist(),
             tracking_error=ending.tracking_error(),
