@@ -1,1 +1,1 @@
-"""What the release offered, as fixtures that it wrote itself, and the tests that hold us to it."""
+"""What each release offered, as fixtures that it wrote itself, and tests that hold us to it."""

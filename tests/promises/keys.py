@@ -27,6 +27,23 @@ def carts(size, **run):
     }
 
 
+def convoy(size, **run):
+    """The carts behind a reference, on one-way links that lose samples."""
+    scenario = carts(size, **run)
+    return scenario | {
+        "name": "convoy",
+        "plant": scenario["plant"] | {"states": ["position", "speed"]},
+        "graph": scenario["graph"] | {"directed": True},
+        "reference": {"pinned": ["1"]},
+        "design": {"integral": True},
+        "links": {"loss": 0.3, "missing": "predict", "max_difference": 100},
+        "outages": [{"link": ["1", "2"], "at": 0.4, "duration": 0.4, "every": 2}],
+    }
+
+
+NETWORKS = {"carts": carts, "convoy": convoy}
+
+
 def note(shape, value, path=""):
     """Add the path and the type of each key in `value` to `shape`. An agent's id becomes `*`."""
     shape[path] = shape.get(path) or _KINDS[type(value)]
@@ -52,35 +69,48 @@ def broken_keys(released, present):
                 yield f"{source}: {path} was {kind}, and is {present[source][path]}"
 
 
-async def observe(broker, folder):
-    """From each command, topic and route to the shape of its answers."""
+async def observe(network, broker, folder):
+    """From each command, topic and route to the shape of its answers, for one of `NETWORKS`."""
     from h2sync.api import Dashboard, Network, load
 
     folder, shapes = Path(tempfile.mkdtemp(dir=folder)), defaultdict(dict)
-    write(folder / "live.json", load(carts(3)).to_dict())
-    write(folder / "brief.json", carts(2, clock="lockstep", delay=0, duration=1))
+    scenario = NETWORKS[network]
+    led = "reference" in scenario(3)
+    moved = {"agents": {"3": {"offset": [-1, 0]}}} if led else {}
+    brief = scenario(2, clock="lockstep", delay=0, duration=1)
+    write(folder / "live.json", load(scenario(3) | moved).to_dict())
+    write(folder / "brief.json", brief)
 
     async def command(name, *arguments):
-        variables = {"H2SYNC_BROKER": broker.url, "H2SYNC_NETWORK": "carts"}
+        variables = {"H2SYNC_BROKER": broker.url, "H2SYNC_NETWORK": network}
         process = Command([name, *arguments, "--json"], folder / name, env=variables)
         try:
             note(shapes[f"h2sync {name}"], await process.json())
         finally:
             process.kill()
 
-    async with (
-        listener(broker.port, "h2sync/carts/#") as client,
-        Network(carts(3), broker=broker.url, processes=1) as network,
-        Dashboard("carts", broker.url, port=0) as dashboard,
-    ):
-        await command("disturb", "2", "1", "0", "0", "--kind", "step")
-        await command("steer", "0.1")
-        await command("apply", "live.json")
-        await command("status")
-        await _visit(dashboard.url, shapes)
-        await command("stop")
-        await network.result()
-        await eventually(lambda: any(m.topic.value.endswith("/result") for m in client.heard))
+    async with listener(broker.port, f"h2sync/{network}/#") as client:
+        async with (
+            Network(scenario(3), broker=broker.url, processes=1) as running,
+            Dashboard(network, broker.url, port=0) as dashboard,
+        ):
+            await command("disturb", "2", "1", "0", "0", "--kind", "step")
+            await command("steer", "0.1")
+            if led:
+                await command("steer", "0.1", "--agent", "2")
+                await command("goto", "speed=1", "--within", "0.5")
+            await command("apply", "live.json")
+            await command("status")
+            await _visit(dashboard.url, shapes, led)
+            await command("stop")
+            await running.result()
+            await eventually(lambda: any(m.topic.value.endswith("/result") for m in client.heard))
+        if led:
+            # Only lockstep calls for samples. The second run also has an own controller.
+            own = {"design": {}, "agents": {"2": {"controller": {"use": "static", "gain": 1}}}}
+            write(folder / "own.json", brief | own)
+            await command("run", "brief.json", "--processes", "1", "--state", "kept")
+            await command("run", "own.json", "--processes", "1")
     for message in client.heard:
         if payload := message.payload:
             levels = ["*" if level in _IDS else level for level in message.topic.value.split("/")]
@@ -90,11 +120,14 @@ async def observe(broker, folder):
     await command("design", "brief.json")
     await command("simulate", "brief.json", "--out", "brief.mcap")
     await command("replay", "brief.mcap")
-    await command("measure", "brief.json", "--processes", "1")
+    if led:
+        await command("sweep", "brief.json", "--vary", "links.loss=0,0.1", "--processes", "1")
+    else:
+        await command("measure", "brief.json", "--processes", "1")
     return dict(shapes)
 
 
-async def _visit(url, shapes):
+async def _visit(url, shapes, led):
     async with aiohttp.ClientSession(url, raise_for_status=True) as session:
         for route in ("/", "/static/dashboard.js", "/static/dashboard.css"):
             async with session.get(route) as response:
@@ -105,7 +138,11 @@ async def _visit(url, shapes):
                 # What lies deeper is between the server and its own page.
                 for key in await frames.receive_json():
                     shapes["WebSocket /frames"][f"/{key}"] = None
-        async with session.post("/disturb?agent=1", json=[1, 0, 0]) as response:
-            answer = await response.json()
-            assert answer["accepted"], answer
-            note(shapes["POST /disturb"], answer)
+        requests = {"/disturb?agent=1": [1, 0, 0]}
+        if led:
+            requests["/goto"] = {"value": {"speed": 2}, "within": 1, "at": 1000}
+        for route, body in requests.items():
+            async with session.post(route, json=body) as response:
+                answer = await response.json()
+                assert answer["accepted"], answer
+                note(shapes[f"POST {route.partition('?')[0]}"], answer)

@@ -6,9 +6,22 @@ import json
 import numpy as np
 from mcap.reader import make_reader
 
-from .release import FIXTURES
+_FIGURES = (
+    *("F", "G", "step", "cost", "sampled_cost", "bound", "floor", "lambda2", "lambdaN", "stable"),
+    *("method", "directed", "leader", "reference", "integral", "missing", "uncovered"),
+)
+_ACTUAL = ("stable", "cost", "sampled_cost", "max_loss", "loss", "missing")
 
-SCENARIOS = sorted((FIXTURES / "scenarios").glob("*.toml"))
+
+def attributes(thing, names):
+    """Those of `names` that it has, as JSON values. An earlier release has fewer."""
+    there = [name for name in names if hasattr(thing, name)]
+    return {name: np.asarray(getattr(thing, name)).tolist() for name in there}
+
+
+def over_a_broker(simulated):
+    """What a real run shares with an `outcome`'s result. Only a simulation knows its cost."""
+    return {key: value for key, value in simulated["result"].items() if key != "run_cost"}
 
 
 def outcome(path, folder):
@@ -21,12 +34,11 @@ def outcome(path, folder):
     result = simulate(scenario, design=found, out=out).to_dict()
     with out.open("rb") as file:
         *_, manifest = next(make_reader(file).iter_messages("/manifest"))
-    del result["run"], result["rounds_per_second"], result["caveats"]
-    figures = ("F", "G", "step", "cost", "sampled_cost", "bound", "floor")
     return {
         "mapping": scenario.to_dict(),
         "fingerprint": json.loads(json.loads(manifest.data)["json"])["run"]["fingerprint"],
-        "design": {name: np.asarray(getattr(found, name)).tolist() for name in figures},
+        "design": attributes(found, _FIGURES),
+        "actual": attributes(getattr(found, "actual", None), _ACTUAL),
         "result": result,
     }
 
@@ -51,13 +63,10 @@ def contents(path, folder):
         "scenario": recording.scenario,
         "result": recording.result.to_dict(),
         "cut": recording.cut,
+        "trace": attributes(getattr(recording, "trace", None), ("offset", "reference")),
         "npz": shapes,
         "csv": {"rows": len(rows), "last": rows[-1]},
     }
-
-
-def stored(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text(encoding="utf-8"))
 
 
 def assert_holds(actual, expected, tolerance=1e-7, where=""):

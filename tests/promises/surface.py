@@ -17,6 +17,7 @@ from .release import HERE, PACKAGES
 _PROTOCOLS = {
     *("__aenter__", "__aexit__", "__enter__", "__exit__"),
     *("__call__", "__contains__", "__getitem__", "__iter__", "__len__"),
+    "_repr_html_",
 }
 _PLAIN = (type(None), bool, int, float, str, bytes, tuple)
 _BY_POSITION = ("positional-only", "positional or keyword")
@@ -42,6 +43,17 @@ def names():
             member = getattr(thing, name, None)
             method = inspect.isroutine(member) and callable(member)
             found[f"{path}.{name}"] = _callable(member) if method else {}
+    return found | _top_level(public)
+
+
+def _top_level(public):
+    """Each name of `h2sync` itself, with the names in the packages that it stands for."""
+    top, found = importlib.import_module("h2sync"), {}
+    for name in [*getattr(top, "__all__", []), *PACKAGES, "__version__"]:
+        if hasattr(top, name):
+            thing = getattr(top, name)
+            same = [path for path, other in public.items() if other is thing]
+            found[f"h2sync.{name}"] = {"is": same + ["callable"] * callable(thing)}
     return found
 
 

@@ -1,4 +1,4 @@
-"""A deployment that the release wrote still runs, and can be brought up to date."""
+"""A deployment that a release wrote still runs, and can be brought up to date."""
 
 import json
 import secrets
@@ -7,11 +7,10 @@ import subprocess
 
 import pytest
 
-from promises.outcomes import assert_holds, stored
-from promises.release import FIXTURES
+from promises.outcomes import assert_holds, over_a_broker
+from promises.release import RELEASES
 from support import free_port, program, wait_for_port
 
-SCENARIO = FIXTURES / "scenarios" / "signals.toml"
 NAMES = "DNS:lab.example,DNS:broker,DNS:localhost,IP:127.0.0.1,IP:::1"
 
 
@@ -22,11 +21,16 @@ def make_certificate(lab, stem, *options):
     subprocess.run(command, cwd=lab, check=True, capture_output=True)
 
 
+@pytest.fixture(params=RELEASES, ids=str)
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def lab(tmp_path):
+def lab(release, tmp_path):
     """The stored deployment, with new keys and passwords where the release kept its own."""
-    lab = shutil.copytree(FIXTURES / "deployment", tmp_path / "lab")
-    files = [lab / name for name in stored("deployment")["files"]]
+    lab = shutil.copytree(release.fixtures / "deployment", tmp_path / "lab")
+    files = [lab / name for name in release.stored("deployment")["files"]]
     for path in files:
         path.parent.mkdir(parents=True, exist_ok=True)
     make_certificate(lab, "authority/ca", "-addext", "keyUsage=critical,keyCertSign,cRLSign")
@@ -65,7 +69,7 @@ def port(lab):
             broker.kill()
 
 
-async def test_members_run_with_the_rights_that_the_release_granted(lab, port, h2sync):
+async def test_members_run_with_the_rights_that_the_release_granted(release, lab, port, h2sync):
     def member(user, *arguments):
         variables = {
             "H2SYNC_BROKER": f"mqtts://127.0.0.1:{port}",
@@ -77,7 +81,7 @@ async def test_members_run_with_the_rights_that_the_release_granted(lab, port, h
         return h2sync(*arguments, env=variables)
 
     grants = json.loads((lab / "deployment.json").read_text())["grants"]
-    expected = stored("scenarios")["signals"]["result"]
+    expected = over_a_broker(release.stored("scenarios")["signals"])
     for agent in expected["x"]:
         own = f"write h2sync/signals/sample/{agent}"
         member(next(user for user in grants if own in grants[user]), "agent", "--", agent)
@@ -94,16 +98,18 @@ def rights(lab):
     return found
 
 
-async def test_deploying_again_keeps_its_secrets_rights_and_choices(lab, h2sync):
+async def test_deploying_again_keeps_its_secrets_rights_and_choices(release, lab, h2sync):
     kept = ("password", "health-password", "dashboard-token", "ca.crt", "ca.key", "broker.crt")
     before = {path: path.read_bytes() for path in lab.rglob("*") if path.name in kept}
     granted = rights(lab)
 
-    printed = (await h2sync("deploy", SCENARIO, "--out", lab, "--prune").ends()).stdout
+    scenario = release.scenario("signals")
+    printed = (await h2sync("deploy", scenario, "--out", lab, "--prune").ends()).stdout
 
     assert {path: path.read_bytes() for path in before} == before
     assert rights(lab) >= granted
-    assert all((lab / name).exists() for name in stored("deployment")["files"] if "whl" not in name)
+    files = release.stored("deployment")["files"]
+    assert all((lab / name).exists() for name in files if "whl" not in name)
     assert "mqtts://lab.example:8884" in printed
     services = (lab / "docker-compose.yml").read_text()
     assert ("Zürich" in services, "Bern" in services) == (True, False)

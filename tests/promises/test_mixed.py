@@ -1,20 +1,30 @@
-"""Members of the release and of today's code share one network."""
+"""Members of a release and of today's code share one network."""
 
 import pytest
 
 from h2sync.api import Remote, load
-from promises import keys, release
-from promises.outcomes import assert_holds, stored
+from promises import keys
+from promises.outcomes import assert_holds, over_a_broker
+from promises.release import FIRST, RELEASES, NoHistoryError, cases, loaded_release, unpack
 from support import eventually, write
 
 both_ways = pytest.mark.parametrize(("first", "second"), [("old", "new"), ("new", "old")])
 
 
-@pytest.fixture(scope="module")
-def old_code(tmp_path_factory):
+def runs():
+    """Each release with its own scenarios and those of earlier ones. Only the first is quick."""
+    for release in RELEASES:
+        for author, name in cases("mixed"):
+            if RELEASES.index(author) <= RELEASES.index(release):
+                marks = [] if release is FIRST else [pytest.mark.slow]
+                yield pytest.param(release, author, name, marks=marks)
+
+
+@pytest.fixture
+def old_code(release, tmp_path):
     try:
-        return release.unpack(tmp_path_factory.mktemp("release"))
-    except release.NoHistoryError as error:
+        return unpack(tmp_path / "release", release)
+    except NoHistoryError as error:
         pytest.skip(str(error))
 
 
@@ -31,26 +41,32 @@ def member(old_code, mosquitto, h2sync):
 
     yield start
     for command, age in started.items():
-        assert release.loaded_release(command.stderr, old_code) == (age == "old"), command.stderr
+        assert loaded_release(command.stderr, old_code) == (age == "old"), command.stderr
 
 
 @both_ways
-async def test_old_and_new_members_reach_the_released_result_together(member, first, second):
-    agents = [member(second, "agent", "Bern", "Le Locle"), member(first, "agent", "Zürich")]
-    scenario = release.FIXTURES / "scenarios" / "signals.toml"
-    result = await member(first, "coordinator", scenario, "--json").json()
-    assert_holds(result, stored("scenarios")["signals"]["result"])
+@pytest.mark.parametrize(("release", "author", "name"), list(runs()), ids=str)
+async def test_old_and_new_members_reach_the_released_result_together(
+    member, author, name, first, second
+):
+    scenario, expected = author.scenario(name), over_a_broker(author.stored("scenarios")[name])
+    own = ["--controller", scenario] if "controller =" in scenario.read_text("utf-8") else []
+    ids = list(expected["x"])
+    agents = [member(second, "agent", *ids[::2], *own), member(first, "agent", *ids[1::2], *own)]
+    assert_holds(await member(first, "coordinator", scenario, "--json").json(), expected)
     for agent in agents:
         await agent.ends()
 
 
 @pytest.mark.slow
 @both_ways
+@pytest.mark.parametrize(("release", "network"), cases("networks"), ids=str)
 async def test_a_coordinator_adopts_and_changes_the_run_of_the_other_code(
-    member, mosquitto, tmp_path, first, second
+    member, mosquitto, tmp_path, network, first, second
 ):
-    path = write(tmp_path / "path.json", load(keys.carts(3)).to_dict())
-    ring = load(keys.carts(3) | {"graph": {"family": "cycle", "size": 3}})
+    scenario = keys.NETWORKS[network](3)
+    path = write(tmp_path / "path.json", load(scenario).to_dict())
+    ring = load(scenario | {"graph": scenario["graph"] | {"family": "cycle"}})
     member(first, "agent", "1")
     member(second, "agent", "2", "3")
     async with Remote("mixed", mosquitto.url) as remote:

@@ -1,19 +1,31 @@
-"""A program or script written against the release finds all that it used."""
+"""A program or script written against a release finds all that it used."""
 
 import inspect
 
 import pytest
 
 from promises import surface
-from promises.outcomes import stored
+from promises.release import FIRST, RELEASES
 
 
-def test_every_released_name_keeps_its_arguments_members_and_bases():
-    assert list(surface.broken_names(stored("names"), surface.names())) == []
+@pytest.fixture(scope="module")
+def names():
+    return surface.names()
 
 
-def test_every_released_command_keeps_its_flags():
-    assert list(surface.broken_flags(stored("flags"), surface.flags())) == []
+@pytest.fixture(scope="module")
+def flags():
+    return surface.flags()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_every_released_name_keeps_its_arguments_members_and_bases(release, names):
+    assert list(surface.broken_names(release.stored("names"), names)) == []
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_every_released_command_keeps_its_flags(release, flags):
+    assert list(surface.broken_flags(release.stored("flags"), flags)) == []
 
 
 def run_with(signature):
@@ -38,5 +50,6 @@ def run_with(signature):
 def test_an_added_argument_passes_and_any_other_change_is_named(monkeypatch, signature, fault):
     monkeypatch.setattr("h2sync.api.run", run_with(signature))
     monkeypatch.setattr(surface, "_members", lambda kind: [])
-    faults = list(surface.broken_names({"api.run": stored("names")["api.run"]}, surface.names()))
+    released = {"api.run": FIRST.stored("names")["api.run"]}
+    faults = list(surface.broken_names(released, surface.names()))
     assert [fault in each for each in faults] == [True] * bool(fault)
