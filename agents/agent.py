@@ -8,14 +8,13 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError
 from h2sync.common.wording import listing
-from h2sync.wire.machine import Machine
+from h2sync.wire.machine import Machine, Rivalry
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.disturbance import Disturbance
 from h2sync.wire.messages.features import FEATURES, lacking
 from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import HEARTBEAT, Ack, Answer, Beacon, Status
 from h2sync.wire.messages.topics import ALL, Topics
-from h2sync.wire.rivalry import Rivalry
 
 from . import checkpoint
 from .clocks.base import AgentRun

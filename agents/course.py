@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.wire.messages.motion import Leg
-from h2sync.wire.messages.plan import Revision, Run
+from h2sync.wire.messages.plan import Leg, Revision, Run
 
 _BLOCK = 64
 _KEPT_BLOCKS = 4

@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from h2sync.common.angles import nearest_turn
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import ControllerError, PlantError
 from h2sync.wire.messages.disturbance import Disturbance, to_steps
 from h2sync.wire.messages.plan import Member, Revision, Run

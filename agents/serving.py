@@ -11,8 +11,8 @@ from h2sync.common.errors import RunError
 from h2sync.common.garbage import fewer_collections
 from h2sync.wire import Broker
 from h2sync.wire.clock import monotonic
+from h2sync.wire.discovery import explain_waiting
 from h2sync.wire.driver import Driver
-from h2sync.wire.lookout import explain_waiting
 from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files

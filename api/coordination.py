@@ -20,8 +20,8 @@ from h2sync.design import Design
 from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
+from h2sync.wire.discovery import explain_waiting
 from h2sync.wire.driver import Driver
-from h2sync.wire.lookout import explain_waiting
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Command
 from h2sync.wire.messages.topics import Topics

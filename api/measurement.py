@@ -19,8 +19,8 @@ from h2sync.wire import Broker
 from h2sync.wire.messages.running import Telemetry
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
+from h2sync.wire.transport.runner import run_blocking
 
-from .blocking import run_blocking
 from .capacity import check_processes
 from .coordination import LocalCoordinator, PreparedRun
 from .experiments import (

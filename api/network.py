@@ -22,8 +22,8 @@ from h2sync.monitor.trace import check_trace_fits
 from h2sync.scenario import load
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.running import Answer, Command
+from h2sync.wire.transport.runner import run_blocking
 
-from .blocking import run_blocking
 from .capacity import check_capacity, check_processes
 from .coordination import Folder, LocalCoordinator, PreparedRun
 from .local_agents import LocalAgents

@@ -31,7 +31,7 @@ _within_option = click.option(
 def status(as_json: bool, broker: "Broker", network: str | None) -> None:
     """Show each agent, and each link's latency and misses."""
     from h2sync.common.errors import RunError
-    from h2sync.wire.lookout import look_around
+    from h2sync.wire.discovery import look_around
     from h2sync.wire.transport.runner import run_main
 
     from .display import print_json

@@ -1,9 +1,9 @@
 """When the coordinator's heartbeat is due, and who stays if there are two coordinators."""
 
 from h2sync.common.errors import RunError
+from h2sync.wire.machine import Rivalry
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import HEARTBEAT, Beacon
-from h2sync.wire.rivalry import Rivalry
 
 from .channel import Channel
 from .phases import ENDED, Phase, announced

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from h2sync.agents.course import Course, reference_legs
-from h2sync.common.angles import nearest_turn
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.disagreement import spread
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing

@@ -16,8 +16,7 @@ from h2sync.scenario.motion import Motion, link_model, plan_motion
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
-from h2sync.wire.messages.motion import Leg
-from h2sync.wire.messages.plan import Member, Revision, Run
+from h2sync.wire.messages.plan import Leg, Member, Revision, Run
 
 _SHORTEST_STEP = 1e-15
 _STATUSES_PER_SECOND = 500

@@ -15,8 +15,7 @@ from h2sync.scenario.demand import limit_warnings
 from h2sync.scenario.motion import extend_moves, replan
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Change, Manifest
-from h2sync.wire.messages.motion import Leg, Target
-from h2sync.wire.messages.plan import Revision, Run
+from h2sync.wire.messages.plan import Leg, Revision, Run, Target
 
 from .drafts import Draft, entry_names
 from .requests import Request

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Iterable
 
-from h2sync.wire.transport.frames import LARGEST_FRAME
+from h2sync.wire.transport.framing import LARGEST_FRAME
 
 from .accounts import user_of
 

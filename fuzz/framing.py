@@ -13,11 +13,11 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["h2sync"]):
-    from h2sync.wire.transport import frames
+    from h2sync.wire.transport import framing as frames
     from h2sync.wire.transport.base import Handlers
     from h2sync.wire.transport.broker import Broker
     from h2sync.wire.transport.client import Client
-    from h2sync.wire.transport.websocket import Unwrapper, WebSocketError, wrapped
+    from h2sync.wire.transport.framing import Unwrapper, WebSocketError, wrapped
 
 # Small limits bring the code for oversized frames within reach of short inputs.
 frames.LARGEST_FRAME, frames._LONGEST_TOPIC = 200, 40

@@ -15,7 +15,7 @@ from h2sync.design.moves.holding import UnholdableError
 from h2sync.design.moves.least_effort import UnreachableError, least_effort
 from h2sync.design.moves.legs import LegTable, Steps, endless_leg
 from h2sync.design.moves.model import SampledModel
-from h2sync.wire.messages.motion import Leg, Target
+from h2sync.wire.messages.plan import Leg, Target
 
 Schedule = Sequence[tuple[int, list[float]]]
 """Steering, sorted by step. Each value holds until the next, even if that has the same step."""

@@ -15,8 +15,7 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import LAST_STEP
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
-from h2sync.wire.messages.motion import Leg, Target
-from h2sync.wire.messages.plan import Revision, Run
+from h2sync.wire.messages.plan import Leg, Revision, Run, Target
 
 from .course import Planner, Schedule
 from .demand import limit_warnings

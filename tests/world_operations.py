@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 
 from h2sync.coordinator.snapshot import Snapshot
-from h2sync.wire.transport.meeting import Meeting
+from h2sync.wire.transport.failover import Meeting
 from world import COORDINATOR, World
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from h2sync.common.angles import nearest_turn
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import brief, suggest
 

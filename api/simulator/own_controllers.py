@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from h2sync.agents.controllers.base import Controller
-from h2sync.common.angles import nearest_turn
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import ControllerError, RunError
 from h2sync.wire.messages.links import REFERENCE
 

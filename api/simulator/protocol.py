@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from h2sync.agents import LocalPlant
-from h2sync.common.angles import nearest_turn
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.design import Design, Plant, discretise
 
 from .inner import inner

@@ -17,7 +17,7 @@ from ..trace import scenario_schedule
 from .format import Event
 from .writer import Writer
 
-_ROWS_AT_ONCE = 8192
+_SIMULATED_ROWS_AT_ONCE = 8192
 _Block = dict[str, NDArray[Any]]
 
 
@@ -66,7 +66,7 @@ class SimulationRecorder:
             self._write()
         self._blocks.append(block)
         self._end += len(block["y"])
-        if self._end - self._first >= max(32, _ROWS_AT_ONCE // len(self._schedules)):
+        if self._end - self._first >= max(32, _SIMULATED_ROWS_AT_ONCE // len(self._schedules)):
             self._write()
 
     def close(self, outcome: Result | BaseException) -> None:

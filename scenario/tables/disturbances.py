@@ -14,7 +14,7 @@ from ..location import located
 from ..values import check_count, known_agent, name_of, numbered_tables, seconds
 from ..vectors import named_vector
 
-_KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
+_DISTURBANCE_KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
 
 
 def build_disturbances(
@@ -23,7 +23,9 @@ def build_disturbances(
     """The disturbances that reach each agent, in the order of the file."""
     reaching: dict[str, list[Disturbance]] = {agent: [] for agent in agents}
     total = 0
-    for place, entries in numbered_tables(section, "disturbances", _KEYS, DISTURBANCES_IN_ALL):
+    for place, entries in numbered_tables(
+        section, "disturbances", _DISTURBANCE_KEYS, DISTURBANCES_IN_ALL
+    ):
         with located(place):
             if "agent" not in entries:
                 raise ScenarioError(f'agent is missing: give an id, or "{ALL}"')

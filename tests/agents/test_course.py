@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from scipy.linalg import expm
 
 from h2sync.agents.course import Course, reference_legs
-from h2sync.wire.messages.motion import Leg
+from h2sync.wire.messages.plan import Leg
 from support import paper
 from world import manifest_of
 

@@ -17,7 +17,7 @@ from cryptography import x509
 from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import SettingsError
-from h2sync.wire.transport.frames import LARGEST_FRAME
+from h2sync.wire.transport.framing import LARGEST_FRAME
 from support import ROOT, paper, write
 
 

@@ -10,7 +10,7 @@ from h2sync.design.moves.legs import LegTable
 from h2sync.design.moves.model import SampledModel
 from h2sync.scenario import ScenarioError, load
 from h2sync.scenario.motion import extend_moves, link_model, plan_motion, replan
-from h2sync.wire.messages.motion import Target
+from h2sync.wire.messages.plan import Target
 from studies import CAR, PENDULUM, cars, least_norm, platoon, sampled
 
 H = 0.02

@@ -7,8 +7,7 @@ import msgspec
 
 from .codec import Count, Message, Positive, Record, Text, Token
 from .links import REFERENCE, Link
-from .motion import Leg
-from .plan import Member, Revision, Run, check_shapes
+from .plan import Leg, Member, Revision, Run, check_shapes
 
 
 class Change(Record, frozen=True, dict=True, omit_defaults=True):

@@ -23,9 +23,8 @@ from h2sync.wire.clock import monotonic
 
 from .base import Handlers, Will
 from .broker import Broker, LocalBroker
-from .frames import Splitter
-from .liveness import Liveness, Patience
-from .websocket import Unwrapper, WebSocketError, wrapped
+from .framing import Splitter, Unwrapper, WebSocketError, wrapped
+from .keepalive import Liveness, Patience
 
 _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)

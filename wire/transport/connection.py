@@ -10,8 +10,8 @@ from h2sync.common.errors import BrokerError, SettingsError
 from .base import Handlers, Outgoing, Will, nothing
 from .broker import Broker
 from .dialer import KEEPALIVES, Dialer
-from .line import Line
-from .scouts import Scouts
+from .failover import Scouts
+from .reconnection import Line
 
 _T = TypeVar("_T")
 

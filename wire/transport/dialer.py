@@ -16,7 +16,7 @@ from .base import Handlers, Will
 from .broker import Broker
 from .causes import IDENTIFIER_REJECTED, hung_up
 from .client import Client, RefusedError
-from .liveness import Patience
+from .keepalive import Patience
 
 PATIENCE = Patience(beat=1.0, ping=4.0, drop=10.0)
 KEEPALIVES = (300, 60, 5)

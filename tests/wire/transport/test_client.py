@@ -13,10 +13,11 @@ import paho.mqtt.client as paho
 import pytest
 
 from h2sync.wire import Broker
-from h2sync.wire.transport import dialer, liveness
+from h2sync.wire.transport import dialer
+from h2sync.wire.transport import keepalive as liveness
 from h2sync.wire.transport.connection import Connection
-from h2sync.wire.transport.frames import LARGEST_FRAME, OVERSIZED, Splitter, publication
-from h2sync.wire.transport.liveness import Patience
+from h2sync.wire.transport.framing import LARGEST_FRAME, OVERSIZED, Splitter, publication
+from h2sync.wire.transport.keepalive import Patience
 from support import Mosquitto, eventually, listener
 
 CHANGED = "the client library has changed: review wire/transport/client.py"

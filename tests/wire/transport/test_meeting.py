@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from h2sync.wire.transport.meeting import Call, Meeting
+from h2sync.wire.transport.failover import Call, Meeting
 
 BEAT = 0.1
 

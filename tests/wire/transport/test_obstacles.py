@@ -12,10 +12,11 @@ from cluster import Nats
 from h2sync import api
 from h2sync.wire import Broker, BrokerError, RunError
 from h2sync.wire.messages.running import Beacon
-from h2sync.wire.transport import delivery, dialer
+from h2sync.wire.transport import diagnosis as delivery
+from h2sync.wire.transport import dialer
 from h2sync.wire.transport.connection import Connection
-from h2sync.wire.transport.frames import publications
-from h2sync.wire.transport.liveness import Patience
+from h2sync.wire.transport.framing import publications
+from h2sync.wire.transport.keepalive import Patience
 from relay import Relay
 from support import Mosquitto, assert_same_states, eventually, paper, program, write
 

@@ -12,10 +12,9 @@ from h2sync.wire.clock import monotonic
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
 from .client import Client, Denied, RefusedError
-from .delivery import DeliveryWatch
+from .diagnosis import DeliveryWatch, Inquiry, Suspects
 from .dialer import KEEPALIVES, SMALL, Dialer, new_identifier
-from .frames import publications
-from .inquiry import Inquiry, Suspects
+from .framing import publications
 
 _LARGEST_BACKLOG = 16 << 20
 _GOODBYE = 0.5
