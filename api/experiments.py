@@ -10,7 +10,7 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.design import Design, Graph
-from h2sync.design.decay import Decay
+from h2sync.design.impulse_response import Decay
 from h2sync.scenario import AgentSettings, Scenario
 from h2sync.scenario.settings import LinkSettings, ReferenceSettings
 from h2sync.wire import Disturbance

@@ -13,7 +13,7 @@ from h2sync.common.errors import MessageError, RunError, ScenarioError, Specific
 from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
-from h2sync.design.decay import Decay
+from h2sync.design.impulse_response import Decay
 from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker
 from h2sync.wire.messages.running import Telemetry

@@ -87,7 +87,7 @@ def print_design(design: Design, console: Console) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from h2sync.design import summary
+    from h2sync.design import report as summary
 
     heading, spectrum = summary.title(design)
     console.print(Text.assemble((heading, "bold"), spectrum))

@@ -13,9 +13,14 @@ from h2sync.common.errors import DesignError, SpecificationError
 from .actual import Actual
 from .analysis.floor import optimal_cost
 from .analysis.modes import cost, modal_bound, mode, synchronises
-from .analysis.one_loop import h2_cost, lyapunov_test
 from .analysis.sampled import discretise, sampled_cost, sampled_stable
-from .analysis.single import SingleDesign, single_bound, single_design
+from .analysis.single_system import (
+    SingleDesign,
+    h2_cost,
+    lyapunov_test,
+    single_bound,
+    single_design,
+)
 from .certificate import Design
 from .designer import design
 from .model.fleet import TruePlant

@@ -11,10 +11,10 @@ import numpy as np
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import listing
 
-from .analysis.coupled import Coupled
+from .analysis.closed_loop import Coupled
 from .analysis.modes import continuous_pencil, synchronises
-from .synthesis.first_gains import Recipe
-from .synthesis.one_way_gains import Tuning
+from .synthesis.directed_gains import Tuning
+from .synthesis.initial_gains import Recipe
 
 if TYPE_CHECKING:
     from .actual import Actual

@@ -10,10 +10,12 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, SpecificationError
 
-from . import advice, curves, refusals, summary
+from . import advice, curves
+from . import report as refusals
+from . import report as summary
 from .actual import Actual, finite
 from .analysis import margins, modes
-from .analysis.network import Network
+from .analysis.closed_loop import Network
 from .analysis.sampled import SampledLoop
 from .model.graph import Graph
 from .model.integral import with_integrators

@@ -13,11 +13,10 @@ from h2sync.common.wording import brief
 
 from . import advice
 from .actual import RULES, certify, finite
-from .analysis.coupled import Coupled
+from .analysis.closed_loop import Coupled, Network
 from .analysis.floor import network_floor
 from .analysis.margins import STEPS, default_step
 from .analysis.modes import synchronises
-from .analysis.network import Network
 from .analysis.sampled import SampledLoop, loop_size, refuse_long_loop
 from .analysis.true_network import TrueNetwork
 from .certificate import Design
@@ -28,7 +27,7 @@ from .model.graph import Graph
 from .model.integral import refuse_hidden_load, with_integrators
 from .model.options import Options
 from .model.plant import Plant
-from .synthesis.first_gains import Recipe
+from .synthesis.initial_gains import Recipe
 from .synthesis.refine import refine
 
 Progress = Callable[[str, float], None]

@@ -11,10 +11,8 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, ScenarioError
 from h2sync.common.limits import SIGNAL
 from h2sync.common.wording import counted, listing
-from h2sync.design.moves.holding import UnholdableError
-from h2sync.design.moves.least_effort import UnreachableError, least_effort
-from h2sync.design.moves.legs import LegTable, Steps, endless_leg
-from h2sync.design.moves.model import SampledModel
+from h2sync.design.moves.least_effort import UnholdableError, UnreachableError, least_effort
+from h2sync.design.moves.segments import LegTable, SampledModel, Steps, endless_leg
 from h2sync.wire.messages.plan import Leg, Target
 
 Schedule = Sequence[tuple[int, list[float]]]

@@ -6,8 +6,7 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.wording import listing
-from h2sync.design.moves.legs import LegTable, Steps
-from h2sync.design.moves.model import SampledModel
+from h2sync.design.moves.segments import LegTable, SampledModel, Steps
 from h2sync.wire.messages.plan import Leg
 
 from .course import Schedule, steering_at

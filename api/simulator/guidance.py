@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.design.moves.legs import AnyLeg, Leg, LegTable, Steps
-from h2sync.design.moves.model import SampledModel
+from h2sync.design.moves.segments import AnyLeg, Leg, LegTable, SampledModel, Steps
 from h2sync.scenario import Scenario
 from h2sync.scenario.course import steering_at
 from h2sync.scenario.motion import Motion

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from h2sync.common.arrays import Array
 
-from ..solvers.subspaces import unseen_subspace
+from ..solvers.linear_algebra import unseen_subspace
 
 _TOLERANCE = 1e-11
 

@@ -8,11 +8,11 @@ from h2sync.common.errors import DesignError
 
 from ..model.graph import Graph
 from ..model.plant import Plant
+from ..solvers.linear_algebra import unseen_subspace
 from ..solvers.riccati import stabilising_solution
 from ..solvers.stability import real_parts
-from ..solvers.subspaces import unseen_subspace
-from .sides import Side
-from .single import trace_bound
+from .riccati_problem import Side
+from .single_system import trace_bound
 
 
 def optimal_cost(plant: Plant) -> float:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .closed_loop import Costs, Modes
 from .modes import Points, boundary
-from .network import Costs, Modes
 from .sampled import SHORT_DELAY, SampledLoop
 
 STEPS = (1.0, *(float(f"{digit}e-{power}") for power in range(1, 10) for digit in (5, 2, 1)))

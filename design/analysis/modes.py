@@ -14,10 +14,10 @@ from h2sync.common.errors import DesignError
 from ..model.checks import as_number
 from ..model.options import as_feedback, as_gains
 from ..model.plant import Plant
+from ..solvers.directed_spectrum import OneWayEigenvalues
 from ..solvers.lyapunov import solve_continuous
-from ..solvers.one_way import OneWayEigenvalues
 from ..solvers.stability import Flags, batches, hurwitz
-from .single import observer, trace_bound
+from .single_system import observer, trace_bound
 
 Points = NDArray[Any]
 """Real or complex λ at which to judge stability, by rising real part."""

@@ -10,14 +10,13 @@ from scipy import linalg, sparse
 
 from h2sync.common.arrays import Array
 
+from ..model.connectivity import REFERENCE
 from ..model.fleet import Matrices
 from ..model.graph import Graph
 from ..model.integral import enlarged, hold, with_integrators
 from ..model.plant import Plant
-from ..model.reach import REFERENCE
-from ..solvers.exponentials import exponentials
+from ..solvers.linear_algebra import exponentials, root_parts
 from ..solvers.mean_square import LossyLoop
-from ..solvers.parts import root_parts
 from .common_motion import Body, common_motion, costs_nothing, quotient
 
 

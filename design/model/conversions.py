@@ -13,10 +13,9 @@ from h2sync.common.errors import DesignError
 from h2sync.common.limits import DIMENSION
 from h2sync.common.values import is_real
 
-from ..solvers.exponentials import exponentials
+from ..solvers.linear_algebra import exponentials
 from ..solvers.stability import ROUNDING, balancing
-from .checks import as_array, as_number
-from .matrices import refuse_direct_terms
+from .checks import as_array, as_number, refuse_direct_terms
 
 
 def sample_time(dt: object) -> float | None:

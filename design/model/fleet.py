@@ -11,9 +11,9 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
 from .checks import as_array, as_matrix, size_of
+from .connectivity import known_agent
 from .graph import Graph
 from .plant import Plant
-from .reach import known_agent
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,10 @@ from h2sync.common.wording import brief, counted, listing
 
 from ..limits import MAX_ONE_WAY_PART, QUICK_ONE_WAY_PART, QUICK_SPECTRUM
 from ..solvers import spectrum as _spectrum
-from ..solvers.one_way import Enclosure, OneWayEigenvalues
-from . import reach
-from .adjacency import matrix_edges
-from .edges import Edge, as_edge, clean, family_edges
-from .reach import REFERENCE
+from ..solvers.directed_spectrum import Enclosure, OneWayEigenvalues
+from . import connectivity as reach
+from .connectivity import REFERENCE
+from .edges import Edge, as_edge, clean, family_edges, matrix_edges
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import counted
 
-from ..solvers.exponentials import exponentials
+from ..solvers.linear_algebra import exponentials
 from ..solvers.stability import balancing
 from .plant import Plant
 

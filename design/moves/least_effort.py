@@ -1,17 +1,206 @@
-"""A move: through some rows with the least Σ|u|², and then held at the last of them."""
+"""A move: through some rows with the least Σ|u|², and then held at the last of them.
+
+The least-effort way through conditions at knots, solved for all knots at once.
+
+Between two knots the best input is Γᵀ (Φᵀ)^j λ, and it moves the state by the Gramian times λ. The
+states at the knots stay unknowns, so nothing is ever carried through more than one leg. That is
+what keeps an unstable plant accurate, whose Gramian over the whole move would be useless.
+"""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
-from .holding import Holding
-from .knots import Way, solve_knots
-from .legs import Leg, Steps, endless_leg
-from .model import SampledModel
+from .segments import Leg, SampledModel, Steps, endless_leg
+
+# Each state gets a fictitious input this weak, so that the equations can be solved even where
+# the real one does not reach. Refinement takes it out again, and what it still does is the error.
+_WEAK = 1e-14
+_REFINEMENTS = 30
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Way(NamedTuple):
+    """The state at the end of each leg, and each leg's costate.
+
+    `error` is how far the inputs fall short of these states, relative to what is asked of them.
+    """
+
+    states: Array
+    costates: Array
+    error: float
+
+
+def solve_knots(
+    model: SampledModel, x0: Array, push: Array, lengths: Steps, rows: Any, values: Array
+) -> Way:
+    """The way from x0, by legs of these lengths, whose stacked states X have rows·X = values.
+
+    `rows` is sparse and has full rank. The constant input `push` acts as well, and costs nothing.
+    """
+    count, n = len(lengths), len(x0)
+    distinct, kind = np.unique(lengths, return_inverse=True)
+    spans = [model.doublings.span(int(length)) for length in distinct]
+    reaches = np.array([_reach(model, int(length)) for length in distinct])[kind]
+    scale = reaches[np.argsort(lengths)[count // 2]]
+    T = np.array([span.power for span in spans])[kind] * scale / scale[:, None]
+    W = np.array([span.gramian for span in spans])[kind] / scale / scale[:, None]
+    forced = np.array([span.total @ model.Gamma @ push for span in spans])[kind] / scale
+    forced[0] += T[0] @ (x0 / scale)
+
+    rows = sparse.csr_array(rows @ sparse.diags_array(np.tile(scale, count)))
+    sizes = np.sqrt(rows.power(2).sum(axis=1))
+    rows = sparse.diags_array(1 / sizes) @ rows
+    gramians, carried = _blocks(W, 0), _blocks(T[1:], 1)
+    dynamics = sparse.eye_array(count * n) - carried
+    layout: Any = [[-gramians, dynamics, None], [dynamics.T, None, rows.T], [None, rows, None]]
+    exact = sparse.block_array(layout, format="csc")
+    wanted = np.concatenate([forced.ravel(), np.zeros(count * n), values / sizes])
+    weak = np.zeros(len(wanted))
+    weak[: count * n] = _WEAK * (reaches / scale).ravel() ** 2
+    solve = splu(sparse.csc_array(exact - sparse.diags_array(weak))).solve
+
+    solution, left = solve(wanted), np.inf
+    for _ in range(_REFINEMENTS):
+        residual = wanted - exact @ solution
+        before, left = left, np.abs(residual[: count * n]).max()
+        if not left < 0.95 * before:
+            break
+        solution += solve(residual)
+    costates, states = solution[: count * n], solution[count * n : 2 * count * n]
+
+    asked = dynamics @ states - forced.ravel()
+    short = np.abs(asked - gramians @ costates) + _EPSILON * (abs(gramians) @ np.abs(costates))
+    rounding = 64 * _EPSILON * (abs(dynamics) @ np.abs(states) + np.abs(forced).ravel())
+    weight = (scale / reaches).ravel()
+    size = max(np.abs(asked * weight).max(), 1e-300)
+    error = float((np.maximum(short - rounding, 0) * weight).max() / size)
+    states[np.abs(states * weight) <= 1e-13 * size] = 0
+    return Way(states.reshape(count, n) * scale, costates.reshape(count, n) / scale, error)
+
+
+def _reach(model: SampledModel, steps: int) -> Array:
+    """How far an input of unit effort moves each state in these steps: its natural unit.
+
+    Where effects cancel, it is their size that counts, and not the rounding that is left.
+    """
+    reach = np.abs(model.Gamma).max(axis=1)
+    for span in model.doublings.up_to(steps):
+        own = np.sqrt(np.abs(np.diag(span.gramian)))
+        reach = np.maximum.reduce([reach, own, np.abs(span.power) @ own])
+    driven = model.B.any(axis=1)
+    for _ in model.A:
+        driven = driven | model.A[:, driven].any(axis=1)
+    driven &= reach > 0
+    return np.where(driven, reach, reach[driven].min() if driven.any() else 1.0)
+
+
+def _blocks(blocks: Array, below: int) -> Any:
+    """A sparse matrix with these square blocks on the diagonal that lies `below` the main one."""
+    count, n = len(blocks), blocks.shape[1]
+    starts = np.concatenate([np.zeros(below, dtype=int), np.arange(count + 1)])
+    side = (count + below) * n
+    layout: Any = blocks, np.arange(count), starts
+    matrix = sparse.bsr_array(layout, shape=(side, side), blocksize=(n, n)).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+_RANK = 1e-10
+
+
+class UnholdableError(DesignError):
+    """No constant input keeps the named states at their values."""
+
+
+class Holding:
+    """The conditions `rows`·x = `values` under which the `named` states can stay at `wanted`.
+
+    They stay if ẋ is a motion that never shows in them. It must not grow either: else a cart
+    would keep its place while its pendulum falls. The rows are independent.
+    """
+
+    def __init__(self, model: SampledModel, named: Sequence[int], wanted: Array) -> None:
+        self._model = model
+        states, units = len(model.A), model.units
+        self._unseen = _unseen_motions(model, named)
+        # Each row is the equation of one state, so scaling by row takes the stiffness out.
+        size = _or_one(np.abs(np.hstack([model.balanced, model.B / units[:, None]])).max(axis=1))
+        self._A = model.A / (units * size)[:, None]
+        self._B = model.B / (units * size)[:, None]
+        self._seen = _complement(self._unseen / size[:, None])
+        unaided = _complement(np.hstack([self._B, self._unseen / size[:, None]]))
+
+        free = [state for state in range(states) if state not in named]
+        lengths = _or_one(np.linalg.norm(self._A[:, free], axis=0))
+        left = -unaided @ self._A[:, named] @ wanted
+        U, singular, Vt = _significant(unaided @ self._A[:, free] / lengths)
+        rounding = 1e-9 * np.linalg.norm(np.abs(self._A[:, named]) @ np.abs(wanted))
+        if np.linalg.norm(left - U @ (U.T @ left)) > rounding:
+            raise UnholdableError
+        further = np.zeros((len(singular), states))
+        further[:, free] = Vt * lengths
+        self.rows = np.vstack([np.eye(states)[list(named)], further])
+        self.values = np.concatenate([wanted, U.T @ left / singular])
+
+    def input_at(self, x: Array) -> tuple[Array, Array]:
+        """The least constant input that holds a state which meets the conditions, and its ẋ."""
+        model = self._model
+        size = float(np.abs(self._B).max()) or 1.0
+        U, singular, Vt = _significant(self._seen @ self._B / size)
+        pull = self._seen @ self._A @ x
+        pull[np.abs(pull) <= 1e-13 * (np.abs(self._seen) @ np.abs(self._A) @ np.abs(x))] = 0
+        u = 0.0 - Vt.T @ (U.T @ pull / singular) / size
+        rate = (model.A @ x + model.B @ u) / model.units
+        return u, self._unseen @ (self._unseen.T @ rate) * model.units
+
+
+def _unseen_motions(model: SampledModel, named: Sequence[int]) -> Array:
+    """Orthonormal columns, in balanced coordinates, for all that neither shows nor grows."""
+    A = model.balanced
+    rows = np.eye(len(A))[list(named)]
+    explored = 0
+    while explored < len(rows) < len(A):
+        row = rows[explored]
+        rows = _extended(rows, row @ A, float(np.linalg.norm(np.abs(row) @ np.abs(A))))
+        explored += 1
+    for row in model.growing:
+        rows = _extended(rows, row, 1.0)
+    return _complement(rows.T).T
+
+
+def _extended(rows: Array, new: Array, size: float) -> Array:
+    for _ in range(2):
+        new = new - rows.T @ (rows @ new)
+    length = np.linalg.norm(new)
+    return np.vstack([rows, _cleaned(new / length)]) if length > _RANK * size else rows
+
+
+def _complement(columns: Array) -> Array:
+    """Orthonormal rows that are zero on all of these columns, whatever their lengths."""
+    U, singular, _ = np.linalg.svd(columns / _or_one(np.linalg.norm(columns, axis=0)))
+    return _cleaned(U[:, int((singular > _RANK).sum()) :].T)
+
+
+def _significant(matrix: Array) -> tuple[Array, Array, Array]:
+    U, singular, Vt = np.linalg.svd(matrix, full_matrices=False)
+    kept = singular > _RANK
+    return U[:, kept], singular[kept], Vt[kept]
+
+
+def _cleaned(unit_vectors: Array) -> Array:
+    return np.where(np.abs(unit_vectors) < 1e-15, 0.0, unit_vectors)
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
 
 LEGS = 200_000
 _ENTRIES = 20_000_000

@@ -11,8 +11,8 @@ from scipy.sparse import linalg
 
 from h2sync.common.arrays import Array
 
-from .parts import strong_parts
-from .schur import Lyapunov
+from .linear_algebra import strong_parts
+from .lyapunov import Lyapunov
 
 _KRYLOV = 300
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.sides import Side
-from ..analysis.single import observer, trace_bound
+from ..analysis.riccati_problem import Side
+from ..analysis.single_system import observer, trace_bound
 from ..model.checks import as_number
 from ..model.plant import Plant
 

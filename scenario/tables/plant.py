@@ -8,7 +8,7 @@ from typing import Any
 
 from h2sync.common.errors import DesignError, ScenarioError
 from h2sync.design import Plant
-from h2sync.design.model.names import Names
+from h2sync.design.model.plant import Names
 
 from .. import notes
 from ..formats.text import resolve

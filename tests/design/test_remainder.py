@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from h2sync.design import Graph, Options, Plant, design
-from h2sync.design.remainder import review
+from h2sync.design.degraded_graph import review
 
 
 def without(found, agents=(), links=(), options=None, **keywords):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from h2sync import design as h2
 from h2sync.design import DesignError, Graph, Options, Plant, SpecificationError, design
-from h2sync.design.decay import Decay
+from h2sync.design.impulse_response import Decay
 
 
 @pytest.mark.parametrize(

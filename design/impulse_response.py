@@ -7,7 +7,7 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, SpecificationError
 
-from .analysis.coupled import Coupled
+from .analysis.closed_loop import Coupled
 from .analysis.modes import Spectrum
 from .analysis.sampled import SampledLoop, refuse_long_loop
 from .certificate import Design
@@ -15,8 +15,7 @@ from .limits import MAX_WHOLE
 from .model.graph import Graph
 from .model.integral import with_integrators
 from .model.plant import Plant
-from .solvers.lyapunov import solve_discrete
-from .solvers.schur import Lyapunov
+from .solvers.lyapunov import Lyapunov, solve_discrete
 from .solvers.stability import batches
 
 _Stack = tuple[Array, Array, Array, Array]

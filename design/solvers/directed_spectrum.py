@@ -13,7 +13,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
 from . import spectrum
-from .parts import root_parts, strong_parts
+from .linear_algebra import root_parts, strong_parts
 
 Complex = NDArray[np.complex128]
 

@@ -12,7 +12,7 @@ from h2sync.common.limits import MAGNITUDE
 from h2sync.common.values import is_real
 from h2sync.common.wording import brief, counted, listing, suggest
 
-from ..solvers.parts import root_parts
+from ..solvers.linear_algebra import root_parts
 from .edges import Edge, as_id
 
 REFERENCE = "reference"

@@ -12,21 +12,21 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import listing
 
+from .analysis.closed_loop import Network
 from .analysis.modes import stability_points, synchronises
-from .analysis.network import Network
 from .analysis.sampled import SampledLoop
 from .certificate import Design
 from .designer import design
 from .limits import QUICK_ONE_WAY_PART
-from .model import reach
+from .model import connectivity as reach
 from .model.edges import Edge
 from .model.graph import Graph
 from .model.integral import with_integrators
 from .model.options import Options, as_gains
 from .model.plant import Plant
-from .solvers.one_way import Enclosure
-from .solvers.parts import root_parts
-from .synthesis.one_way_gains import Tuning
+from .solvers.directed_spectrum import Enclosure
+from .solvers.linear_algebra import root_parts
+from .synthesis.directed_gains import Tuning
 from .synthesis.riccati_gains import riccati_design
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
-from ..analysis.coupled import Coupled
-from ..analysis.network import Network
+from ..analysis.closed_loop import Coupled, Network
 from ..model.graph import Graph
 from ..model.options import Options, as_gains
 from ..model.plant import Plant
-from .one_way_gains import Tuning, search
+from .directed_gains import Tuning, search
 from .riccati_gains import RiccatiDesign, riccati_design
 
 

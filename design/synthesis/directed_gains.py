@@ -14,10 +14,10 @@ import numpy as np
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.coupled import Coupled
+from ..analysis.closed_loop import Coupled
 from ..analysis.modes import Points
-from ..analysis.sides import Side
-from ..analysis.single import observer
+from ..analysis.riccati_problem import Side
+from ..analysis.single_system import observer
 from ..model.plant import Plant
 
 # How far the search may go from the sure gains, in powers of ten of κ and of ρ.

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import csgraph
+
+from h2sync.common.arrays import Array
 
 Indices = NDArray[np.intp]
 
@@ -39,3 +41,26 @@ def _condensed(matrix: Any) -> tuple[list[Indices], Indices]:
     arrows = np.unique((rows * count + columns)[rows != columns])
     parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     return parts, np.column_stack(np.divmod(arrows, count))
+
+
+def exponentials(A: Array, step: float) -> tuple[Array, Array]:
+    """Φ = e^{Ah} and S = ∫₀ʰ e^{As} ds, for any square A."""
+    states = len(A)
+    block = np.zeros((2 * states, 2 * states))
+    block[:states] = np.hstack([A * step, np.eye(states)])
+    with np.errstate(all="ignore"):
+        top = np.asarray(linalg.expm(block), dtype=np.float64)[:states]
+        return top[:, :states], top[:, states:] * step
+
+
+def unseen_subspace(A: Array, C: Array, tolerance: float) -> Array:
+    """An orthonormal basis of the motions of ẋ = A x that never show in C x."""
+    unseen = np.asarray(linalg.null_space(C, rcond=tolerance)) if C.any() else np.eye(len(A))
+    largest_leak = tolerance * np.linalg.norm(A)
+    while unseen.size:
+        image = A @ unseen
+        _, leaks, directions = np.linalg.svd(image - unseen @ (unseen.T @ image))
+        if leaks[0] <= largest_leak:
+            break
+        unseen = unseen @ directions[leaks <= largest_leak].T
+    return unseen
