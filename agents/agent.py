@@ -3,6 +3,8 @@
 import contextlib
 import logging
 import math
+from collections.abc import Sequence
+from typing import Literal
 
 from msgspec.structs import replace
 
@@ -12,8 +14,8 @@ from h2sync.wire.machine import Machine, Rivalry
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.disturbance import Disturbance
 from h2sync.wire.messages.features import FEATURES, lacking
-from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import HEARTBEAT, Ack, Answer, Beacon, Status
+from h2sync.wire.messages.plan import Plan, Revision
+from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, LinkStatus, Status
 from h2sync.wire.messages.topics import ALL, Topics
 
 from . import checkpoint
@@ -21,15 +23,140 @@ from .clocks.base import AgentRun
 from .clocks.lockstep import LockstepRun
 from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
-from .contact import CoordinatorContact
 from .controllers.base import ControllerFactory
-from .divergence import DivergedError
 from .equipment import Equipment
-from .exchange import Exchange, Inbox
-from .peers import peers
-from .phases import TRANSITIONS, Event, Phase
+from .exchange import Exchange, Inbox, Peers
+from .loop import DivergedError
 from .plants.base import PlantFactory
-from .status import with_progress
+from .stage import senders
+
+Phase = Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
+Event = Literal["plan", "heard", "unheard", "start", "finish", "leave", "fail", "exit"]
+
+_IN_A_RUN: tuple[Phase, ...] = "checking", "ready", "running", "done"
+
+# An event that has no entry for the present phase changes nothing. "start" counts while checking,
+# since an agent that restarts or joins must not wait for a neighbour that is away. "failed" and
+# "offline" have no way out: the process ends, and another may take its place.
+TRANSITIONS: dict[tuple[Phase, Event], Phase] = {
+    ("idle", "plan"): "checking",
+    ("checking", "heard"): "ready",
+    ("ready", "unheard"): "checking",
+    ("checking", "start"): "running",
+    ("ready", "start"): "running",
+    ("running", "finish"): "done",
+    **{(phase, "leave"): "idle" for phase in _IN_A_RUN},
+    **{(phase, "fail"): "failed" for phase in ("idle", *_IN_A_RUN)},
+    **{(phase, "exit"): "offline" for phase in ("idle", *_IN_A_RUN)},
+}
+
+
+_REMEMBERED = 8
+
+
+class CoordinatorContact:
+    """An agent follows one coordinator until that is gone, so two cannot both give it plans."""
+
+    def __init__(self, now: float) -> None:
+        self.beacon: Beacon | None = None
+        self._heard_at = now
+        self._serials: dict[str, int] = {}
+
+    @property
+    def instance(self) -> str | None:
+        """The coordinator that we follow."""
+        return self.beacon.instance if self.beacon else None
+
+    @property
+    def serial(self) -> int:
+        """The serial of its last plan."""
+        return self._serials.get(self.instance or "", 0)
+
+    @property
+    def heartbeat(self) -> float:
+        """The time between beacons, and between our statuses. A large network has fewer."""
+        return self.beacon.heartbeat if self.beacon else HEARTBEAT
+
+    def silence(self, now: float) -> float:
+        """For how long it has said nothing."""
+        return now - self._heard_at
+
+    def overslept(self, seconds: float, now: float) -> None:
+        """We could not listen for this long, which says nothing about the coordinator."""
+        self._heard_at = min(now, self._heard_at + seconds)
+
+    def take_beacon(self, beacon: Beacon, now: float) -> bool:
+        """Note a beacon, and return whether its sender is, or now becomes, the one we follow."""
+        if beacon.instance != self.instance:
+            last, recent = self.beacon, self.silence(now) < SILENCE * self.heartbeat / HEARTBEAT
+            alive = last is not None and last.phase != "offline" and recent
+            if alive or beacon.phase == "offline":
+                return False
+        self.beacon, self._heard_at = beacon, now
+        return True
+
+    def take_plan(self, plan: Plan) -> bool:
+        """Return whether a plan is news, or raise `MessageError` if it is from somebody else.
+
+        Plans are repeated and may overtake each other. Serials are kept for several coordinators,
+        since we may return to one that was only cut off.
+        """
+        if plan.coordinator != self.instance:
+            raise MessageError("the plan is from another coordinator")
+        if plan.serial <= self.serial:
+            return False
+        recent = list(self._serials.items())[1 - _REMEMBERED :]
+        self._serials = dict(recent) | {plan.coordinator: plan.serial}
+        return True
+
+
+def with_progress(status: Status, part: AgentRun, exchange: Exchange) -> Status:
+    """`status` with the agent's progress and its links filled in."""
+    loop, reception = part.loop, part.loop.reception
+    return replace(
+        status,
+        fingerprints=[part.run.fingerprint, loop.revisions[-1].fingerprint],
+        revision=loop.revisions[-1].number,
+        step=loop.acted,
+        earliest=part.earliest,
+        stable=part.saved_through,
+        start=part.start,
+        lateness=part.lateness.mean,
+        worst_lateness=part.lateness.worst,
+        awaited=part.awaited(),
+        limited=loop.limited,
+        revisable=loop.controller._revisable,
+        links={
+            name: LinkStatus(
+                *(reception.missed[name], reception.is_down(name)),
+                *(inbox.latency.mean, inbox.latency.worst),
+                *(reception.discarded[name], reception.is_shut(name)),
+            )
+            for name in loop.stage.senders
+            if (inbox := exchange.senders.get(name))
+        },
+    )
+
+
+def peers(plan: Plan, revisions: Sequence[Revision]) -> Peers:
+    """Those of every revision that somebody may still be in, and of a change that is proposed."""
+    heard: dict[str, None] = {}
+    callers: dict[str, None] = {}
+    calling = False
+    links = [(senders(plan.run, each), each.listeners) for each in revisions]
+    pairs = [(ins, ins if outs is None else [name for name, _ in outs]) for ins, outs in links]
+    if plan.proposal is not None:
+        ins, outs = pairs[-1] if pairs else ([], [])
+        added = plan.proposal if plan.proposed_listeners is None else plan.proposed_listeners
+        pairs.append(([*ins, *plan.proposal], [*outs, *added]))
+    for ins, outs in pairs:
+        heard |= dict.fromkeys(ins)
+        if plan.run.lockstep and ins is not outs:
+            two_way = set(ins) & set(outs)
+            callers |= dict.fromkeys(name for name in outs if name not in two_way)
+            calling = calling or any(name not in two_way for name in ins)
+    return Peers(tuple(heard), tuple(callers), calling)
+
 
 _log = logging.getLogger("h2sync.agent")
 

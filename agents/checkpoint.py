@@ -15,7 +15,7 @@ from .equipment import H2, Equipment
 from .exchange import Exchange
 from .loop import ControlLoop
 from .loop_state import Channels, LoopState, Pending, Position
-from .plants.advice import advice_of
+from .plants.base import advice_of
 
 _MOST_WARNINGS = 8
 

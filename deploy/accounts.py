@@ -6,7 +6,7 @@ import re
 import secrets
 from collections.abc import Collection, Iterable, Mapping
 
-from h2sync.agents.plants.device_messages import device_topics
+from h2sync.agents.plants.device import device_topics
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.topics import ALL, Topics
 

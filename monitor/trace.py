@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from h2sync.agents.schedule import Schedule
+from h2sync.agents.disturbances import Schedule
 from h2sync.common import html
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError, ScenarioError

@@ -15,10 +15,9 @@ from h2sync.wire.transport.base import Outgoing
 
 from .. import checkpoint
 from ..equipment import Equipment
-from ..exchange import Exchange, Inbox
+from ..exchange import Exchange, Inbox, Timing
 from ..loop import ControlLoop
-from ..reporter import Reporter
-from ..timing import Timing
+from ..telemetry import Reporter
 from .network_time import Clock
 
 _MOST_DISTURBANCES = 256

@@ -10,9 +10,8 @@ from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import brief, suggest
 
-from ..usercode.tables import Table, positive
-from .advice import advice_of
-from .base import LocalPlant, PlantSetup
+from ..usercode.checks import Table, positive
+from .base import LocalPlant, PlantSetup, advice_of
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """The interface between an agent and its plant, and the nominal linear plant behind it."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -150,3 +152,80 @@ class LinearPlant(LocalPlant):
         if len(saved) != len(self._x):
             raise ValueError(f"the plant's state has {len(self._x)} bytes, not {len(saved)}")
         self._x = saved
+
+
+class PackedPlant(Protocol):
+    """The nominal plant is one itself, which spares it all arrays."""
+
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        """x, which is empty if it is hidden, and y."""
+
+    def move(self, u: bytes, d: bytes) -> None:
+        """Apply u and d for one step."""
+
+
+class UnpackingPlant:
+    """Serves any other plant through its public methods."""
+
+    def __init__(self, plant: LocalPlant) -> None:
+        self._plant = plant
+
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        y, x = self._plant.measure(np.frombuffer(d)), self._plant.state()
+        return b"" if x is None else x.tobytes(), y.tobytes()
+
+    def move(self, u: bytes, d: bytes) -> None:
+        self._plant.advance(np.frombuffer(u), np.frombuffer(d))
+
+
+class Recipe(ABC):
+    """How to make one kind of plant. It is checked, and can be sent to another process.
+
+    Bad settings raise `SettingsError`, from the constructor or from `check`.
+    """
+
+    keys: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def check(self, setup: PlantSetup) -> None:
+        """Refuse a run whose sizes or clock do not fit, without starting the plant."""
+
+    @abstractmethod
+    def open(self, setup: PlantSetup) -> LocalPlant:
+        """Start the plant."""
+
+    def fingerprint(self) -> str:
+        """A digest of the user's code behind the plant, or "" if there is none."""
+        return ""
+
+
+_log = logging.getLogger("h2sync.agent")
+
+
+class Advice:
+    """One plant's warnings, and its guess at why a call does not return.
+
+    `said` is shared by all plants of one table, so that a hundred agents warn once.
+    """
+
+    def __init__(self, agent: str = "", said: dict[str, str] | None = None) -> None:
+        self._agent, self._said = agent, {} if said is None else said
+        self._warnings: dict[str, str] = {}
+        self.if_blocked: str | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings so far. They have been logged."""
+        return list(self._warnings.values())
+
+    def warn(self, kind: str, text: str) -> None:
+        """Log `text`, unless this `kind` of thing has been said."""
+        if kind not in self._warnings and self._said.setdefault(kind, self._agent) == self._agent:
+            self._warnings[kind] = text
+            _log.warning("%s", text)
+
+
+def advice_of(plant: object) -> Advice:
+    """The plant's advice, which is empty for the nominal model and for a user's class."""
+    advice = getattr(plant, "__dict__", {}).get("advice")
+    return advice if isinstance(advice, Advice) else Advice()

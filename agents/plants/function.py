@@ -13,13 +13,19 @@ from h2sync.common.errors import PlantError, SettingsError
 from h2sync.common.values import Checks
 from h2sync.common.wording import suggest
 
+from ..usercode.checks import (
+    BadValueError,
+    Table,
+    as_signal,
+    check_size,
+    parameters,
+    positive,
+    unshared,
+    vector,
+)
 from ..usercode.code import Code
 from ..usercode.fingerprint import digest
-from ..usercode.tables import Table, check_size, parameters, positive, unshared, vector
-from ..usercode.values import BadValueError, as_signal
-from .advice import Advice
-from .base import LocalPlant, PlantSetup
-from .recipe import Recipe
+from .base import Advice, LocalPlant, PlantSetup, Recipe
 
 _FIXED = "RK4"
 _METHODS = ("RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA", _FIXED)

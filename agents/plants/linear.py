@@ -8,9 +8,8 @@ from scipy.linalg import expm
 from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 
-from ..usercode.tables import Table, numbers, vector
-from .base import LinearPlant, LocalPlant, PlantSetup
-from .recipe import Recipe
+from ..usercode.checks import Table, numbers, vector
+from .base import LinearPlant, LocalPlant, PlantSetup, Recipe
 
 MATRICES = ("A", "B", "C1", "C", "E", "D1")
 

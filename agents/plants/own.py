@@ -1,5 +1,6 @@
 """An agent's own plant: from the table that describes it to a guarded plant."""
 
+import copy
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -13,16 +14,92 @@ from h2sync.common.errors import PlantError, SettingsError
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
-from ..usercode.calls import DEFAULT_TIMEOUT
+from ..usercode.calls import DEFAULT_TIMEOUT, GuardedCalls
+from ..usercode.checks import (
+    BadValueError,
+    Table,
+    as_saved,
+    as_signal,
+    check_keys,
+    check_size,
+    parameters,
+    positive,
+    unshared,
+    vector,
+)
 from ..usercode.code import Code, names_code
 from ..usercode.fingerprint import identity_of, of_settings
-from ..usercode.tables import Table, check_keys, check_size, positive, vector
 from .angles import Angles, UnwrappedPlant
-from .base import LocalPlant, PlantFactory, PlantSetup
+from .base import LocalPlant, PlantFactory, PlantSetup, Recipe, advice_of
 from .device import DeviceRecipe
-from .guard import GuardedPlant
-from .recipe import Recipe
-from .subclass import ClassRecipe
+
+
+class GuardedPlant(LocalPlant):
+    """Makes a plant, checks all that it returns, and shifts u and y by the operating point."""
+
+    def __init__(
+        self, name: str, make: PlantFactory, setup: PlantSetup, u0: Array, y0: Array, timeout: float
+    ) -> None:
+        self._u0, self._y0 = u0, y0
+        self._states = len(setup.A)
+        self._visible: bool | None = None
+        self._calls = GuardedCalls(f"the plant {name} of agent {setup.agent}", PlantError, timeout)
+        self._plant = self._calls.start(make, setup)
+        self.advice = advice_of(self._plant)
+        self._calls.explain_with(lambda: self.advice.if_blocked)
+
+    def measure(self, d: Array) -> Array:
+        y = self._calls.call("measure", self._plant.measure, d.copy())
+        return self._checked(y, "y", len(self._y0)) - self._y0
+
+    def advance(self, u: Array, d: Array) -> None:
+        self._calls.call("advance", self._plant.advance, u + self._u0, d.copy())
+
+    def state(self) -> Array | None:
+        if self._visible is False:
+            return None
+        x = self._calls.call("state", self._plant.state)
+        self._visible = self._visible or x is not None
+        return self._checked(x, "x", self._states) if self._visible else None
+
+    def save(self) -> bytes | None:
+        try:
+            return as_saved(self._calls.call("save", self._plant.save))
+        except BadValueError as error:
+            raise self._calls.fault(error) from None
+
+    def restore(self, saved: bytes) -> None:
+        self._calls.call("restore", self._plant.restore, saved)
+
+    def close(self) -> None:
+        self._calls.close(self._plant.close)
+
+    def _checked(self, value: object, signal: str, size: int) -> Array:
+        try:
+            return as_signal(value, signal, size, finite=True)
+        except BadValueError as error:
+            raise self._calls.fault(error) from None
+
+
+class ClassRecipe(Recipe):
+    """A subclass of `LocalPlant`, made with `Class(setup, **parameters)`."""
+
+    keys = ("parameters", "timeout")
+
+    def __init__(self, table: Table, code: Code) -> None:
+        self._code, self._parameters = code, parameters(table)
+        code.check_class(LocalPlant, self._parameters)
+
+    def check(self, setup: PlantSetup) -> None:
+        """A class shows its sizes only by running."""
+
+    def open(self, setup: PlantSetup) -> LocalPlant:
+        plant: LocalPlant = self._code.enter()(copy.deepcopy(setup), **unshared(self._parameters))
+        return plant
+
+    def fingerprint(self) -> str:
+        return self._code.fingerprint()
+
 
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
 

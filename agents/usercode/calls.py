@@ -1,8 +1,12 @@
 """Calling users' code, so that whatever it does ends in a value or in an error that names it."""
 
+import asyncio
+import contextlib
 import ctypes
 import logging
 import math
+import os
+import signal
 import sysconfig
 import threading
 import time
@@ -14,8 +18,72 @@ from typing import Any, TypeVar
 
 from h2sync.common.errors import RunError
 
-from .folder import WorkingFolder
-from .signals import notice_signals, signalled_at
+
+class _Noting:
+    """Notes the time, and passes the signal on."""
+
+    latest = -math.inf
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self._handler = handler
+
+    def __call__(self, number: int, frame: object) -> None:
+        _Noting.latest = time.monotonic()
+        self._handler(number, frame)
+
+
+def notice_signals() -> None:
+    """Wrap the event loop's handlers, which `run_main` takes away again when it ends."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handler = signal.getsignal(number)
+            if callable(handler) and not isinstance(handler, _Noting):
+                signal.signal(number, _Noting(handler))
+
+
+def signalled_at() -> float:
+    """The monotonic time of the latest signal."""
+    return _Noting.latest
+
+
+class WorkingFolder:
+    """Gives some user's code a working folder of its own, for the length of each `with`.
+
+    Code that changes folder finds itself there again at its next call, and we never do.
+    """
+
+    def __init__(self) -> None:
+        self.theirs: str | None = None
+        self._ours: str | None = None
+
+    def __enter__(self) -> None:
+        self._ours = _current()
+        if self.theirs is not None:
+            _change(self.theirs)
+
+    def __exit__(self, *_: object) -> None:
+        if (now := _current()) == self._ours:
+            self.theirs = None
+        elif self._ours is not None:
+            self.theirs = now
+            _change(self._ours)
+
+
+def _current() -> str | None:
+    try:
+        return os.getcwd()  # noqa: PTH109
+    except OSError:
+        return None
+
+
+def _change(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        os.chdir(folder)
+
 
 START_TIMEOUT = 60.0
 DEFAULT_TIMEOUT = 5.0

@@ -12,9 +12,8 @@ from weakref import WeakKeyDictionary
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import suggest
 
-from .calls import describe
+from .calls import WorkingFolder, describe
 from .fingerprint import of_file, of_object
-from .folder import WorkingFolder
 from .modules import import_module, run_file
 
 _moved_to: WeakKeyDictionary[ModuleType, str] = WeakKeyDictionary()

@@ -13,8 +13,8 @@ from types import CodeType, FunctionType, MethodType
 
 import numpy as np
 
+from .checks import Table
 from .modules import is_installed
-from .tables import Table
 
 _CODE = ", code "
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from h2sync.agents import LocalPlant, PlantSetup
 from h2sync.agents.controllers.base import Controller, ControllerSetup
-from h2sync.agents.plants.advice import advice_of
 from h2sync.agents.plants.angles import turns_of
+from h2sync.agents.plants.base import advice_of
 from h2sync.common.arrays import Array
 from h2sync.design import Design, discretise
 from h2sync.scenario import Scenario

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from h2sync.agents.losses import Losses
+from h2sync.agents.links import Losses
 from h2sync.wire.messages.links import LinkModel, Outage
 
 

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from h2sync.agents import phases as agent_phases
+from h2sync.agents import agent as agent_phases
 from h2sync.coordinator import phases as coordinator_phases
 from h2sync.wire.messages.running import Status
 from support import ROOT, paper

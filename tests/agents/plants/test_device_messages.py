@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from h2sync.agents.plants.device_messages import DeviceMessages, device_topics
+from h2sync.agents.plants.device import DeviceMessages, device_topics
 from h2sync.common.errors import SettingsError
 from h2sync.wire.messages.topics import Topics
 

@@ -11,7 +11,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import suggest
 
-from ..usercode.tables import Table
+from ..usercode.checks import Table
 
 _REAL = ("Real", "Float64", "Float32")
 Role = Literal["read", "input", "start"]
