@@ -16,7 +16,7 @@ from h2sync.design import Design, TruePlant
 from h2sync.scenario import Scenario, load, notes
 from h2sync.scenario.designing import design_scenario
 from h2sync.scenario.motion import plan_motion
-from h2sync.scenario.tables.linear_plant import linear_table
+from h2sync.scenario.tables.plant import linear_table
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics

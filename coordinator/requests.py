@@ -8,7 +8,7 @@ from typing import Any
 
 from h2sync.common.errors import InputError, MessageError
 from h2sync.common.wording import brief, suggest
-from h2sync.scenario.values import name_of
+from h2sync.scenario.checks import name_of
 from h2sync.scenario.vectors import named_vector, target_value
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.disturbance import check_keys, check_time, check_vector

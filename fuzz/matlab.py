@@ -11,9 +11,8 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["h2sync.scenario"]):
-    from h2sync.scenario.formats.matlab import parse_matlab
+    from h2sync.scenario.formats.matlab import is_script, parse_matlab, script_variables
     from h2sync.scenario.formats.printed import is_printed
-    from h2sync.scenario.formats.script import is_script, script_variables
 
 from h2sync.common.errors import ScenarioError
 

@@ -9,7 +9,7 @@ from h2sync.common.limits import DELAY
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.links import MissingRule
 
-from .values import choice, seconds, whole
+from .checks import choice, seconds, whole
 
 
 @dataclass(frozen=True)

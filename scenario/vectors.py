@@ -9,8 +9,8 @@ from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief, suggest
 
+from .checks import number
 from .formats.matrix import vector
-from .values import number
 
 
 def named_vector(

@@ -6,13 +6,13 @@ from typing import Any
 
 from h2sync.common.errors import ScenarioError
 
+from .binary import Variables, Wanted, ready
 from .document import parse_json
 from .mat import mat_variables
 from .mat73 import is_mat73, mat73_variables
+from .matlab import is_script, script_variables
 from .npz import npz_variables
-from .script import is_script, script_variables
 from .text import decode, read_bytes
-from .variables import Variables, Wanted, ready
 from .xlsx import is_workbook
 
 BINARY_SUFFIXES = (".mat", ".npz")

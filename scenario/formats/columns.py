@@ -13,7 +13,7 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MAGNITUDE
 from h2sync.common.wording import brief, suggest
 
-from ..location import located
+from ..checks import located
 from .cells import TITLE_ROWS, Row, Table, folded, is_number, numbers
 from .delimited import Delimited
 from .text import decode, read_bytes

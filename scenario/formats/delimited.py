@@ -8,7 +8,7 @@ from itertools import islice, takewhile
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, EDGES
 
-from ..values import check_count
+from ..checks import check_count
 from .cells import COMMENT, TITLE_ROWS, WIDE_DIGITS, Row, Table, is_number, tabulate
 
 _DECLARED = re.compile(r'^"?sep=(.)"?$', re.IGNORECASE | re.MULTILINE)

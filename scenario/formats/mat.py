@@ -8,9 +8,18 @@ from typing import Any
 
 from h2sync.common.errors import ScenarioError
 
-from ..values import check_count
-from .foreign import check_unpacked, foreign_parser, inflated_size
-from .variables import VARIABLE_BYTES, VARIABLES, Variables, Wanted, ready, with_fields
+from ..checks import check_count
+from .binary import (
+    VARIABLE_BYTES,
+    VARIABLES,
+    Variables,
+    Wanted,
+    check_unpacked,
+    foreign_parser,
+    inflated_size,
+    ready,
+    with_fields,
+)
 
 _KIND = "a MATLAB .mat file"
 _HEADER, _COMPRESSED = 128, 15

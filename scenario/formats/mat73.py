@@ -15,9 +15,16 @@ from scipy import sparse
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, FILE_BYTES
 
-from ..values import check_count
-from .foreign import check_unpacked, foreign_parser, inflated_size
-from .variables import VARIABLES, Variables, Wanted, with_fields
+from ..checks import check_count
+from .binary import (
+    VARIABLES,
+    Variables,
+    Wanted,
+    check_unpacked,
+    foreign_parser,
+    inflated_size,
+    with_fields,
+)
 
 _SIGNATURE = b"\x89HDF"
 _OLDER = "save it again with save('plant.mat', 'A', 'B', 'C', '-v7')"

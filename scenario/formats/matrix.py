@@ -9,8 +9,7 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MAGNITUDE, MATRIX_SIDE
 from h2sync.common.wording import brief
 
-from ..location import located
-from ..values import number
+from ..checks import located, number
 from .matlab import parse_matlab
 
 

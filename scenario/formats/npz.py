@@ -9,8 +9,7 @@ import numpy as np
 
 from h2sync.common.errors import ScenarioError
 
-from .foreign import check_unpacked, foreign_parser, open_zip
-from .variables import VARIABLE_BYTES, Variables
+from .binary import VARIABLE_BYTES, Variables, check_unpacked, foreign_parser, open_zip
 
 _KIND = "a NumPy .npz file"
 

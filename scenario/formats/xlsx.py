@@ -12,10 +12,10 @@ from h2sync.common.limits import EDGES, FILE_BYTES, MATRIX_SIDE
 from h2sync.common.wording import brief, listing, suggest
 
 from .. import notes
-from ..values import check_count
+from ..checks import check_count
+from .binary import check_unpacked, foreign_parser, open_zip
 from .cells import COMMENT, TITLE_ROWS, Row, Table, cell_text, tabulate
 from .delimited import Delimited
-from .foreign import check_unpacked, foreign_parser, open_zip
 
 # A row is filled up to its last cell, so a few far cells would otherwise cost gigabytes.
 _CELLS = 4 * EDGES

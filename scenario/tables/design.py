@@ -12,11 +12,10 @@ from h2sync.common.values import is_real
 from h2sync.common.wording import brief
 from h2sync.design import Options, Plant
 
+from ..checks import choice, located, number, table
 from ..formats.arrays import read_arrays
 from ..formats.matrix import matrix
 from ..formats.text import resolve
-from ..location import located
-from ..values import choice, number, table
 
 _GAINS = ("F", "G")
 _NUMBERS = ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN")

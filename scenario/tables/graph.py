@@ -15,15 +15,13 @@ from h2sync.design import Graph
 from h2sync.wire.messages.topics import check_name
 
 from .. import notes
-from ..formats.graphs.doubts import mind_links
+from ..checks import choice, listed, located, name_of, table, whole
 from ..formats.graphs.files import file_links
+from ..formats.graphs.likely_mistakes import mind_links, mind_lookalikes, refuse_lookalikes
 from ..formats.graphs.links import Keys, Links
-from ..formats.graphs.lookalikes import mind_lookalikes, refuse_lookalikes
 from ..formats.graphs.objects import edge_links, is_edge_frame, is_network, matrix_links
 from ..formats.graphs.tables import FORMS
 from ..formats.text import resolve
-from ..location import located
-from ..values import choice, listed, name_of, table, whole
 
 _FAMILIES = ("cycle", "path", "star", "complete", "grid")
 _DIRECTION = ("directed", "transpose", "leader")

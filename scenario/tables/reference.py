@@ -1,6 +1,7 @@
 """The table `[reference]`."""
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,123 @@ import numpy as np
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import ScenarioError
-from h2sync.common.limits import MAGNITUDE
-from h2sync.common.wording import brief
+from h2sync.common.limits import MAGNITUDE, SECONDS
+from h2sync.common.wording import brief, suggest
 from h2sync.design import Graph, Plant
 
-from ..formats.columns import read_columns
+from ..checks import check_count, listed, located, name_of, number, required, table
+from ..formats.columns import Columns, read_columns
 from ..formats.text import resolve
-from ..location import located
-from ..notes import about
+from ..notes import about, warn
 from ..settings import Profile, ReferenceSettings
-from ..values import listed, name_of, number, required, table
 from ..vectors import named_vector
-from .profile import inline_profile, profile_table, stored_profile
+
+ROWS = 100_000
+_TIME = "t"
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
+    **{"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0, "h": 3600.0},
+}
+_EVERYDAY_UNITS = ("km/h", "km/hr", "kmh", "kmph", "kph", "mph", "mi/h", "knots")
+_FORM = "a profile has a column t, in seconds, and one for each state to follow"
+
+
+def stored_profile(columns: Columns, states: Sequence[str]) -> Profile:
+    """The profile in a table as a spreadsheet saves it."""
+    # A heading that is spelled exactly as one name belongs to no other.
+    meaning = {
+        heading: name for name in ("time", _TIME, *states) if (heading := columns.find(name))
+    }
+    meaning |= {name: name for name in (_TIME, *states) if name in columns.names}
+    names, values = [], []
+    for heading in columns.names:
+        if heading not in meaning and _is_remark(columns, heading, states):
+            warn(f"column {brief(heading)} is no state, and is left out")
+            continue
+        name = meaning.get(heading, heading)
+        names.append(_TIME if name == "time" and name not in states else name)
+        unit = columns.unit(heading)
+        if names[-1] == _TIME and unit.lower() not in _SECONDS:
+            raise ScenarioError(f"the times are in {brief(unit)}: give them in seconds")
+        if unit.lower() in _EVERYDAY_UNITS:
+            warn(f"column {brief(heading)} is in {unit}, and is taken as it is: check the model's")
+        values.append(
+            columns.values(heading) * (_SECONDS[unit.lower()] if names[-1] == _TIME else 1)
+        )
+    return _profile(names, np.array(values).T, states, "line", columns.lines)
+
+
+def _is_remark(columns: Columns, heading: str, states: Sequence[str]) -> bool:
+    """Whether a column has no heading, as pandas' index, or holds text and is no misspelt state."""
+    if not heading:
+        return True
+    try:
+        columns.values(heading)
+    except ScenarioError:
+        return not difflib.get_close_matches(heading.casefold(), map(str.casefold, states))
+    return False
+
+
+def inline_profile(section: object, states: Sequence[str]) -> Profile:
+    """The profile in a table of lists, by column."""
+    if not isinstance(section, Mapping) or not section:
+        raise ScenarioError(f"give a table of lists, as in {{ t = [0, 5], {states[0]} = [0, 1] }}")
+    names = [str(name) for name in section]
+    columns = [
+        [number(entry, f"an entry of {name}") for entry in listed(column, str(name), "a list")]
+        for name, column in section.items()
+    ]
+    for name, column in zip(names, columns, strict=True):
+        if len(column) != len(columns[0]):
+            raise ScenarioError(
+                f"{name} has {len(column)} entries, but {names[0]} has {len(columns[0])}"
+            )
+    return _profile(names, np.array(columns).T, states, "row", range(1, len(columns[0]) + 1))
+
+
+def profile_table(profile: Profile, states: Sequence[str]) -> dict[str, list[float]]:
+    """What `inline_profile` reads."""
+    names = [states[state] for state in profile.states]
+    return {_TIME: profile.times.tolist()} | dict(
+        zip(names, profile.values.T.tolist(), strict=True)
+    )
+
+
+def _profile(
+    names: Sequence[str], values: Array, states: Sequence[str], unit: str, places: Sequence[int]
+) -> Profile:
+    check_count(len(values), ROWS, "rows of a profile")
+    columns: dict[str, Array] = {}
+    for name, column in zip(names, values.T, strict=True):
+        if name != _TIME and name not in states:
+            hint = suggest(name, [_TIME, *states])
+            raise ScenarioError(f"column {brief(name)} is unknown, as {_FORM}: {hint}")
+        if name in columns:
+            raise ScenarioError(f"there are two columns for {name}: keep one")
+        columns[name] = column
+    if _TIME not in columns or len(columns) < 2:
+        raise ScenarioError(f"the columns are {brief(list(names))}, but {_FORM}")
+    times = columns.pop(_TIME)
+    for row in np.flatnonzero(~(np.abs(values) <= MAGNITUDE).all(axis=1))[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row]} must hold finite numbers, at most {MAGNITUDE:g} in size"
+        )
+    for row in np.flatnonzero((times < 0) | (times > SECONDS))[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row]}: t is {times[row]:g}, but must be the seconds since the "
+            f"start of the run, from 0 to {SECONDS:g}"
+        )
+    for row in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise ScenarioError(
+            f"{unit} {places[row + 1]}: t = {times[row + 1]:g} follows t = {times[row]:g}, but "
+            "the times must rise: sort the rows, and keep one for each time"
+        )
+    if not times.any():
+        raise ScenarioError("there is no row after t = 0: add one, or give reference.x0 instead")
+    followed = sorted(columns, key=states.index)
+    rows = np.column_stack([columns[name] for name in followed])
+    return Profile(frozen(times), tuple(map(states.index, followed)), frozen(rows))
+
 
 _KEYS = ("pinned", "x0", "file", "encoding", "sheet", "profile")
 _PINS = 'the agents that hear the reference, as in ["1"], or with weights, { 1 = 2.0 }'

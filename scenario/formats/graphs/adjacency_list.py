@@ -3,11 +3,10 @@
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, EDGES
 
-from ...values import check_count
+from ...checks import check_count
 from ..cells import Table
-from .edge_header import named_ends
-from .links import Keys, Links
-from .reading import Fit, Reading
+from .edge_list import named_ends
+from .links import Fit, Keys, Links, Reading
 
 Entry = tuple[str, list[str]]
 

@@ -9,15 +9,14 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief, suggest
 
 from ..arrays import BINARY_SUFFIXES, binary_variables
+from ..binary import Variables
 from ..cells import Row, cell_text, tabulate
 from ..document import parse_json
-from ..matlab import parse_matlab
+from ..matlab import is_script, parse_matlab, script_variables
 from ..matrix import matrix
 from ..npz import sparse_matrix
 from ..printed import is_printed
-from ..script import is_script, script_variables
 from ..text import decode, read_bytes
-from ..variables import Variables
 from ..xlsx import is_workbook, read_sheet
 from . import gml
 from .graphml import graphml_links

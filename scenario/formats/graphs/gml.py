@@ -6,10 +6,9 @@ from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS
 from h2sync.wire.messages.topics import check_name
 
-from ...values import check_count, name_of
-from ..foreign import foreign_parser
-from .attributes import network_links
-from .links import Keys, Links
+from ...checks import check_count, name_of
+from ..binary import foreign_parser
+from .links import Keys, Links, network_links
 
 OPENING = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
 

@@ -5,10 +5,9 @@ import re
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS
 
-from ...values import check_count
-from ..foreign import foreign_parser
-from .attributes import mind_unlisted, network_links
-from .links import Keys, Links
+from ...checks import check_count
+from ..binary import foreign_parser
+from .links import Keys, Links, mind_unlisted, network_links
 
 
 def graphml_links(text: str, keys: Keys) -> Links:

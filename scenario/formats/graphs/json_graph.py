@@ -7,12 +7,11 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief
 
 from ... import notes
-from ...values import listed, name_of
+from ...checks import listed, name_of
+from ..binary import foreign_parser
 from ..cells import folded
-from ..foreign import foreign_parser
 from ..matrix import matrix
-from .attributes import mind_unlisted, network_links
-from .links import Keys, Links, inline_edges, stated
+from .links import Keys, Links, inline_edges, mind_unlisted, network_links, stated
 
 _CURES = {
     "leader": "set graph.leader in the scenario instead",

@@ -8,8 +8,8 @@ import numpy as np
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, EDGES
 
-from ...values import check_count
-from ..foreign import foreign_parser
+from ...checks import check_count
+from ..binary import foreign_parser
 from ..matrix import check_shape
 from .links import Links
 

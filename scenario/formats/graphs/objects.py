@@ -10,12 +10,11 @@ from h2sync.common.limits import EDGES
 from h2sync.common.wording import listing
 
 from ... import notes
-from ...values import check_count
+from ...checks import check_count
 from ..cells import Row, cell_text, tabulate
 from ..matrix import matrix
-from .attributes import network_links
-from .edge_header import likely_ends, named_ends
-from .links import Keys, Links, inline_edges
+from .edge_list import likely_ends, named_ends
+from .links import Keys, Links, inline_edges, network_links
 from .tables import table_links
 
 

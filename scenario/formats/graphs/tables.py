@@ -8,16 +8,13 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import AGENTS, EDGES
 
 from ... import notes
-from ...values import check_count
+from ...checks import check_count
 from ..cells import Table
 from ..delimited import Delimited
 from .adjacency_list import as_adjacency_list
-from .edge_header import lay_out
-from .edge_list import as_edge_list
-from .edge_marks import split_arrow, take_marks
-from .links import Keys, Links
-from .reading import Fit
-from .square import as_matrix
+from .adjacency_matrix import as_matrix
+from .edge_list import as_edge_list, lay_out, split_arrow, take_marks
+from .links import Fit, Keys, Links
 
 # Where nothing fits, the first reading says what is wrong.
 _READINGS = {"edges": as_edge_list, "matrix": as_matrix, "adjlist": as_adjacency_list}

@@ -7,11 +7,10 @@ from h2sync.common.limits import AGENTS, EDGES
 from h2sync.common.wording import brief
 
 from ... import notes
-from ...values import check_count
+from ...checks import check_count
 from ..cells import is_number, numbers
-from .attributes import warn_unweighted
 from .gml import is_id
-from .links import Keys, Links
+from .links import Keys, Links, warn_unweighted
 
 _DIVIDER = re.compile(r"^[ \t]*#[ \t]*$", re.MULTILINE)
 

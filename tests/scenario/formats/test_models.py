@@ -9,7 +9,7 @@ from file_writers import displayed, write_variables
 from scipy import io, signal
 
 from h2sync.scenario import Scenario, ScenarioError
-from h2sync.scenario.tables.linear_plant import linear_table
+from h2sync.scenario.tables.plant import linear_table
 
 A, B, C = np.array([[0, 1], [-2, -0.5]]), np.array([[0], [2.0]]), np.array([[1.0, 0]])
 CART = {"A": A, "B": B, "C": C}

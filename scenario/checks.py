@@ -1,10 +1,11 @@
 """The common checks of values, as a scenario needs them."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from h2sync.common.errors import ScenarioError
+from h2sync.common.errors import DesignError, MessageError, ScenarioError
 from h2sync.common.limits import SCHEDULE_ENTRIES
 from h2sync.common.values import Checks
 from h2sync.common.wording import brief, suggest
@@ -54,3 +55,17 @@ def required(entries: Mapping[str, Any], place: str, key: str, cure: str) -> Any
 def for_json(number: float) -> float | str:
     """A number as strict JSON holds it, which has no infinity."""
     return number if math.isfinite(number) else str(number)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Turn any complaint about the input into a `ScenarioError` that begins with `place`."""
+    try:
+        yield
+    except (ScenarioError, DesignError, MessageError) as error:
+        message = str(error)
+        if not isinstance(place, str) or not message.startswith(
+            (f"{place}.", f"{place}:", f"{place} ")
+        ):
+            message = f"{place}: {message}"
+        raise ScenarioError(message) from None

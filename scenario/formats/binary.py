@@ -4,10 +4,13 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from h2sync.common.errors import ScenarioError
+from h2sync.common.limits import FILE_BYTES
 
 
 @contextmanager
@@ -48,3 +51,33 @@ def open_zip(data: bytes) -> zipfile.ZipFile:
     if any(member.compress_type not in plain for member in archive.infolist()):
         raise ScenarioError("is packed by an unusual method: save it again from its own program")
     return archive
+
+
+Variables = Mapping[str, Callable[[], Any]]
+"""Each name with the call that unpacks its value, so that what nobody needs is never unpacked."""
+
+Wanted = Callable[[str], bool]
+
+VARIABLES = 10_000
+"""Names in one file."""
+
+VARIABLE_BYTES = 4 * FILE_BYTES
+"""One variable of a .mat or .npz file, unpacked. A struct may hold much beside the model."""
+
+
+def with_fields(
+    top: Variables, structs: Callable[[], dict[str, Variables]], wanted: Wanted
+) -> Variables:
+    """The variables, and if none is `wanted`, also the fields of the only struct that has one."""
+    if any(map(wanted, top)):
+        return top
+    found = {name: fields for name, fields in structs().items() if any(map(wanted, fields))}
+    if len(found) > 1:
+        raise ScenarioError(f"holds several models ({', '.join(found)}): save one on its own")
+    beside = {name: load for name, load in top.items() if name not in found}
+    return {**beside, **next(iter(found.values()), {})}
+
+
+def ready(values: Mapping[str, Any]) -> Variables:
+    """Variables that are unpacked already."""
+    return {name: partial(values.__getitem__, name) for name in values}

@@ -1,0 +1,171 @@
+"""The tables `[[formations]]`, and which formations a plant can hold."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from h2sync.common.arrays import Array
+from h2sync.common.errors import ScenarioError
+from h2sync.design import Graph, Plant
+from h2sync.wire.messages.links import REFERENCE
+from h2sync.wire.messages.topics import ALL
+
+from ..checks import known_agent, located, name_of, numbered_tables, required, seconds
+from ..settings import AgentSettings, FormationSettings, ReferenceSettings, Steering, TargetSettings
+from ..vectors import named_vector, target_value
+
+Span = tuple[float, float, str]
+"""When a move begins and ends, in seconds, and its name in a message."""
+
+
+def build_targets(
+    section: object, plant: Plant, reference: ReferenceSettings | None
+) -> tuple[TargetSettings, ...]:
+    """The targets, sorted by time."""
+    targets, spans = [], []
+    for place, entries in numbered_tables(section, "targets", ("at", "within", "value")):
+        if reference is None:
+            raise ScenarioError(
+                f"{place} needs a reference to move: add [reference] with the agents that hear "
+                'it, as in pinned = ["1"]. A leader is moved by [[steering]]'
+            )
+        at, within = move_times(entries, place)
+        given = required(entries, place, "value", f"give states, as in {{ {plant.states[0]} = 1 }}")
+        value = target_value(given, plant.states, f"{place}.value")
+        targets.append(TargetSettings(at, within, value))
+        spans.append((at, at + within, place))
+    if reference is not None and reference.profile is not None:
+        spans.append((0.0, float(reference.profile.times[-1]), "the reference's profile"))
+    refuse_overlap(spans)
+    return tuple(sorted(targets, key=lambda target: target.at))
+
+
+def target_tables(targets: Iterable[TargetSettings], plant: Plant) -> list[dict[str, Any]]:
+    """The tables that give these targets."""
+
+    def by_name(value: tuple[float | None, ...]) -> dict[str, float]:
+        return {name: v for name, v in zip(plant.states, value, strict=True) if v is not None}
+
+    return [
+        {"at": each.at, "within": each.within, "value": by_name(each.value)} for each in targets
+    ]
+
+
+def move_times(entries: Mapping[str, Any], place: str) -> tuple[float, float]:
+    """A move's `at` and `within`."""
+    within = required(entries, place, "within", "give the seconds that the move may take")
+    at = seconds(entries.get("at", 0), f"{place}.at", zero=True)
+    return at, seconds(within, f"{place}.within")
+
+
+def refuse_overlap(spans: Iterable[Span], whose: str = "") -> None:
+    """Raise unless each move has ended when the next begins."""
+    for (_, end, earlier), (at, _, later) in pairwise(sorted(spans)):
+        if at < end * (1 - 1e-12):
+            raise ScenarioError(
+                f"{later} overlaps {earlier}{whose}: it begins at {at:g} s, but the other lasts "
+                f"until {end:g} s. Begin it later, or shorten the other"
+            )
+
+
+_FORM = "give the new offsets by agent, as in { 2 = [-10, 0] }"
+
+
+def build_formations(
+    section: object, plant: Plant, agents: Mapping[str, AgentSettings]
+) -> tuple[FormationSettings, ...]:
+    """The changes of formation, sorted by time. Those of different agents may overlap."""
+    formations = []
+    spans: dict[str, list[Span]] = defaultdict(list)
+    for place, entries in numbered_tables(section, "formations", ("at", "within", "offsets")):
+        at, within = move_times(entries, place)
+        given = required(entries, place, "offsets", _FORM)
+        if not isinstance(given, Mapping) or not given:
+            raise ScenarioError(f"{place}.offsets names no agent: {_FORM}")
+        offsets: dict[str, tuple[float, ...]] = {}
+        for key, value in given.items():
+            with located(f"{place}.offsets"):
+                agent = known_agent(key, agents)
+            name = f"{place}.offsets.{agent}"
+            if agent in offsets:
+                raise ScenarioError(f"{name} is given twice, as a number and as text")
+            offset = named_vector(value, plant.states, name, "state")
+            _refuse_drift(plant, {name: offset}, agents[agent].offset, "its offset at the start")
+            offsets[agent] = tuple(offset.tolist())
+            spans[agent].append((at, at + within, place))
+        formations.append(FormationSettings(at, within, offsets))
+    for agent, its_spans in spans.items():
+        refuse_overlap(its_spans, f" for agent {agent}")
+    return tuple(sorted(formations, key=lambda formation: formation.at))
+
+
+def formation_tables(formations: Iterable[FormationSettings]) -> list[dict[str, Any]]:
+    """The tables that give these changes."""
+    return [
+        {
+            "at": each.at,
+            "within": each.within,
+            "offsets": {agent: list(offset) for agent, offset in each.offsets.items()},
+        }
+        for each in formations
+    ]
+
+
+def check_offsets(plant: Plant, graph: Graph, agents: Mapping[str, AgentSettings]) -> None:
+    """Raise unless the plant can hold the formation that the agents start in."""
+    offsets = {f"agents.{agent}.offset": settings.offset for agent, settings in agents.items()}
+    if graph.pinned:
+        _refuse_drift(plant, offsets, np.zeros(len(plant.A)), "the reference")
+    else:
+        first = next(iter(agents))
+        _refuse_drift(plant, offsets, agents[first].offset, f"the offset of agent {first}")
+
+
+def _refuse_drift(plant: Plant, offsets: Mapping[str, Array], base: Array, what: str) -> None:
+    differences = np.array(list(offsets.values())) - base
+    if not differences.any():
+        return
+    with np.errstate(all="ignore"):
+        drift = differences @ plant.A.T
+        rounding = (1e-9 * np.abs(differences) + 1e-14 * np.abs(base)) @ np.abs(plant.A).T
+        broken = np.argwhere(~np.isfinite(drift) | (np.abs(drift) > rounding))
+    if len(broken):
+        row, state = broken[0]
+        name = f" ({plant.states[state]})" if plant.named else ""
+        raise ScenarioError(
+            f"{list(offsets)[row]}: the plant cannot hold this formation. A times the "
+            f"difference to {what} must be zero, but entry {state + 1}{name} is "
+            f"{drift[row, state]:.6g}, so the agents would drift from their places. Offsets may "
+            "differ only in directions that A maps to zero, such as a vehicle's position"
+        )
+
+
+def build_steering(section: object, plant: Plant, graph: Graph) -> tuple[Steering, ...]:
+    """The steering entries, sorted by time."""
+    steerable = dict.fromkeys([*graph.agents, *([REFERENCE] if graph.pinned else [])])
+    found: dict[tuple[float, str], Steering] = {}
+    for place, entries in numbered_tables(section, "steering", ("agent", "at", "value")):
+        given = required(entries, place, "value", "give one number per input")
+        value = tuple(named_vector(given, plant.inputs, f"{place}.value", "input").tolist())
+        at = seconds(entries.get("at", 0), f"{place}.at", zero=True)
+        with located(place):
+            agent = name_of(entries.get("agent", ALL))
+            if agent == REFERENCE and agent not in steerable:
+                raise ScenarioError("there is no reference to steer: add [reference]")
+            own = None if agent == ALL else known_agent(agent, steerable)
+        if (at, own or "") in found:
+            whose = "" if own is None else f" for agent {own}"
+            raise ScenarioError(f"steering has two entries at {at:g} s{whose}: keep one")
+        found[at, own or ""] = Steering(at, value, own)
+    return tuple(found[key] for key in sorted(found))
+
+
+def steering_tables(steering: Iterable[Steering]) -> list[dict[str, Any]]:
+    """The tables that give these entries."""
+    return [
+        {"at": each.at, "value": list(each.value)} | ({"agent": each.agent} if each.agent else {})
+        for each in steering
+    ]
