@@ -14,9 +14,9 @@ from h2sync.common.errors import RunError
 from h2sync.common.garbage import fewer_collections
 from h2sync.coordinator import Progress
 from h2sync.coordinator.coordinator import Coordinator
-from h2sync.coordinator.planning import check_sendable, make_manifest
 from h2sync.coordinator.state_folder import StateFolder
 from h2sync.design import Design
+from h2sync.plan.compile import check_sendable, make_manifest
 from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic

@@ -12,13 +12,13 @@ from typing import Any
 from h2sync.common.errors import RunError
 from h2sync.common.garbage import fewer_collections
 from h2sync.coordinator import Progress
-from h2sync.coordinator.planning import step_count
 from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.live import LiveRecorder
 from h2sync.monitor.trace import check_trace_fits
+from h2sync.plan.compile import step_count
 from h2sync.scenario import load
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.running import Answer, Command

@@ -13,9 +13,9 @@ from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
+from h2sync.plan.designing import design_scenario
+from h2sync.plan.motion import plan_motion
 from h2sync.scenario import Scenario, load, notes
-from h2sync.scenario.designing import design_scenario
-from h2sync.scenario.motion import plan_motion
 from h2sync.scenario.tables.plant import linear_table
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from h2sync.common.arrays import Array
-from h2sync.coordinator.planning import make_manifest
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.trace import TraceBuilder
+from h2sync.plan.compile import make_manifest
 from h2sync.scenario import load
 from h2sync.wire import Result
 

@@ -65,7 +65,7 @@ def simulate(
     path: Path, overrides: dict[str, Any], out: Path | None, force: bool, as_json: bool
 ) -> None:
     """Compute the same run in one process, with no broker."""
-    from h2sync.coordinator.planning import step_count
+    from h2sync.plan.compile import step_count
 
     from .. import api
     from .display import exit_interrupted, show_design, show_result, stdout_aside

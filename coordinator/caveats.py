@@ -6,9 +6,9 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.wording import listing
+from h2sync.plan.figures import by_outputs, describe_departures, describe_growth, positions
 from h2sync.wire.messages.plan import Checkpoint
 
-from .outcome import by_outputs, describe_departures, describe_growth, positions
 from .run_state import RunState
 
 _TOLERATED = 0.05

@@ -11,12 +11,12 @@ from msgspec.structs import replace
 from h2sync.common.errors import InputError, MessageError, SpecificationError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
+from h2sync.plan.figures import DeadEndError
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Answer, Command
 
 from . import abilities
 from .drafts import Draft, amend, draft_apply, entry_names
-from .outcome import DeadEndError
 from .requests import Request, check_steered
 from .run_state import RunState
 from .scheduling import schedule

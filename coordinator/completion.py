@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 
 from h2sync.common.errors import RunError
+from h2sync.plan.figures import by_outputs, describe_shut, disagreement, following
 from h2sync.wire import Result
 from h2sync.wire.messages.plan import Checkpoint
 
 from .caveats import final_caveats, shut_links
-from .outcome import by_outputs, describe_shut, disagreement, following
 from .run_state import RunState
 
 

@@ -8,15 +8,14 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import listing
+from h2sync.plan.compile import fingerprint, make_change, make_member
+from h2sync.plan.designing import design_scenario
+from h2sync.plan.motion import link_model, plan_motion
 from h2sync.scenario import Scenario
-from h2sync.scenario.designing import design_scenario
-from h2sync.scenario.motion import link_model, plan_motion
 from h2sync.wire.messages.links import LinkModel, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member
 from h2sync.wire.messages.running import Command
-
-from .planning import fingerprint, make_change, make_member
 
 
 @dataclass(frozen=True)

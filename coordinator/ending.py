@@ -1,8 +1,8 @@
 """After the last step or a failure: telling every agent, and leaving the disk in order."""
 
 from h2sync.common.errors import RunError
+from h2sync.plan.figures import DeadEndError
 
-from .outcome import DeadEndError
 from .roster import Roster
 from .snapshot import DiskCopy
 

@@ -4,6 +4,7 @@ from collections import defaultdict, deque
 from itertools import chain, zip_longest
 
 from h2sync.common.errors import RunError
+from h2sync.plan.figures import DeadEndError
 from h2sync.wire.messages import features
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Checkpoint, Member, Plan, Revision
@@ -11,7 +12,6 @@ from h2sync.wire.messages.running import Status
 
 from .abilities import shortfall
 from .channel import Channel
-from .outcome import DeadEndError
 from .roster import AgentRecord
 from .run_state import RunState
 

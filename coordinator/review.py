@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from h2sync.design import Design
 from h2sync.design import degraded_graph as remainder
+from h2sync.plan.designing import design_scenario
 from h2sync.scenario import Scenario
-from h2sync.scenario.designing import design_scenario
 from h2sync.wire.messages.manifest import Manifest
 
 from .drafts import Draft, amend

@@ -10,9 +10,8 @@ from h2sync.agents.course import reference_legs
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
+from h2sync.plan.motion import extend_moves, limit_warnings, replan
 from h2sync.scenario import Scenario
-from h2sync.scenario.demand import limit_warnings
-from h2sync.scenario.motion import extend_moves, replan
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Leg, Revision, Run, Target

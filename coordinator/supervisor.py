@@ -4,13 +4,13 @@ import math
 
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
+from h2sync.plan.compile import common_growth
+from h2sync.plan.figures import DeadEndError, describe_shut, diverged
 from h2sync.wire.messages.running import Status
 
 from .caveats import departures, plants_left_out, shut_links
 from .change_queue import ChangeQueue, Submit
 from .graph_watch import GraphWatch
-from .outcome import DeadEndError, describe_shut, diverged
-from .planning import common_growth
 from .run_state import RunState
 
 # Agents pass the limit within steps of each other, and the first to do so may report last.

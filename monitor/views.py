@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from h2sync.common.arrays import Array, nearest_turn
-from h2sync.common.disagreement import spread_by_step
+from h2sync.plan.figures import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
 
 from .motion import Motion

@@ -12,7 +12,7 @@ from h2sync.agents.agent import Agent
 from h2sync.agents.loop import ControlLoop
 from h2sync.api import design, load
 from h2sync.coordinator.coordinator import Coordinator
-from h2sync.coordinator.planning import make_manifest
+from h2sync.plan.compile import make_manifest
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.running import Answer, Notice
 from h2sync.wire.messages.topics import Topics

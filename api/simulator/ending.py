@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2sync.common.arrays import Array, nearest_turn
-from h2sync.common.disagreement import spread
-from h2sync.coordinator.outcome import describe_growth, tracking_error
+from h2sync.plan.figures import describe_growth, spread, tracking_error
 from h2sync.scenario import Scenario
 
 from .guidance import Goal

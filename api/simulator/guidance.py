@@ -6,9 +6,9 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.design.moves.segments import AnyLeg, Leg, LegTable, SampledModel, Steps
+from h2sync.plan.course import steering_at
+from h2sync.plan.motion import Motion
 from h2sync.scenario import Scenario
-from h2sync.scenario.course import steering_at
-from h2sync.scenario.motion import Motion
 from h2sync.wire.messages.links import REFERENCE
 
 from .signals import Drive

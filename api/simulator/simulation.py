@@ -12,11 +12,11 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError, ScenarioError
 from h2sync.common.limits import LAST_STEP
-from h2sync.coordinator.outcome import describe_departures, describe_shut, diverged
-from h2sync.coordinator.planning import common_growth, signal_limit, step_count
 from h2sync.design import Design
+from h2sync.plan.compile import common_growth, signal_limit, step_count
+from h2sync.plan.figures import describe_departures, describe_shut, diverged
+from h2sync.plan.motion import link_model, plan_motion
 from h2sync.scenario import Scenario
-from h2sync.scenario.motion import link_model, plan_motion
 from h2sync.wire import Result
 from h2sync.wire.messages.disturbance import to_steps
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from h2sync.common import html
-from h2sync.common.disagreement import spread_by_step
 from h2sync.common.errors import RecordingError
+from h2sync.plan.figures import spread_by_step
 
 from ..files import PathLike
 from ..motion import Motion

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from world_operations import Disk, WorldWithFallback
 
 from h2sync.api import load
-from h2sync.scenario.designing import design_scenario
+from h2sync.plan.designing import design_scenario
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Command
 from world import COORDINATOR, TOPICS, World, cars, manifest_of, undisturbed

@@ -9,8 +9,8 @@ import random
 import numpy as np
 import pytest
 
+from h2sync.plan.motion import link_model, plan_motion
 from h2sync.scenario import Scenario, ScenarioError, Steering, load
-from h2sync.scenario.motion import link_model, plan_motion
 from studies import CAR, CHAIN, Consensus, cars, platoon
 
 PINNED = {"reference": {"pinned": ["1"]}}

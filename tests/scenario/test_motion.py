@@ -5,10 +5,10 @@ import pytest
 from msgspec.structs import replace
 
 from h2sync.api import design
-from h2sync.coordinator.planning import make_manifest
 from h2sync.design.moves.segments import LegTable, SampledModel
+from h2sync.plan.compile import make_manifest
+from h2sync.plan.motion import extend_moves, link_model, plan_motion, replan
 from h2sync.scenario import ScenarioError, load
-from h2sync.scenario.motion import extend_moves, link_model, plan_motion, replan
 from h2sync.wire.messages.plan import Target
 from studies import CAR, PENDULUM, cars, least_norm, platoon, sampled
 

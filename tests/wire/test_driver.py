@@ -15,7 +15,7 @@ from h2sync import api
 from h2sync.agents.agent import Agent
 from h2sync.api.prepare import certified
 from h2sync.coordinator.coordinator import Coordinator
-from h2sync.coordinator.planning import make_manifest
+from h2sync.plan.compile import make_manifest
 from h2sync.wire import Broker
 from h2sync.wire.clock import monotonic
 from h2sync.wire.driver import Driver

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from h2sync.api import design, load
-from h2sync.coordinator.planning import make_manifest
 from h2sync.monitor.dashboard.board import Board
 from h2sync.monitor.dashboard.curves import Wish
 from h2sync.monitor.dashboard.frames import Viewer
 from h2sync.monitor.layout import layout
+from h2sync.plan.compile import make_manifest
 from h2sync.wire.messages.running import Beacon, Scheduled, Status, Telemetry
 from h2sync.wire.messages.topics import Topics
 from studies import cars, platoon

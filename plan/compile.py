@@ -12,11 +12,12 @@ from h2sync.common.errors import MessageError, ScenarioError
 from h2sync.common.limits import LAST_STEP
 from h2sync.design import Design, discretise
 from h2sync.scenario import AgentSettings, Scenario
-from h2sync.scenario.motion import Motion, link_model, plan_motion
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Leg, Member, Revision, Run
+
+from .motion import Motion, link_model, plan_motion
 
 _SHORTEST_STEP = 1e-15
 _STATUSES_PER_SECOND = 500

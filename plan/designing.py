@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from h2sync.design import Design, TruePlant, design
+from h2sync.scenario.scenario import Scenario
 
 from .motion import link_model
-from .scenario import Scenario
 
 
 def design_scenario(

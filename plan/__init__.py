@@ -1,0 +1,1 @@
+"""Compiles a scenario and its design into all that a run needs."""
