@@ -1,5 +1,5 @@
 """The coordinator: hands out plans, tracks members, and changes a running network."""
 
-from .progress import Progress
+from .run_state import Progress
 
 __all__ = ["Progress"]

@@ -7,15 +7,14 @@ from h2sync.wire import Result
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import Ack, Answer, Status
 
-from .change_queue import ChangeQueue, Submit
+from .changes import ChangeQueue, Submit
 from .channel import Channel
-from .completion import Completion
-from .plans import PlanSender
-from .progress import Progress
-from .run_state import RunState
+from .distribution import PlanSender
+from .ending import Completion
+from .run_state import Progress, RunState
 from .snapshot import DiskCopy
-from .starting import StartCheck
-from .supervisor import Supervisor
+from .start import StartCheck
+from .supervision import Supervisor
 
 
 class ActiveRun:

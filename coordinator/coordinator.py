@@ -5,7 +5,7 @@ of each is in `gathering`, `adoption`, `starting`, `active_run` and `ending`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from h2sync.common.errors import InputError, MessageError, RunError
 from h2sync.wire import Result
@@ -16,22 +16,55 @@ from h2sync.wire.messages.running import Answer, Beacon, Command, Status
 from h2sync.wire.messages.topics import Topics, check_name
 
 from .active_run import ActiveRun
-from .adoption import Adoption
-from .beacon import BeaconSender
-from .change_queue import Submit
+from .adoption import Adoption, CannotAdoptError
+from .changes import Submit
 from .channel import Channel
-from .clock import LONGEST_NAP, AwakeClock
+from .distribution import LostCheckpointError
 from .ending import Ending
-from .gathering import Gathering, WaitingLog
-from .history import CannotAdoptError
-from .pace import SurveyPace
-from .phases import ENDED, TRANSITIONS, Event, Phase, announced
-from .plans import LostCheckpointError
-from .progress import Progress
+from .heartbeat import ENDED, TRANSITIONS, BeaconSender, Event, Phase, announced
 from .requests import Request, read_request, request_token
 from .roster import Roster, check_sizes
-from .run_state import RunState
+from .run_state import LONGEST_NAP, AwakeClock, Progress, RunState
 from .snapshot import Disk, DiskCopy
+from .start import Gathering, WaitingLog
+
+
+class SurveyPace:
+    """A survey looks at every agent, so surveys are spaced by the network's size.
+
+    That keeps their share of the time constant, and the ticks between them cost nothing per agent.
+    A phase need not wait that long to end: once every agent that held it up has spoken again, the
+    next survey comes sooner.
+    """
+
+    def __init__(self, agents: int) -> None:
+        self.spacing = 2e-3 + 1.5e-4 * agents
+        self.due = -math.inf
+        self._shortest = 2e-3 + 1.5e-5 * agents
+        self._surveyed_at = -math.inf
+        self._awaited: set[str] = set()
+
+    def at_once(self) -> None:
+        """The phase has changed."""
+        self.due, self._awaited = -math.inf, set()
+
+    def surveyed(self, now: float) -> None:
+        """A survey begins."""
+        self._surveyed_at, self.due, self._awaited = now, now + self.spacing, set()
+
+    def held_up_by(self, names: Iterable[str]) -> None:
+        """The survey has found that the phase cannot end without news from these agents."""
+        self._awaited = set(names)
+
+    def heard(self, name: str) -> bool:
+        """Note news from an agent, and return whether it was the last that was awaited."""
+        if name not in self._awaited:
+            return False
+        self._awaited.remove(name)
+        if not self._awaited:
+            self.due = min(self.due, self._surveyed_at + self._shortest)
+        return not self._awaited
+
 
 _REQUESTS = ("command", "steer", "goto")
 

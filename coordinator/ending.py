@@ -1,10 +1,204 @@
-"""After the last step or a failure: telling every agent, and leaving the disk in order."""
+"""Deciding that a run is over, and making its result."""
 
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
-from h2sync.plan.figures import DeadEndError
+from h2sync.common.wording import listing
+from h2sync.plan.figures import (
+    DeadEndError,
+    by_outputs,
+    describe_departures,
+    describe_growth,
+    describe_shut,
+    disagreement,
+    following,
+    positions,
+)
+from h2sync.wire import Result
+from h2sync.wire.messages.plan import Checkpoint
 
 from .roster import Roster
+from .run_state import RunState
 from .snapshot import DiskCopy
+
+_TOLERATED = 0.05
+
+
+def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
+    """Sentences on other plants, input limits and other controllers, in the run so far.
+
+    `unforeseen` leaves out the plants and controllers that the scenario gives.
+    """
+    run, plants, limited, controllers = state.run.id, [], [], []
+    for name, member in state.manifest.members.items():
+        record = state.roster[name]
+        if record.own_plant_in == run and not (unforeseen and member.own_plant):
+            plants.append(name)
+        if record.own_controller_in == run and not (unforeseen and member.own_controller):
+            controllers.append(name)
+        if (saved := record.saved(run)) and saved.limited:
+            limited.append(name)
+    return describe_departures(plants, limited, controllers)
+
+
+def plants_left_out(state: RunState) -> list[str]:
+    """A sentence on the agents that lack the plant that the scenario gives them, if any do."""
+    names = [
+        name
+        for name, member in state.manifest.members.items()
+        if member.own_plant and (status := state.roster[name].status) and not status.plant
+    ]
+    text = (
+        f"the nominal model runs at {listing(names, 'agent')}, in place of the scenario's own "
+        "plant: an agent takes that only with --plant"
+    )
+    return [text] if names else []
+
+
+def shut_links(state: RunState) -> set[str]:
+    """The links that `max_difference` has shut so far.
+
+    Checkpoints tell, since a link may be shut and open again between two heartbeats.
+    """
+    return {
+        f"{sender} → {name}"
+        for name in state.manifest.members
+        if (saved := state.saved(name))
+        for sender in saved.shut
+    }
+
+
+def final_caveats(
+    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
+) -> list[str]:
+    """All caveats of a run that ends with these checkpoints, and this state of its reference."""
+    steps = max(checkpoint.at for checkpoint in finals.values())
+    absent = [name for name in state.manifest.latest.agents if name not in finals]
+    return [
+        *departures(state),
+        *plants_left_out(state),
+        *_many_missed(state, steps, absent),
+        # Losing an agent disturbs the others.
+        *([] if absent else _grew_apart(state, finals, reference)),
+    ]
+
+
+def _many_missed(state: RunState, steps: int, absent: list[str]) -> list[str]:
+    # What the link model discards is the experiment, and no fault.
+    missed, discarded = state.misses()
+    share = (missed - discarded) / max(1, len(state.manifest.latest.links) * steps)
+    cause = "if they came late, raise run.delay or run.step"
+    if absent:
+        cause = f"they include those of {listing(absent, 'agent')}, which dropped out"
+    text = (
+        f"about {min(share, 1):.0%} of the samples were missed, and the certificate assumes that "
+        f"none is: {cause}"
+    )
+    return [text] if share > _TOLERATED else []
+
+
+def _grew_apart(
+    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
+) -> list[str]:
+    manifest, run = state.manifest, state.run
+    members = [manifest.members[name] for name in finals]
+    # An agent that lists no features does not say whether it was disturbed.
+    telling = all((status := state.roster[name].status) and status.features for name in finals)
+    pushed = (
+        any(member.disturbances for member in members)
+        or any(each.disturbed for name in manifest.members if (each := state.saved(name)))
+        or any(change.revision.own_steering for change in manifest.changes)
+        or manifest.latest.revision.fingerprint != run.fingerprint
+    )
+    if pushed or not telling:
+        return []
+    ended = positions(manifest, finals)
+    began = np.array([np.subtract(member.x0, member.offset) for member in members])
+    seen = np.array(run.C1).T if by_outputs(finals) else np.eye(len(run.A))
+    if reference is not None:
+        began, ended = np.vstack([began, run.course[0].x]), np.vstack([ended, reference @ seen])
+    return describe_growth(began @ seen, ended)
+
+
+class Completion:
+    """Reads the end from the checkpoints, and raises `RunError` where it cannot be reached."""
+
+    def __init__(self, state: RunState, warnings: list[str]) -> None:
+        self.disagreement: tuple[int, float] | None = None
+        """The latest step for which every live agent has a checkpoint, and the figure there."""
+        self.unfinished: list[str] = []
+        """The agents that had yet to finish at the latest look."""
+        self._state = state
+        self._warnings = warnings
+        self._first_final = self._abandoned_since = math.inf
+        self._first_final_time = 0.0
+
+    def result(self, now: float) -> Result | None:
+        """The result, once every agent has finished or, in real time, is gone."""
+        state = self._state
+        run, roster, latest = state.run, state.roster, state.manifest.latest
+        saved = {name: each for name in latest.agents if (each := state.saved(name))}
+        self._measure({name: each for name, each in saved.items() if roster[name].live(now)})
+        finals = {name: checkpoint for name, checkpoint in saved.items() if checkpoint.final}
+        if finals and (run.lockstep or self._first_final > now):
+            self._first_final, self._first_final_time = now, state.network_time(now)
+        self.unfinished = rest = [name for name in latest.agents if name not in finals]
+        abandoned = not run.lockstep and roster.absent(rest, now) == rest
+        self._abandoned_since = min(self._abandoned_since, now) if abandoned else math.inf
+        if not rest or (abandoned and now > self._first_final + run.heartbeat):
+            return self._make_result(finals, rest)
+        if not finals and now > self._abandoned_since + roster.silence and state.start is not None:
+            end = latest.revision.step if latest.revision.action == "stop" else run.steps
+            elapsed = state.network_time(now) - state.start
+            if end is not None and elapsed > end * run.step + roster.silence:
+                raise RunError(
+                    "no agent was online at its end. If they or the broker could not keep up, "
+                    "raise run.step"
+                )
+        return None
+
+    def _measure(self, live: Mapping[str, Checkpoint]) -> None:
+        steps = {checkpoint.at for checkpoint in live.values()}
+        if len(steps) != 1 or (self.disagreement and self.disagreement[0] in steps):
+            return
+        if not by_outputs(live) or all(each.measured for each in live.values()):
+            self.disagreement = steps.pop(), disagreement(self._state.manifest, live)
+
+    def _make_result(self, finals: Mapping[str, Checkpoint], absent: list[str]) -> Result:
+        state, stopped = self._state, {}
+        for name in absent:
+            if failure := state.roster[name].failure:
+                if not failure.wild:
+                    raise RunError(f"agent {name} stopped: {failure.reason}")
+                stopped[name] = failure.reason
+        steps = max(checkpoint.at for checkpoint in finals.values())
+        # In real time the start was moved back by the steps before a power cut.
+        taken = steps - (state.resumed_at or 0) * state.run.lockstep
+        elapsed = self._first_final_time - (state.start or 0)
+        reference, tracking_error = following(state.manifest, finals, steps)
+        advice = (text for each in finals.values() for text in each.warnings)
+        shut = describe_shut(shut_links(state))
+        return Result(
+            run=state.run.id,
+            steps=steps,
+            x={name: checkpoint.x for name, checkpoint in finals.items()},
+            w={name: checkpoint.w for name, checkpoint in finals.items()},
+            y={name: checkpoint.y for name, checkpoint in finals.items()},
+            disagreement=disagreement(state.manifest, finals),
+            missed=state.misses()[0],
+            rounds_per_second=taken / max(elapsed, 1e-9),
+            absent=absent,
+            caveats=final_caveats(state, finals, reference),
+            warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *shut, *advice])),
+            reference=None if reference is None else reference.tolist(),
+            tracking_error=tracking_error,
+            resumed_at=state.resumed_at,
+            stopped=stopped,
+        )
 
 
 class Ending:

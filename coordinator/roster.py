@@ -1,12 +1,15 @@
 """What the coordinator knows of each agent."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS_ON_A_BROKER
-from h2sync.wire.messages.plan import Checkpoint, Run
+from h2sync.common.wording import listing
+from h2sync.wire.messages import features
+from h2sync.wire.messages.plan import Checkpoint, Member, Revision, Run
 from h2sync.wire.messages.running import SILENCE, Status
 
 # No agent restarts or saves this often, in all or between two messages of its that arrive.
@@ -162,3 +165,26 @@ class Roster:
         for name in self.records.keys() - set(members):
             if now - self.records[name].heard_at > 20 * self.silence:
                 del self.records[name]
+
+
+def shortfall(
+    agent: str, status: Status, run: Run, member: Member, revisions: Iterable[Revision]
+) -> str | None:
+    """What keeps the process that sent `status` from following this plan, with the cure."""
+    if lacking := features.lacking(features.needs(agent, run, member, revisions), status.features):
+        return f"cannot run {listing(lacking)}: upgrade h2sync there, or do without it"
+    if member.own_controller and status.controller is None:
+        return (
+            "must have the scenario's own controller, which cannot travel over the broker: start "
+            "`h2sync agent ID --controller SCENARIO`"
+        )
+    return None
+
+
+def describe(shortfalls: dict[str, str | None]) -> str:
+    """One sentence on all agents that fall short, or an empty one."""
+    alike = defaultdict(list)
+    for agent, text in shortfalls.items():
+        if text is not None:
+            alike[text].append(agent)
+    return "; ".join(f"{listing(agents, 'agent')} {text}" for text, agents in alike.items())

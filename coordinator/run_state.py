@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -13,8 +14,30 @@ from h2sync.wire.messages.plan import Checkpoint, Member, Revision
 from h2sync.wire.messages.running import Notice, Status
 
 from .channel import Channel
-from .clock import AwakeClock
 from .roster import Roster
+
+LONGEST_NAP = 1.0
+"""The coordinator asks to be woken at least this often."""
+
+
+class AwakeClock:
+    """Monotonic time, less the stretches in which this process did not run.
+
+    Every timeout goes by it. A process that was paused or starved could hear nobody meanwhile, so
+    that silence says nothing about the others.
+    """
+
+    def __init__(self, now: float) -> None:
+        self.asleep = 0.0
+        self._last = now
+
+    def read(self, now: float) -> float:
+        """The time awake at the monotonic time `now`."""
+        if now - self._last > 2 * LONGEST_NAP:
+            self.asleep += now - self._last - LONGEST_NAP
+        self._last = max(self._last, now)
+        return now - self.asleep
+
 
 _log = logging.getLogger("h2sync.coordinator")
 _KEPT_CHANGES = 16
@@ -242,3 +265,42 @@ def needed(manifest: Manifest, saved_through: int) -> list[str]:
         if following.revision.step > saved_through:
             names |= dict.fromkeys(change.agents)
     return list(names)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands, as `Network.progress` gives it.
+
+    Attributes
+    ----------
+    phase : str
+        "gathering", "adopting", "ready", "running", "done" or "failed".
+    step : int
+        The step that the slowest agent has reported or, in real time, that is due.
+    steps : int or None
+        The run's length, or None if it lasts until it is stopped.
+    disagreement : float or None
+        That at the agents' latest common checkpoint, or None before the first.
+    missed : int
+        The samples missed, up to the latest checkpoints.
+    offline : tuple of str
+        The agents that are not there.
+    measured_at : int or None
+        The step of `disagreement`.
+
+    Examples
+    --------
+    >>> from h2sync import Progress
+    >>> def settled(progress):  # A condition for Network.until
+    ...     return progress.disagreement is not None and progress.disagreement < 1e-3
+    >>> settled(Progress("running", 1500, 2000, 2e-4, 0, ()))
+    True
+    """
+
+    phase: str
+    step: int
+    steps: int | None
+    disagreement: float | None
+    missed: int
+    offline: tuple[str, ...]
+    measured_at: int | None = None

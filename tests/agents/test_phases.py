@@ -6,7 +6,7 @@ import re
 import pytest
 
 from h2sync.agents import agent as agent_phases
-from h2sync.coordinator import phases as coordinator_phases
+from h2sync.coordinator import heartbeat as coordinator_phases
 from h2sync.wire.messages.running import Status
 from support import ROOT, paper
 from world import World, manifest_of

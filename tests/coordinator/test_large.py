@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 
 from h2sync.api import design, load, simulate
-from h2sync.coordinator.pace import SurveyPace
+from h2sync.coordinator.coordinator import SurveyPace
 from h2sync.plan.compile import make_manifest
 from support import assert_same_states, paper
 from world import COORDINATOR, TOPICS, World, manifest_of

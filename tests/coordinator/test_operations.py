@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from h2sync.agents.plants.base import LocalPlant
 from h2sync.api import RunError, ScenarioError, load, run, simulate
-from h2sync.coordinator.phases import ENDED, TRANSITIONS
+from h2sync.coordinator.heartbeat import ENDED, TRANSITIONS
 from h2sync.monitor.view import View
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import Command, Status

@@ -15,7 +15,7 @@ from h2sync.plan.figures import DeadEndError
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Answer, Command
 
-from . import abilities
+from . import roster as abilities
 from .drafts import Draft, amend, draft_apply, entry_names
 from .requests import Request, check_steered
 from .run_state import RunState

@@ -10,9 +10,8 @@ from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Checkpoint, Member, Plan, Revision
 from h2sync.wire.messages.running import Status
 
-from .abilities import shortfall
 from .channel import Channel
-from .roster import AgentRecord
+from .roster import AgentRecord, shortfall
 from .run_state import RunState
 
 _MOST_UNANSWERED = 128

@@ -1,6 +1,7 @@
 """Before there is a run: finding out who is there, and what they are doing."""
 
 import logging
+import math
 
 from msgspec.structs import replace
 
@@ -9,7 +10,7 @@ from h2sync.common.wording import listing
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Status
 
-from . import abilities
+from . import roster as abilities
 from .adoption import is_scenario
 from .roster import Roster
 from .run_state import RunState
@@ -130,3 +131,50 @@ class WaitingLog:
             self._pause = min(1.5 * self._pause, 5 * self._heartbeat)
             who = f"{len(names):,} agents" if len(names) > 100 else listing(names, "agent")
             _log.info("waiting for %s", who)
+
+
+class StartCheck:
+    """Decides that a run may start, and raises `RunError` where it never will."""
+
+    def __init__(self, state: RunState) -> None:
+        self.unready: list[str] = []
+        """The agents that held up a new run at the latest look."""
+        self._state = state
+        self._checking_since = math.inf
+
+    def ready(self, now: float) -> bool:
+        """Whether every agent has its plan, hears its neighbours, and has saved its first step.
+
+        Without that checkpoint, an agent that died at once would have nothing to go on from.
+        """
+        state = self._state
+        names, roster = state.members(), state.roster
+        for name in names:
+            if failure := roster[name].failure:
+                raise RunError(f"agent {name} stopped: {failure.reason}")
+        if state.resumed_at is not None:
+            return self._ready_again(names, now)
+        statuses = [state.current(name, now) for name in names]
+        self.unready = [
+            name
+            for name, status in zip(names, statuses, strict=True)
+            if not (status and status.phase == "ready" and state.saved(name))
+        ]
+        if not self.unready or None in statuses:
+            self._checking_since = math.inf
+            return not self.unready
+        self._checking_since = min(self._checking_since, now)
+        if now > self._checking_since + state.link_check:
+            deaf = listing(roster.deaf_links(names, now))
+            cause = deaf or "checkpoints or acknowledgements do not arrive"
+            raise RunError(f"the link check failed: {cause}. Check the broker's ACL")
+        return False
+
+    def _ready_again(self, names: list[str], now: float) -> bool:
+        """Links are not checked twice: some may lead to agents that have rightly gone."""
+        state = self._state
+        if not state.run.lockstep:
+            names = [name for name in names if state.roster[name].live(now)]
+        statuses = [state.current(name, now) for name in names]
+        timed = (each and (state.run.lockstep or each.clock is not None) for each in statuses)
+        return bool(names) and all(timed)
