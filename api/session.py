@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from h2sync.common.errors import MessageError, RunError, SpecificationError
 from h2sync.common.wording import listing
 from h2sync.monitor.names import Names
-from h2sync.monitor.view import View
+from h2sync.monitor.status import View
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.codec import LARGEST_REQUEST
 from h2sync.wire.messages.manifest import Manifest

@@ -10,7 +10,7 @@ from .options import broker_options, json_option
 from .out import out_options
 
 if TYPE_CHECKING:
-    from h2sync.monitor.recording.survey import Survey
+    from h2sync.monitor.recording.reader import Survey
     from h2sync.wire import Broker
 
 _recording_argument = click.argument("path", metavar="RECORDING", type=click.Path(path_type=Path))
@@ -67,7 +67,7 @@ def plot(path: Path, out: Path, force: bool, view: str | None, entries: str | No
 def export(path: Path, out: Path, force: bool) -> None:
     """Write a recording's signals for a spreadsheet, numpy or MATLAB."""
     from h2sync.monitor.files import check_target
-    from h2sync.monitor.recording.exporter import FORMATS
+    from h2sync.monitor.recording.export import FORMATS
 
     from .. import monitor
     from .fraction import show_fraction
@@ -107,8 +107,8 @@ def replay(path: Path, as_json: bool) -> None:
 
 
 def _open(path: Path) -> "Survey":
-    from h2sync.monitor.recording.survey import Survey
-    from h2sync.monitor.recording.tally import gaps_of
+    from h2sync.monitor.recording.loader import gaps_of
+    from h2sync.monitor.recording.reader import Survey
 
     survey = Survey(path)
     if survey.cut:

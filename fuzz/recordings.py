@@ -22,9 +22,9 @@ from mcap.writer import CompressionType, Writer
 
 with atheris.instrument_imports(include=["h2sync"]):
     from h2sync.monitor import RecordingError, export, load_recording, replay
-    from h2sync.monitor.marks import marks
-    from h2sync.monitor.recording import survey
+    from h2sync.monitor.recording import reader as survey
     from h2sync.monitor.recording.format import CHANNELS
+    from h2sync.monitor.timeline import marks
 
 # A gap of the size that is allowed is slow to fill in, and shows nothing new.
 survey._MOST_BLANKS = 20_000

@@ -4,7 +4,7 @@ from h2sync.common.errors import RecordingError
 
 from .dashboard.dashboard import Dashboard
 from .figures.plot import plot
-from .recording.exporter import export
+from .recording.export import export
 from .recording.loader import load_recording
 from .recording.recording import Recording
 from .recording.replay import Replay, replay

@@ -21,9 +21,8 @@ from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Run
 
-from .motion import Motion
 from .names import Names
-from .plans import SIGNALS, Flags, Integers, Plans, signal_sizes
+from .timeline import SIGNALS, Flags, Integers, Motion, Plans, signal_sizes
 from .views import Turns, Views
 
 if TYPE_CHECKING:

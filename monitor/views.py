@@ -10,8 +10,7 @@ from h2sync.common.arrays import Array, nearest_turn
 from h2sync.plan.figures import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
 
-from .motion import Motion
-from .plans import Plans, pairs
+from .timeline import Motion, Plans, pairs
 
 Turns = Sequence[Sequence[float]]
 

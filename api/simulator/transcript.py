@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from h2sync.monitor.recording.simulated import SimulationRecorder
-from h2sync.monitor.recording.writer import cannot_write
+from h2sync.monitor.recording.writer import SimulationRecorder, cannot_write
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 

@@ -17,8 +17,8 @@ from h2sync.wire.messages.running import HEARTBEAT
 from h2sync.wire.messages.topics import Topics, chosen_network
 from h2sync.wire.transport.connection import Connection
 
-from .board import Board
-from .guard import Guard
+from .access import Guard
+from .state import Board
 
 _FIRST_WAIT = 2.0
 

@@ -3,24 +3,163 @@
 import asyncio
 import contextlib
 import importlib.util
+import json
+import math
+import secrets
 import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
+from typing import Any
 
 import msgspec
+import numpy as np
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from h2sync.common.errors import MessageError, SettingsError
-from h2sync.wire.messages.codec import DECODING_ERRORS
+from h2sync.wire import Disturbance
+from h2sync.wire.messages.codec import DECODING_ERRORS, Number, decode_request
+from h2sync.wire.messages.links import REFERENCE
+from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Answer
 from h2sync.wire.transport.connection import Connection
 
-from .board import Board
-from .curves import Wish
-from .frames import Viewer
-from .guard import Guard
-from .requests import Requests
+from ..layout import layout
+from ..names import Names
+from ..timeline import pairs
+from .access import Guard
+from .series import Cursor, Wish
+from .state import Board
+
+
+class Viewer:
+    """One open page. Each frame holds only what has changed since its last."""
+
+    def __init__(self, board: Board) -> None:
+        self.wish = Wish()
+        self._board = board
+        self._cursor = Cursor()
+        self._manifest: Manifest | None = None
+        self._health: object = None
+        self._log: object = None
+
+    def frame(self, now: float, *, connected: bool, last: bool = False) -> str:
+        """The next frame as JSON, in which a missing value is null."""
+        board = self._board
+        health = board.health(now)
+        frame = board.summary(now) | {"broker": connected, "last": last}
+        if (manifest := board.manifest) is not None and board.curves is not None:
+            if manifest is not self._manifest:
+                self._manifest, self._health = manifest, None
+                frame["scene"] = _scene(manifest)
+            brief = manifest.run.lockstep and manifest.run.steps is not None
+            span = frame["span"] = self.wish.span or ("whole" if brief else "recent")
+            # Once the run is over, the curves wait for no agent.
+            until = math.inf if board.over else now
+            frame["curves"] = board.curves.update(self._cursor, span, self.wish, until)
+        if health is not self._health:
+            self._health = frame["health"] = health
+        if (board.log, board.log.serial) != self._log:
+            self._log, frame["log"] = (board.log, board.log.serial), board.log.lines()
+        return msgspec.json.encode(frame).decode()
+
+
+def _scene(manifest: Manifest) -> dict[str, Any]:
+    run, latest = manifest.run, manifest.latest
+    names, linked = Names.of(manifest), pairs(latest)
+    nodes = [*latest.agents, *[REFERENCE] * bool(latest.pinned)]
+    index = {name: number for number, name in enumerate(nodes)}
+    places = layout(len(nodes), tuple((index[one], index[other]) for one, other in linked))
+    # Whoever leads stands on the left.
+    head = len(nodes) - 1 if latest.pinned else index.get(latest.leader or "")
+    if head is not None and places[head][0] > 0:
+        places = [[-x, y] for x, y in places]
+    directions = {(link.sender, link.receiver) for link in latest.links}
+    # The channel that moves the state most gives the clearest first experiment.
+    strength = np.abs(latest.revision.E).max(axis=0)
+    return {
+        "run": run.id,
+        "clock": run.clock,
+        "step": run.step,
+        "delay": run.delay,
+        "steps": run.steps,
+        "names": {signal: names.entries(signal) for signal in "xuyd"},
+        "offsets": bool(latest.moves) or any(any(m.offset) for m in manifest.members.values()),
+        "members": list(manifest.members),
+        "agents": latest.agents,
+        "leader": latest.leader,
+        "reference": bool(latest.pinned),
+        "edges": [(*pair, weight, pair[::-1] not in directions) for pair, weight in linked.items()],
+        "places": places,
+        "revision": latest.revision.number,
+        "certificate": latest.certificate,
+        "nudge": int(strength.argmax()),
+    }
+
+
+_GLANCE, _GLANCES_PER_TRY = 0.02, 25
+# The coordinator must hear from every agent before it answers.
+_AGENT_TRIES, _COORDINATOR_TRIES = 6, 30
+
+
+class _Target(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    value: dict[str, Number] | list[Number | None]
+    within: Number | None = None
+    at: Number | None = None
+
+
+class Requests:
+    """Checks each request, publishes it, and waits for its answer. Faults raise `MessageError`."""
+
+    def __init__(self, board: Board, connection: Connection) -> None:
+        self._board = board
+        self._connection = connection
+
+    async def disturb(self, agent: str, body: bytes) -> Answer:
+        """Send a disturbance to one agent."""
+        board = self._board
+        if board.curves is None or agent not in board.curves.plans.latest.agents:
+            raise MessageError(f"no agent {agent[:80]!r} is in a run")
+        names = board.curves.plans.names.channels
+        disturbance = Disturbance.from_dict(decode_request(body))
+        if disturbance.kind != "clear" and len(disturbance.value) != len(names):
+            raise MessageError(
+                f"value has {len(disturbance.value)} entries, but needs {len(names)}: "
+                + ", ".join([*map(repr, names[:12]), *["…"] * (len(names) > 12)])
+            )
+        topic = board.topics.of("disturb", agent)
+        return await self._ask("agent", topic, disturbance.to_dict(), _AGENT_TRIES)
+
+    async def goto(self, body: bytes) -> Answer:
+        """Send a target to the coordinator, which knows what the plant can reach."""
+        board = self._board
+        if board.curves is None:
+            raise MessageError("no run has been heard of")
+        try:
+            target = msgspec.convert(decode_request(body), _Target)
+        except msgspec.ValidationError as error:
+            raise MessageError(f"a target has numbers for value and within: {error}") from None
+        # Only now, so that an account that may not read the replies can still watch.
+        self._connection.subscribe([*board.subscriptions, board.topics.of("reply")])
+        topic, table = board.topics.of("goto"), msgspec.to_builtins(target)
+        return await self._ask("coordinator", topic, table, _COORDINATOR_TRIES)
+
+    async def _ask(self, who: str, topic: str, table: dict[str, Any], tries: int) -> Answer:
+        if self._board.over:
+            raise MessageError("the run is over")
+        token = secrets.token_hex(8)
+        with self._board.expecting(token) as answers:
+            # The id makes a repeat harmless, and either message may get lost.
+            for _ in range(tries):
+                self._connection.publish(topic, json.dumps(table | {"id": token}).encode())
+                for _ in range(_GLANCES_PER_TRY):
+                    await asyncio.sleep(_GLANCE)
+                    if answers:
+                        return answers[0]
+        raise MessageError(
+            f"no answer: check that the {who} runs, and that the dashboard may publish to {topic}"
+        )
+
 
 _MOST_PAGES = 32
 _LARGEST_REQUEST = 65_536

@@ -18,9 +18,8 @@ from h2sync.design.curves import Curve
 
 from ..files import PathLike, check_target
 from ..layout import layout
-from .curves import GUIDE, Key
-from .sheet import COLOURS, new_sheet, styled
-from .text import keep_as_text, shorten
+from .lines import GUIDE, Key
+from .style import COLOURS, keep_as_text, new_sheet, shorten, styled
 
 _MOST_NAMED, _MOST_ARROWS, _MOST_DRAWN = 24, 300, 20_000
 _AXIS = {"step": "Step (s)", "delay": "Delay (steps)", "loss": "Samples lost"}

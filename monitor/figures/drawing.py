@@ -17,7 +17,7 @@ from ..trace import Trace
 from . import panels
 from .plane import Plane
 from .scene import Scene
-from .sheet import COLOURS, Sheet, new_sheet, styled
+from .style import COLOURS, Sheet, new_sheet, styled
 
 _log = logging.getLogger("h2sync")
 _SHOWN_ENTRIES, _MOST_ENTRIES = 4, 24

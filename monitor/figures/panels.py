@@ -10,12 +10,11 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.links import REFERENCE
 
-from ..plans import Flags
+from ..timeline import Flags
 from ..views import Gaps
-from .curves import MOST_LINES, Pens, thin
+from .lines import MOST_LINES, Pens, thin
 from .scene import Scene
-from .sheet import COLOURS, new_sheet
-from .text import shorten
+from .style import COLOURS, new_sheet, shorten
 
 _MOST_GUIDES = 12
 

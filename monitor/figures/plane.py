@@ -17,8 +17,8 @@ from h2sync.common.arrays import Array
 from h2sync.wire.messages.links import REFERENCE
 
 from ..files import replacing
-from ..plans import pairs
-from .curves import GUIDE
+from ..timeline import pairs
+from .lines import GUIDE
 from .scene import Scene
 
 _MOST_POINTS = 300_000

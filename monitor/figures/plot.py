@@ -12,8 +12,8 @@ from h2sync.wire import Result
 
 from ..files import FIGURES, PathLike, check_target
 from ..recording.loader import load_recording
+from ..recording.reader import Survey
 from ..recording.recording import Recording
-from ..recording.survey import Survey
 from ..trace import Trace
 
 if TYPE_CHECKING:

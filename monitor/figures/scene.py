@@ -10,11 +10,10 @@ from matplotlib.patches import Patch
 
 from h2sync.common.arrays import Array
 
-from ..marks import marks
-from ..plans import stretches
+from ..timeline import marks, stretches
 from ..trace import Trace
-from .curves import GUIDE, Key, Pens, thin
-from .text import agent_label, keep_as_text, shorten
+from .lines import GUIDE, Key, Pens, thin
+from .style import agent_label, keep_as_text, shorten
 
 _SPANS = {
     "target": ("Move to a target", "#2E9E6B"),

@@ -18,9 +18,8 @@ from h2sync.common.values import is_real
 from h2sync.common.wording import brief, suggest
 
 from ..files import PathLike, check_target
-from .curves import Key
-from .sheet import COLOURS, new_sheet, styled
-from .text import keep_as_text, shorten
+from .lines import Key
+from .style import COLOURS, keep_as_text, new_sheet, shorten, styled
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MARKERS = "os^vPh<>"

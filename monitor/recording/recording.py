@@ -11,10 +11,10 @@ from h2sync.common.wording import counted
 from h2sync.wire import Result
 from h2sync.wire.messages.links import MissingRule
 
-from ..plans import Flags, Integers, stretches
+from ..timeline import Flags, Integers, stretches
 from ..trace import Trace
 from .format import Event
-from .survey import Survey
+from .reader import Survey
 
 
 @dataclass(frozen=True)

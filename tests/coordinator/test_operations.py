@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from h2sync.agents.plants.base import LocalPlant
 from h2sync.api import RunError, ScenarioError, load, run, simulate
 from h2sync.coordinator.heartbeat import ENDED, TRANSITIONS
-from h2sync.monitor.view import View
+from h2sync.monitor.status import View
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import Command, Status
 from support import assert_same_states, paper

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from h2sync.api import design, load
-from h2sync.monitor.dashboard.board import Board
-from h2sync.monitor.dashboard.curves import Wish
-from h2sync.monitor.dashboard.frames import Viewer
+from h2sync.monitor.dashboard.series import Wish
+from h2sync.monitor.dashboard.server import Viewer
+from h2sync.monitor.dashboard.state import Board
 from h2sync.monitor.layout import layout
 from h2sync.plan.compile import make_manifest
 from h2sync.wire.messages.running import Beacon, Scheduled, Status, Telemetry

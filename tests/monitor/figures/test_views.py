@@ -16,8 +16,8 @@ from nbclient import NotebookClient
 from PIL import Image
 
 from h2sync import api
-from h2sync.monitor.figures import text
-from h2sync.monitor.marks import marks
+from h2sync.monitor.figures import style as text
+from h2sync.monitor.timeline import marks
 from recordings import CLOSING, TARGET, convoy
 from support import paper
 

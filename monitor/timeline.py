@@ -1,12 +1,15 @@
 """What the manifests of one run add up to."""
 
 from bisect import bisect_left
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from h2sync.wire.messages.links import REFERENCE
+from h2sync.agents.course import Course, reference_legs
+from h2sync.common.arrays import Array
+from h2sync.wire.messages.links import REFERENCE, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Plan
 from h2sync.wire.messages.topics import check_name
@@ -116,3 +119,100 @@ def stretches(flags: Flags) -> list[tuple[int, int]]:
     """The first index and the end of each unbroken stretch of True."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+class Motion:
+    """Evaluates the legs in `plans`. With `revision`, that one holds at every step."""
+
+    def __init__(self, plans: Plans, revision: int | None = None) -> None:
+        self._plans = plans
+        self._revision = revision
+
+    def offsets(self, steps: range) -> Array:
+        """Each agent's place in the formation, by step, agent and state."""
+        plans = self._plans
+        offsets = np.zeros((len(steps), len(plans.places), plans.sizes[0]))
+        for number, rows in self._reigns(steps):
+            members = plans.members[number]
+            places = [plans.places[name] for name in members]
+            offsets[rows, places] = [member.offset for member in members.values()]
+            for name, legs in plans.changes[number].moves.items():
+                moved, _ = self._follow(Course(plans.run, legs), steps[rows])
+                offsets[rows, plans.places[name]] += moved
+        return offsets
+
+    def reference(self, steps: range) -> tuple[Array, Array] | None:
+        """The reference's x and u by step, with its own steering, if the run has one."""
+        run = self._plans.run
+        if not run.course:
+            return None
+        x, u = (np.zeros((len(steps), size)) for size in run.sizes[:2])
+        for number, rows in self._reigns(steps):
+            revision = self._plans.changes[number].revision
+            x[rows], u[rows] = self._follow(Course(run, reference_legs(run, revision)), steps[rows])
+            own = np.zeros_like(u[rows])
+            for first, value in revision.own_steering.get(REFERENCE, ()):
+                own[bisect_left(steps[rows], first) :] = value
+            u[rows] += own
+        return x, u
+
+    def _reigns(self, steps: range) -> list[tuple[int, slice]]:
+        if self._revision is None:
+            return self._plans.reigns(steps)
+        return [(self._revision, slice(0, len(steps)))]
+
+    def _follow(self, course: Course, steps: range) -> tuple[Array, Array]:
+        x, u = (np.zeros((len(steps), size)) for size in self._plans.run.sizes[:2])
+        row = 0
+        while row < len(steps):
+            step = steps[row]
+            change = course.next_change(step)
+            end = row + 1 if change <= step + steps.step else bisect_left(steps, change)
+            x[row:end], u[row:end] = course.at(step)
+            row = end
+        return x, u
+
+
+Kind = Literal["target", "formation", "outage", "disturbance"]
+_MOST_REPEATS = 200
+
+
+class Mark(NamedTuple):
+    """Something that lasts from step `first` to just before `end`. None is no end."""
+
+    kind: Kind
+    first: int
+    end: int | None
+
+
+def marks(
+    plans: Plans, steps: range, disturbed: Iterable[tuple[int, int | None]] = ()
+) -> list[Mark]:
+    """The marks that touch `steps`, each once, by first step.
+
+    `disturbed` has the first step and the end of each disturbance, which no plan holds in full.
+    """
+    found = {Mark("disturbance", first, end) for first, end in disturbed}
+    reigns = plans.reigns(steps)
+    for number, rows in reigns:
+        change = plans.changes[number]
+        moves = [Mark("target", each.first, each.end) for each in change.revision.targets]
+        legs = (leg for legs in change.moves.values() for leg in legs if leg.end is not None)
+        moves += [Mark("formation", leg.first, leg.end) for leg in legs]
+        # A move that a later revision has called off never began.
+        found |= {move for move in moves if move.first <= steps[rows][-1]}
+    for outage in plans.run.links.outages if plans.run.links else ():
+        found |= {*_repeats(outage, steps)}
+    seen = (m for m in found if m.first < steps.stop and (m.end is None or m.end > steps.start))
+    return sorted(seen, key=lambda mark: (mark.first, mark.kind, mark.end or steps.stop))
+
+
+def _repeats(outage: Outage, steps: range) -> Iterator[Mark]:
+    period = outage.period or max(1, steps.stop)
+    skipped = max(0, (steps.start - outage.first) // period)
+    firsts = range(outage.first + skipped * period, steps.stop, period)
+    if len(firsts) > _MOST_REPEATS:
+        # No eye could tell them apart.
+        yield Mark("outage", firsts[0], firsts[-1] + outage.length)
+    else:
+        yield from (Mark("outage", first, first + outage.length) for first in firsts)

@@ -11,10 +11,10 @@ import numpy as np
 from h2sync.common.errors import RecordingError
 
 from ..files import PathLike, check_target, replacing
-from ..plans import SIGNALS, Integers
+from ..timeline import SIGNALS, Integers
 from .loader import parts, survey_of, whole
+from .reader import Survey
 from .recording import Recording
-from .survey import Survey
 
 FORMATS = ".csv", ".npz", ".mat"
 

@@ -2,19 +2,152 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from h2sync.common.errors import MessageError
 from h2sync.wire import Result
-from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.running import SILENCE, Answer, Notice, Telemetry
+from h2sync.wire.messages.manifest import Change, Manifest
+from h2sync.wire.messages.running import SILENCE, Answer, Notice, Scheduled, Telemetry
 from h2sync.wire.messages.topics import Topics
 
-from ..view import View
-from .curves import Curves
-from .health import Health
-from .log import Log, describe
+from ..status import View
+from ..timeline import pairs
+from .series import Curves
+
+_LOSSY_FOR = 3.0
+
+
+class Health:
+    """For one run, which was first heard of at `began_at`."""
+
+    def __init__(self, view: View, began_at: float) -> None:
+        self._view, self._began_at = view, began_at
+        self._missed: dict[tuple[str, str], int] = {}
+        self._missed_at: dict[frozenset[str], float] = {}
+
+    def note_misses(self, agent: str, senders: Iterable[str], now: float) -> None:
+        """Telemetry says that `agent` has just missed samples of these."""
+        self._missed_at |= {frozenset((agent, sender)): now for sender in senders}
+
+    def survey(self, latest: Change | None, now: float) -> dict[str, Any]:
+        """The table for the page. Its links are in the order of `pairs`."""
+        snapshot = self._view.snapshot(now)
+        unreached = set(snapshot["unreached"])
+        agents = {
+            name: self._agent(name, snapshot["agents"].get(name), name in unreached, now)
+            for name in (latest.agents if latest else snapshot["agents"])
+        }
+        gone = {name for name in agents if agents[name]["phase"] in ("offline", "failed")}
+        ends = {(link["from"], link["to"]): link for link in snapshot["links"]}
+        # An agent's counts stand when it goes offline.
+        self._missed |= {key: end["missed"] for key, end in ends.items()}
+        links = []
+        for pair in pairs(latest) if latest else ():
+            both = [ends[key] for key in (pair, pair[::-1]) if key in ends]
+            lossy = now < self._missed_at.get(frozenset(pair), -math.inf) + _LOSSY_FOR
+            down = not gone.isdisjoint(pair) or any(end["down"] or end["shut"] for end in both)
+            links.append(
+                {
+                    "state": "down" if down else "lossy" if lossy else "up",
+                    "missed": sum(self._missed.get(key, 0) for key in (pair, pair[::-1])),
+                    "latency": max((end["latency"] or 0 for end in both), default=0) or None,
+                }
+            )
+        return {
+            "coordinator": snapshot["coordinator"],
+            "agents": agents,
+            "links": links,
+            "missed": sum(self._missed.values()),
+        }
+
+    def _agent(
+        self, name: str, known: dict[str, Any] | None, unreached: bool, now: float
+    ) -> dict[str, Any]:
+        agent = known or {"phase": "offline"}
+        # Heartbeats take a moment to come round, which is no sign of trouble.
+        early = now < self._began_at + SILENCE * self._view.heartbeat
+        if early and agent["phase"] == "offline" and not self._view.knows(name):
+            agent = {"phase": "unknown"}
+        unreached = unreached and not early and agent["phase"] == "running"
+        notes = [agent.get(key) for key in ("reason", "plant", "controller")]
+        notes += ["input limit reached"] * bool(agent.get("limited")) + ["cut off"] * unreached
+        return {"phase": agent["phase"], "notes": [*filter(None, notes)], "unreached": unreached}
+
+
+_LENGTH = 100
+_NAMED = 3
+_LONGEST_TEXT = 1000
+
+
+@dataclass
+class _Entry:
+    level: str
+    text: str
+    time: float | None
+    noted_at: float
+    agents: dict[str, None] = field(default_factory=dict)
+
+
+class Log:
+    """What many agents say at once becomes one line. `serial` counts the changes."""
+
+    def __init__(self) -> None:
+        self.serial = 0
+        self._entries: deque[_Entry] = deque(maxlen=_LENGTH)
+
+    def add(
+        self, level: str, text: str, time: float | None, now: float, agent: str | None = None
+    ) -> None:
+        """Note an event. `time` is in seconds of the run, where that is known."""
+        self.serial += 1
+        text = text[:_LONGEST_TEXT]
+        entry = _Entry(level, text, time, now, {agent: None} if agent else {})
+        if self._entries and _together(self._entries[-1], entry):
+            self._entries[-1].agents |= entry.agents
+        else:
+            self._entries.append(entry)
+
+    def lines(self) -> list[dict[str, Any]]:
+        """The events, newest first."""
+        return [
+            {"level": entry.level, "time": entry.time, "text": _who(entry) + entry.text}
+            for entry in reversed(self._entries)
+        ]
+
+
+def describe(disturbance: Scheduled, step: float, names: Sequence[str]) -> str:
+    """A disturbance in a few words, by the `names` of its entries if there are any."""
+    if disturbance.kind == "clear":
+        return "disturbances cleared"
+    text = f"{disturbance.kind} [{', '.join(f'{entry:g}' for entry in disturbance.value)}]"
+    if len(names) == len(disturbance.value) and any(disturbance.value):
+        entries = zip(names, disturbance.value, strict=True)
+        acting = ", ".join(f"{value:g} on “{name}”" for name, value in entries if value)
+        text = f"{disturbance.kind} of {acting}"
+    if disturbance.frequency is not None:
+        text += f" at {disturbance.frequency:g} Hz"
+    if disturbance.kind != "impulse" and disturbance.end is not None:
+        text += f" for {(disturbance.end - disturbance.first) * step:g} s"
+    return text
+
+
+def _together(earlier: _Entry, later: _Entry) -> bool:
+    """Whether other agents say the same at the same moment."""
+    others = bool(earlier.agents and later.agents and later.agents.keys() - earlier.agents)
+    same = (earlier.level, earlier.text) == (later.level, later.text)
+    apart = abs((later.time or 0) - (earlier.time or 0))
+    return others and same and apart < 0.2 and later.noted_at < earlier.noted_at + 1
+
+
+def _who(entry: _Entry) -> str:
+    names = list(entry.agents)
+    if len(names) > _NAMED:
+        return f"{len(names):,} agents: "
+    return f"agent{'s' * (len(names) > 1)} {', '.join(names)}: " if names else ""
+
 
 _HEALTH_EVERY = 0.5
 # No agent gets this many steps ahead of its own latest status.

@@ -14,10 +14,9 @@ from matplotlib.lines import Line2D
 
 from h2sync.common.arrays import Array
 
-from ..plans import Flags
+from ..timeline import Flags
 from ..views import worst
-from .sheet import COLOURS, DASHES
-from .text import keep_as_text, shorten
+from .style import COLOURS, DASHES, keep_as_text, shorten
 
 MOST_LINES = 50
 GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (4, 2)), "zorder": 3}
