@@ -10,12 +10,12 @@ from h2sync.monitor.files import check_recording
 from h2sync.monitor.trace import TraceBuilder
 from h2sync.plan.compile import make_manifest
 from h2sync.scenario import load
+from h2sync.simulator.simulation import Simulation
 from h2sync.wire import Result
 
 from .prepare import Source, certified
 from .recording import Out
-from .simulator.simulation import Simulation
-from .simulator.transcript import Transcript
+from .transcript import Transcript
 
 OnStep = Callable[[int, dict[str, Array]], None]
 _SIGNALS = "x", "w", "u", "y", "d"

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _SUBPACKAGES = (
     *("agents", "api", "cli", "common", "coordinator"),
-    *("deploy", "design", "monitor", "plan", "scenario", "wire"),
+    *("deploy", "design", "monitor", "plan", "scenario", "simulator", "wire"),
 )
 
 

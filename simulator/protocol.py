@@ -12,9 +12,8 @@ from h2sync.agents import LocalPlant
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.design import Design, Plant, discretise
 
-from .inner import inner
-from .own_controllers import OwnControllers
-from .signals import Drive, Step
+from .own_code import OwnControllers
+from .signals import Drive, Step, inner
 from .wiring import Flags, Wiring
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from h2sync import api
-from h2sync.api.simulator import simulation
+from h2sync.simulator import simulation
 from studies import CAR, CHAIN, Consensus, cars, least_norm, plain_loop, sampled
 from support import paper
 
@@ -80,10 +80,10 @@ def test_the_simulation_equals_a_plain_loop(case, monkeypatch):
     expected = plain_loop(scenario, design)
     in_strides = api.simulate(scenario, design=design, trace=True)
     assert_follows(in_strides, expected)
-    monkeypatch.setattr("h2sync.api.simulator.loop.LARGEST", 0)
-    monkeypatch.setattr("h2sync.api.simulator.wiring._DENSE", 0)
-    monkeypatch.setattr("h2sync.api.simulator.energy._DENSE", 0)
-    monkeypatch.setattr("h2sync.api.simulator.inner._TERMS", 4)
+    monkeypatch.setattr("h2sync.simulator.loop.LARGEST", 0)
+    monkeypatch.setattr("h2sync.simulator.wiring._DENSE", 0)
+    monkeypatch.setattr("h2sync.simulator.ending._DENSE", 0)
+    monkeypatch.setattr("h2sync.simulator.signals._TERMS", 4)
     one_by_one = api.simulate(scenario, design=design, trace=True)
     assert_follows(one_by_one, expected)
     np.testing.assert_allclose(in_strides.trace.w, one_by_one.trace.w, rtol=0, atol=1e-9)

@@ -9,10 +9,10 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError
 from h2sync.design import Design, Plant
 
+from .lifted_system import LARGEST, Strides
+from .links import Reception
 from .protocol import Departures, Protocol, TooLargeError
-from .reception import Reception
 from .signals import Block, Drive, Step
-from .strides import LARGEST, Strides
 from .wiring import Flags, Wiring
 
 Fault = RunError | TooLargeError

@@ -21,15 +21,12 @@ from h2sync.wire import Result
 from h2sync.wire.messages.disturbance import to_steps
 
 from .disturbances import Disturbances
-from .ending import Ending
-from .energy import Energy
+from .ending import Ending, Energy
 from .guidance import Guidance
+from .links import Losses, Reception
 from .loop import Loop
-from .losses import Losses
-from .own_code import OwnCode
-from .own_controllers import OwnControllers
+from .own_code import OwnCode, OwnControllers
 from .protocol import Departures, TooLargeError
-from .reception import Reception
 from .signals import Block, Signals
 from .wiring import Wiring
 

@@ -5,11 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from h2sync.monitor.recording.writer import SimulationRecorder, cannot_write
+from h2sync.simulator.own_code import OwnCode
+from h2sync.simulator.signals import Signals
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
-
-from .own_code import OwnCode
-from .signals import Signals
 
 
 class Transcript:

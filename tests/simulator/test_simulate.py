@@ -8,7 +8,7 @@ import pytest
 
 from h2sync import api
 from h2sync.agents import Controller, LocalPlant
-from h2sync.api.simulator.draws import Streams
+from h2sync.simulator.disturbances import Streams
 from manual import run_page
 from studies import CAR_GAINS, Consensus, cars, normal, plain_loop, uniform
 from support import ROOT, paper
