@@ -29,8 +29,8 @@ from .recording import record
 from .remote import Remote
 from .serving import serve_agents
 from .simulation import simulate
-from .sweeping.sweep import sweep
-from .sweeping.table import Sweep
+from .sweeps.sweep import sweep
+from .sweeps.table import Sweep
 
 __all__ = [
     "Broker",

@@ -1,35 +1,143 @@
 """A whole network on this machine: broker, coordinator, and agents in processes of their own."""
 
 import asyncio
+import contextlib
 import logging
+import math
 import os
+import sys
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from h2sync.common.errors import RunError
+from h2sync.agents.plants.own import identity
+from h2sync.common.errors import MessageError, RunError, ScenarioError, SettingsError
 from h2sync.common.garbage import fewer_collections
+from h2sync.common.wording import brief
 from h2sync.coordinator import Progress
+from h2sync.coordinator.coordinator import Coordinator
 from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.live import LiveRecorder
-from h2sync.monitor.trace import check_trace_fits
+from h2sync.monitor.trace import check_trace_fits, memory_size
 from h2sync.plan.compile import step_count
-from h2sync.scenario import load
+from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
+from h2sync.wire.clock import monotonic
 from h2sync.wire.messages.running import Answer, Command
-from h2sync.wire.transport.runner import run_blocking
+from h2sync.wire.transport.runner import allow_open_files, run_blocking
 
-from .capacity import check_capacity, check_processes
 from .coordination import Folder, LocalCoordinator, PreparedRun
-from .local_agents import LocalAgents
-from .prepare import Source, certified
+from .prepare import Source, certified, own_controllers, own_plants
 from .recording import Out
 from .remote import Remote
+
+
+class LocalAgents:
+    """`plants` and `controllers` hold those of the agents that have their own, for a pool."""
+
+    def __init__(self, coordinator: Coordinator, scenario: Scenario, broker: Broker) -> None:
+        self.plants = own_plants(scenario, broker)
+        self.controllers = own_controllers(scenario)
+        self._coordinator = coordinator
+        self._broker = broker
+        self._elsewhere: set[str] = set()
+        self._expected: set[str] = set()
+
+    @contextlib.contextmanager
+    def expecting(self, scenario: Scenario) -> Iterator[None]:
+        """Hold the code of a scenario's new agents while it is being applied."""
+        running = self._coordinator.wanted()
+        ours = (running.keys() - self._elsewhere) & scenario.agents.keys()
+        kinds: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
+            ("plant", self.plants, own_plants(scenario, self._broker)),
+            ("controller", self.controllers, own_controllers(scenario)),
+        ]
+        for what, held, given in kinds:
+            for name in sorted(ours):
+                if identity(given.get(name)) != identity(held.get(name)):
+                    raise MessageError(f"{what} of agent {name} cannot change while it runs")
+        new = scenario.agents.keys() - running.keys()
+        for _, held, given in kinds:
+            for name in new:
+                held.pop(name, None)
+            held |= {name: given[name] for name in new & given.keys()}
+        self._expected |= new
+        try:
+            yield
+        finally:
+            self._expected -= new
+
+    def startable(self) -> list[str]:
+        """The wanted agents, less those whose own code we lack."""
+        return [
+            name
+            for name, member in self._coordinator.wanted().items()
+            if (name in self.plants or not member.own_plant)
+            and (name in self.controllers or not member.own_controller)
+        ]
+
+    def supervise(self, pool: AgentPool) -> None:
+        """Have the pool run the agents that we can start, less those that run elsewhere."""
+        wanted, now = self._coordinator.wanted(), monotonic()
+        for held in (self.plants, self.controllers):
+            for name in held.keys() - wanted.keys() - self._expected:
+                del held[name]
+        new = wanted.keys() - pool.started
+        online = {name for name in new if self._coordinator.is_online(name, now)}
+        # One of ours may still be online from a change that was refused.
+        self._elsewhere = (self._elsewhere & new) | (online - pool.pids.keys() if online else set())
+        # One may have joined and died since we last looked.
+        self._elsewhere |= {
+            name
+            for name in new - online
+            if (last := self._coordinator.last_process(name)) is not None and last not in pool.names
+        }
+        others = self._elsewhere | online
+        pool.supervise([name for name in self.startable() if name not in others])
+
+
+# Rounded down from measurements, so that only what cannot run is refused. A process that is
+# forked shares the loaded libraries with the others.
+_PROCESS_BYTES = 8e6 if sys.platform == "linux" else 30e6
+_AGENT_BYTES = 60e3
+_SPARE_FILES = 64
+
+
+def check_processes(processes: object) -> None:
+    """Raise `ScenarioError` unless this is None or a number of processes."""
+    if processes is not None and not (isinstance(processes, Integral) and int(processes) >= 1):
+        raise ScenarioError(f"processes is {brief(processes)}, but must be at least 1, and whole")
+
+
+def check_capacity(scenario: Scenario, processes: int | None, *, embedded: bool) -> None:
+    """Raise `SettingsError` if the agents, and an `embedded` broker, cannot all run here."""
+    agents, states = len(scenario.agents), len(scenario.plant.A)
+    processes = min(processes or agents, agents)
+    packed = agents * (_AGENT_BYTES + 64 * states**2)
+    needed, room = packed + processes * _PROCESS_BYTES, memory_size()
+    elsewhere = "run them on several machines, or use `h2sync simulate`"
+    if needed > room:
+        fitting = min(processes, int((room / 2 - packed) / _PROCESS_BYTES), 8)
+        cure = f"pack them with --processes {fitting}" if fitting > 0 else elsewhere
+        raise SettingsError(
+            f"{agents:,} agents in {processes:,} processes need about {needed / 1e9:,.1f} GB of "
+            f"memory, but this machine has {room / 1e9:,.1f} GB: {cure}"
+        )
+    holder = "the broker" if embedded else "each process"
+    try:
+        allow_open_files((agents if embedded else math.ceil(agents / processes)) + _SPARE_FILES)
+    except SettingsError as error:
+        cure = elsewhere if embedded else "give more --processes"
+        raise SettingsError(
+            f"{holder} has a connection for each of its agents, so {error}, or {cure}"
+        ) from None
+
 
 _log = logging.getLogger("h2sync")
 _POLL = 0.02

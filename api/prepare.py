@@ -8,6 +8,7 @@ from typing import Any
 
 from h2sync.agents import PlantSetup
 from h2sync.agents.controllers.base import ControllerFactory
+from h2sync.agents.controllers.own import STATIC_GAINS, OwnController
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.common.errors import ScenarioError, SettingsError
@@ -16,12 +17,19 @@ from h2sync.design import Design, TruePlant
 from h2sync.plan.designing import design_scenario
 from h2sync.plan.motion import plan_motion
 from h2sync.scenario import Scenario, load, notes
+from h2sync.scenario.formats.matrix import matrix
 from h2sync.scenario.tables.plant import linear_table
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
 
-from .controllers import read_own_controller
+
+def read_own_controller(table: Mapping[str, Any], folder: Path) -> OwnController:
+    """The controller that a table describes, whose gains may be written as in `[plant]`."""
+    if isinstance(use := table.get("use"), str) and use == "static":
+        table = {k: matrix(v, k) if k in STATIC_GAINS else v for k, v in table.items()}
+    return OwnController.from_table(table, folder)
+
 
 _log = logging.getLogger("h2sync")
 

@@ -11,8 +11,7 @@ from h2sync.common.values import Checks
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics, chosen_network
 
-from .controllers import read_own_controller
-from .prepare import read_own_plant
+from .prepare import read_own_controller, read_own_plant
 
 
 async def serve_agents(

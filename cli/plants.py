@@ -43,7 +43,7 @@ def chosen_controllers(
     def make(table: dict[str, Any], folder: Path) -> ControllerFactory:
         if not any(isinstance(table.get(key), str) for key in STATIC_GAINS):
             return OwnController.from_table(table, folder)
-        from h2sync.api.controllers import read_own_controller
+        from h2sync.api.prepare import read_own_controller
 
         return read_own_controller(table, folder)
 

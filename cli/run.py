@@ -111,7 +111,7 @@ def _run_network(
     network: str | None,
 ) -> None:
     from h2sync.api import Network
-    from h2sync.api.capacity import check_capacity
+    from h2sync.api.network import check_capacity
     from h2sync.wire.transport.runner import run_main
 
     from .display import (

@@ -69,8 +69,8 @@ def sweep(
     if both := [key for key in overrides if overrides[key] is not None and f"run.{key}" in values]:
         raise click.UsageError(f"run.{both[0]} is varied, so leave out --{both[0]}")
 
-    from h2sync.api.sweeping.grid import Grid
-    from h2sync.api.sweeping.sweep import open_workers, run_grid
+    from h2sync.api.sweeps.grid import Grid
+    from h2sync.api.sweeps.sweep import open_workers, run_grid
     from h2sync.monitor.files import check_target
 
     from .display import exit_interrupted, print_json, stdout_aside
@@ -142,7 +142,7 @@ def _value(text: str) -> Any:
 def _print(found: "Sweep") -> None:
     from rich.table import Table
 
-    from h2sync.api.sweeping.table import failures, shown
+    from h2sync.api.sweeps.table import failures, shown
     from h2sync.common.html import cell
 
     from .display import console

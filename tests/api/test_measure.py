@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from h2sync import api
-from h2sync.api.meter import Meter
+from h2sync.api.measurement import Meter
 from h2sync.wire.messages.running import Telemetry
 from support import eventually, listener, paper, write
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from h2sync.agents import Controller
 from h2sync.api import RecordingError, ScenarioError, demo, design, load, simulate, sweep
-from h2sync.api.sweeping import job
+from h2sync.api.sweeps import workers as job
 
 LAW = "agents.all.controller"
 

@@ -11,7 +11,7 @@ import pytest
 
 from deployment import deployed, site  # noqa: F401
 from h2sync import api
-from h2sync.api import capacity
+from h2sync.api import network as capacity
 from promises import release
 from support import H2SYNC, assert_same_states, eventually, paper, write
 

@@ -11,7 +11,7 @@ import pytest
 
 from h2sync.agents import LocalPlant
 from h2sync.api import MessageError, Network, Remote, RunError, run, simulate
-from h2sync.api.local_agents import LocalAgents
+from h2sync.api.network import LocalAgents
 from h2sync.wire.messages.running import Telemetry
 from support import DEADLINE, assert_same_states, eventually, listener, write
 
