@@ -42,7 +42,7 @@ def measure(
     from h2sync.wire.transport.runner import run_main
 
     from .display import exit_interrupted, print_json, show_design
-    from .fraction import show_fraction
+    from .progress_bar import show_fraction
 
     scenario = load_scenario(path, network, overrides)
     design = show_design(scenario, as_json=as_json)

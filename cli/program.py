@@ -13,13 +13,13 @@ from h2sync.common.errors import H2SyncError
 from .dashboard import dashboard
 from .deploy import deploy
 from .design import design
+from .display import reserve_stdout
 from .init import init
 from .measure import measure
+from .members import agent, broker, coordinator
 from .operate import apply, disturb, goto, status, steer, stop
-from .parts import agent, broker, coordinator
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
-from .streams import reserve_stdout
 from .sweep import sweep
 
 _COMMANDS = [

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .options import broker_options, json_option
-from .out import out_options
+from .options import broker_options, json_option, out_options
 
 if TYPE_CHECKING:
     from h2sync.monitor.recording.reader import Survey
@@ -70,7 +69,7 @@ def export(path: Path, out: Path, force: bool) -> None:
     from h2sync.monitor.recording.export import FORMATS
 
     from .. import monitor
-    from .fraction import show_fraction
+    from .progress_bar import show_fraction
 
     check_target(out, force, FORMATS)
     survey = _open(path)
@@ -89,7 +88,7 @@ def replay(path: Path, as_json: bool) -> None:
     """
     from .. import monitor
     from .display import print_json
-    from .fraction import show_fraction
+    from .progress_bar import show_fraction
 
     survey = _open(path)
     with show_fraction("replaying") as progress:

@@ -13,12 +13,12 @@ from .options import (
     broker_options,
     json_option,
     load_scenario,
+    out_options,
     processes_option,
     run_options,
     scenario_argument,
     state_option,
 )
-from .out import out_options
 
 if TYPE_CHECKING:
     from h2sync.api import Broker, Result
@@ -69,7 +69,7 @@ def simulate(
 
     from .. import api
     from .display import exit_interrupted, show_design, show_result, stdout_aside
-    from .fraction import show_fraction
+    from .progress_bar import show_fraction
 
     scenario = load_scenario(path, None, overrides)
     _check_out(out, force)

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .options import json_option, load_scenario, scenario_argument
-from .out import out_options
+from .options import json_option, load_scenario, out_options, scenario_argument
 
 if TYPE_CHECKING:
     from h2sync.api import Sweep
@@ -74,7 +73,7 @@ def sweep(
     from h2sync.monitor.files import check_target
 
     from .display import exit_interrupted, print_json, stdout_aside
-    from .fraction import show_fraction
+    from .progress_bar import show_fraction
 
     out = out and check_target(out, force, (".csv",))
     figure = figure and check_target(figure, force, (".png", ".svg", ".pdf"))
