@@ -15,9 +15,9 @@ from h2sync.plan.figures import DeadEndError
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Answer, Command
 
-from . import roster as abilities
 from .drafts import Draft, amend, draft_apply, entry_names
 from .requests import Request, check_steered
+from .roster import describe_shortfall, shortfall
 from .run_state import RunState
 from .scheduling import schedule
 
@@ -124,7 +124,7 @@ class ChangeQueue:
                 continue
             member = draft.joining.get(name) or state.manifest.members[name]
             revisions = [change.revision_of(name)]
-            shortfalls[name] = abilities.shortfall(name, status, state.run, member, revisions)
+            shortfalls[name] = shortfall(name, status, state.run, member, revisions)
             if (
                 not status.revisable
                 and name in old
@@ -134,7 +134,7 @@ class ChangeQueue:
                     "would get other neighbours or weights, which needs a `revise` method in the "
                     "controller: add that, or start a new run"
                 )
-        if text := abilities.describe(shortfalls):
+        if text := describe_shortfall(shortfalls):
             raise MessageError(f"nothing has changed, because {text}")
 
     def _prepared(self, request: Request, draft: Draft, now: float) -> bool:

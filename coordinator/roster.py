@@ -181,7 +181,7 @@ def shortfall(
     return None
 
 
-def describe(shortfalls: dict[str, str | None]) -> str:
+def describe_shortfall(shortfalls: dict[str, str | None]) -> str:
     """One sentence on all agents that fall short, or an empty one."""
     alike = defaultdict(list)
     for agent, text in shortfalls.items():

@@ -10,9 +10,8 @@ from h2sync.common.wording import listing
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Status
 
-from . import roster as abilities
 from .adoption import is_scenario
-from .roster import Roster
+from .roster import Roster, describe_shortfall, shortfall
 from .run_state import RunState
 from .snapshot import Snapshot
 
@@ -73,13 +72,13 @@ class Gathering:
         if missing and not (lenient and missing != names and now > self._began + patience):
             return missing
         shortfalls = {
-            name: abilities.shortfall(
+            name: shortfall(
                 name, status, manifest.run, manifest.members[name], manifest.revisions(name)
             )
             for name in names
             if (status := following.get(name))
         }
-        if text := abilities.describe(shortfalls):
+        if text := describe_shortfall(shortfalls):
             raise RunError(f"the run cannot start: {text}")
         return []
 

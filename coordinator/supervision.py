@@ -7,8 +7,7 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.design import Design
-from h2sync.design import degraded_graph as remainder
+from h2sync.design import Design, degraded_graph
 from h2sync.plan.compile import common_growth
 from h2sync.plan.designing import design_scenario
 from h2sync.plan.figures import DeadEndError, describe_shut, diverged
@@ -43,7 +42,7 @@ def review(
         found = design_scenario(scenario, step=run.step)
         return [], with_gains(found, "the scenario's gains, as the graph is whole again")
 
-    left = remainder.review(
+    left = degraded_graph.review(
         *(scenario.plant, scenario.graph, scenario.design, latest.revision.F, latest.revision.G),
         agents=agents,
         links=replace(latest, edges=edges).links,

@@ -10,9 +10,7 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, SpecificationError
 
-from . import advice, curves
-from . import report as refusals
-from . import report as summary
+from . import advice, curves, report
 from .actual import Actual, finite
 from .analysis import margins, modes
 from .analysis.closed_loop import Network
@@ -257,8 +255,8 @@ class Design:
         if not self._needed:
             return
         if not self.synchronises:
-            raise SpecificationError(refusals.why_apart(self))
-        problems = [refusals.why_missed(self), None if self.stable else refusals.why_unstable(self)]
+            raise SpecificationError(report.why_apart(self))
+        problems = [report.why_missed(self), None if self.stable else report.why_unstable(self)]
         if any(problems):
             raise SpecificationError(". Also, ".join(filter(None, problems)))
 
@@ -294,4 +292,4 @@ class Design:
         )
 
     def _repr_html_(self) -> str:
-        return summary.html(self)
+        return report.html(self)

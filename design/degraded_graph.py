@@ -18,7 +18,7 @@ from .analysis.sampled import SampledLoop
 from .certificate import Design
 from .designer import design
 from .limits import QUICK_ONE_WAY_PART
-from .model import connectivity as reach
+from .model import connectivity
 from .model.edges import Edge
 from .model.graph import Graph
 from .model.integral import with_integrators
@@ -61,12 +61,16 @@ def review(
     live = set(agents)
     links = [link for link in links if live.issuperset(link[:2]) and link[1] != graph.leader]
     pins = [(agent, weight) for agent, weight in graph.pinned if agent in live]
-    nodes = [*agents, *[reach.REFERENCE] * bool(pins)]
+    nodes = [*agents, *[connectivity.REFERENCE] * bool(pins)]
     if not nodes:
         return Review([])
-    laplacian = reach.laplacian_of(nodes, [*links, *((reach.REFERENCE, *pin) for pin in pins)])
+    laplacian = connectivity.laplacian_of(
+        nodes, [*links, *((connectivity.REFERENCE, *pin) for pin in pins)]
+    )
     roots = [[nodes[index] for index in part] for part in root_parts(laplacian)]
-    lost = reach.unreached(nodes, laplacian, graph.source) if graph.source in nodes else agents
+    lost = (
+        connectivity.unreached(nodes, laplacian, graph.source) if graph.source in nodes else agents
+    )
     warnings = list(_losses(graph, list(lost), roots))
     if not (judge and (links or pins)):
         return Review(warnings)

@@ -15,7 +15,7 @@ from h2sync.common.wording import brief, counted, listing
 from ..limits import MAX_ONE_WAY_PART, QUICK_ONE_WAY_PART, QUICK_SPECTRUM
 from ..solvers import spectrum as _spectrum
 from ..solvers.directed_spectrum import Enclosure, OneWayEigenvalues
-from . import connectivity as reach
+from . import connectivity
 from .connectivity import REFERENCE
 from .edges import Edge, as_edge, clean, family_edges, matrix_edges
 
@@ -78,24 +78,26 @@ class Graph:
             )
             put(notes=(*self.notes, note))
         put(agents=agents, edges=edges, directed=bool(self.directed))
-        put(pinned=reach.as_pins(self.pinned, agents))
+        put(pinned=connectivity.as_pins(self.pinned, agents))
         if len(agents) < 2:
             raise DesignError(
                 f"graph has {counted(len(agents), 'agent')}: give at least 2, joined by an edge"
             )
         if self.leader is not None:
-            put(leader=reach.known_agent("graph.leader", self.leader, agents))
+            put(leader=connectivity.known_agent("graph.leader", self.leader, agents))
             if self.pinned:
                 raise DesignError(
                     "graph.leader and [reference] are both given, but the agents can follow only "
                     "one: remove one of them"
                 )
         if (source := self.source) is not None:
-            reach.refuse_unreached(self.nodes, self.node_laplacian, source, bool(self.pinned))
+            connectivity.refuse_unreached(
+                self.nodes, self.node_laplacian, source, bool(self.pinned)
+            )
         elif self.directed:
-            put(leader=reach.only_root(agents, self.node_laplacian))
+            put(leader=connectivity.only_root(agents, self.node_laplacian))
         else:
-            reach.refuse_parts(agents, self.node_laplacian)
+            connectivity.refuse_parts(agents, self.node_laplacian)
 
     def __repr__(self) -> str:
         edges = counted(len(self.edges), "directed edge" if self.directed else "edge")
@@ -315,7 +317,7 @@ class Graph:
     @cached_property
     def node_laplacian(self) -> "sparse.csr_array[np.float64]":
         """L, with rows in the order of `nodes`. Each sums to zero."""
-        return sparse.csr_array(reach.laplacian_of(self.nodes, self.node_links))
+        return sparse.csr_array(connectivity.laplacian_of(self.nodes, self.node_links))
 
     @cached_property
     def laplacian(self) -> "sparse.csr_array[np.float64]":

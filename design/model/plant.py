@@ -12,7 +12,7 @@ from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import brief, counted
 
-from . import checks as matrices
+from . import checks
 from .checks import weight_root
 from .conversions import realise, sample_time, to_continuous, unpack
 
@@ -145,15 +145,15 @@ class Plant:
     def __post_init__(self, names: Names = _NO_NAMES, dt: float | None = None) -> None:  # noqa: RUF033
         if names != _NO_NAMES or dt is not None:
             vars(self).update(names=names, dt=dt)
-        A, B, C1 = matrices.dynamics(self.A, self.B, self.C1)
-        E, D1 = matrices.noise(A, C1, self.E, self.D1)
-        C2, D2 = matrices.performance(A, B, self.C2, self.D2)
-        if not matrices.independent_rows(D1):
+        A, B, C1 = checks.dynamics(self.A, self.B, self.C1)
+        E, D1 = checks.noise(A, C1, self.E, self.D1)
+        C2, D2 = checks.performance(A, B, self.C2, self.D2)
+        if not checks.independent_rows(D1):
             raise DesignError(
                 "plant.D1 is singular: D1·D1ᵀ must be positive definite, so that every "
                 "measurement has noise. Set plant.sensor_noise to a positive number"
             )
-        if not matrices.independent_rows(D2.T):
+        if not checks.independent_rows(D2.T):
             raise DesignError(
                 "plant.D2 is singular: D2ᵀ·D2 must be positive definite, so that every "
                 "input has a cost. Set plant.input_weight to a positive number"
@@ -259,18 +259,18 @@ class Plant:
         >>> Plant.from_matrices(A=1, B=0.2, C1=1, dt=0.1).B
         array([[2.]])
         """
-        matrices.refuse_direct_terms(D11, D22)
-        A, B, C1 = matrices.dynamics(A, B, C1)
+        checks.refuse_direct_terms(D11, D22)
+        A, B, C1 = checks.dynamics(A, B, C1)
         (n, m), p, held = B.shape, len(C1), E is not None
 
         if E is None and sensor_noise is None:
             sensor_noise = 1
         if C2 is None and input_weight is None:
             input_weight = 1
-        E = matrices.given_or_built(("E", "D1", "process_noise"), E, D1, process_noise, n)
-        C2 = matrices.given_or_built(("C2", "D2", "state_weight"), C2, D2, state_weight, n)
-        E, D1 = matrices.noise(A, C1, E, D1)
-        C2, D2 = matrices.performance(A, B, C2, D2)
+        E = checks.given_or_built(("E", "D1", "process_noise"), E, D1, process_noise, n)
+        C2 = checks.given_or_built(("C2", "D2", "state_weight"), C2, D2, state_weight, n)
+        E, D1 = checks.noise(A, C1, E, D1)
+        C2, D2 = checks.performance(A, B, C2, D2)
         if (dt := sample_time(dt)) is not None:
             A, B, converted = to_continuous(A, dt, B, E)
             E = converted if held else E

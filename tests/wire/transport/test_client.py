@@ -13,8 +13,7 @@ import paho.mqtt.client as paho
 import pytest
 
 from h2sync.wire import Broker
-from h2sync.wire.transport import dialer
-from h2sync.wire.transport import keepalive as liveness
+from h2sync.wire.transport import dialer, keepalive
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.framing import LARGEST_FRAME, OVERSIZED, Splitter, publication
 from h2sync.wire.transport.keepalive import Patience
@@ -118,7 +117,7 @@ async def test_nagle_is_defeated_on_every_connection(tmp_path, monkeypatch):
 
 async def test_a_frozen_broker_is_noticed_and_costs_bounded_memory(mosquitto, monkeypatch):
     monkeypatch.setattr(dialer, "PATIENCE", Patience(beat=0.1, ping=0.4, drop=1.0))
-    monkeypatch.setattr(liveness, "_LONGEST_TRANSFER", 1.0)
+    monkeypatch.setattr(keepalive, "_LONGEST_TRANSFER", 1.0)
     async with Connection(Broker.from_url(mosquitto.url), ["t"], print) as connection:
         await connection.ready()
         mosquitto.process.send_signal(signal.SIGSTOP)

@@ -12,8 +12,7 @@ from cluster import Nats
 from h2sync import api
 from h2sync.wire import Broker, BrokerError, RunError
 from h2sync.wire.messages.running import Beacon
-from h2sync.wire.transport import diagnosis as delivery
-from h2sync.wire.transport import dialer
+from h2sync.wire.transport import diagnosis, dialer
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.framing import publications
 from h2sync.wire.transport.keepalive import Patience
@@ -51,7 +50,7 @@ def hurried(monkeypatch):
     """The transport's waits, at a tenth of their length."""
     monkeypatch.setattr(dialer, "PATIENCE", Patience(beat=0.1, ping=0.4, drop=1.0))
     monkeypatch.setattr(dialer, "_SHUT_OUT", 0.9)
-    monkeypatch.setattr(delivery, "_OVERDUE", 0.3)
+    monkeypatch.setattr(diagnosis, "_OVERDUE", 0.3)
 
 
 @pytest.mark.slow
