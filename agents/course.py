@@ -1,4 +1,4 @@
-"""The state and the input along a plan's legs, at any step."""
+"""The state and the input along a plan's segments, at any step."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -6,29 +6,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.wire.messages.plan import Leg, Revision, Run
+from h2sync.wire.messages.plan import Revision, Run, Segment
 
 _BLOCK = 64
 _KEPT_BLOCKS = 4
 
 
-def reference_legs(run: Run, revision: Revision) -> list[Leg]:
-    """The reference's legs while `revision` holds: the run's, until the revision's own begin."""
+def reference_segments(run: Run, revision: Revision) -> list[Segment]:
+    """The reference's segments under `revision`: the run's, until the revision's own begin."""
     if not revision.course:
         return run.course
-    return [leg for leg in run.course if leg.first < revision.course[0].first] + revision.course
+    return [
+        segment for segment in run.course if segment.first < revision.course[0].first
+    ] + revision.course
 
 
 class Course:
-    """Before the first leg, x and u are zero.
+    """Before the first segment, x and u are zero.
 
-    A value depends on its leg and its step alone, and not on the steps that were asked for before.
+    A value depends on its segment and its step alone, and not on which steps were asked for.
     Otherwise an agent that restarts or joins would hear a reference that differs in the last bit.
     """
 
-    def __init__(self, run: Run, legs: Sequence[Leg]) -> None:
-        self._legs = legs
-        self._firsts = [leg.first for leg in legs]
+    def __init__(self, run: Run, segments: Sequence[Segment]) -> None:
+        self._segments = segments
+        self._firsts = [segment.first for segment in segments]
         self._Phi = np.array(run.Phi)
         self._Gamma = np.array(run.S) @ np.array(run.B)
         self._rest = np.zeros(len(self._Phi)), np.zeros(self._Gamma.shape[1])
@@ -39,13 +41,13 @@ class Course:
         index = bisect_right(self._firsts, step) - 1
         if index < 0:
             return self._rest
-        leg = self._legs[index]
-        block, row = (0, 0) if _at_rest(leg) else divmod(step - leg.first, _BLOCK)
+        segment = self._segments[index]
+        block, row = (0, 0) if _at_rest(segment) else divmod(step - segment.first, _BLOCK)
         if (index, block) not in self._blocks:
             if len(self._blocks) >= _KEPT_BLOCKS:
                 del self._blocks[next(iter(self._blocks))]
             with np.errstate(all="ignore"):
-                self._blocks[index, block] = self._rows(leg, block * _BLOCK)
+                self._blocks[index, block] = self._rows(segment, block * _BLOCK)
         x, u = self._blocks[index, block]
         return x[row], u[row]
 
@@ -53,26 +55,32 @@ class Course:
         """The first step after `step` at which x or u may differ, or with `of_input` u alone."""
         index = bisect_right(self._firsts, step)
         if index:
-            leg = self._legs[index - 1]
-            if leg.costate is not None or not (of_input or _at_rest(leg)):
+            segment = self._segments[index - 1]
+            if segment.costate is not None or not (of_input or _at_rest(segment)):
                 return step + 1
         return self._firsts[index] if index < len(self._firsts) else np.inf
 
-    def _rows(self, leg: Leg, start: int) -> tuple[Array, Array]:
-        if _at_rest(leg):
-            return np.array([leg.x], float), np.array([leg.input], float)
-        count = _BLOCK if leg.end is None else min(_BLOCK, leg.end - leg.first - start)
-        M, drift = self._Phi if leg.M is None else np.array(leg.M), np.array(leg.drift, float)
-        x, u = np.zeros((count, 1)) + leg.x, np.zeros((count, 1)) + leg.input
+    def _rows(self, segment: Segment, start: int) -> tuple[Array, Array]:
+        if _at_rest(segment):
+            return np.array([segment.x], float), np.array([segment.input], float)
+        count = _BLOCK if segment.end is None else min(_BLOCK, segment.end - segment.first - start)
+        M, drift = (
+            self._Phi if segment.M is None else np.array(segment.M),
+            np.array(segment.drift, float),
+        )
+        x, u = np.zeros((count, 1)) + segment.x, np.zeros((count, 1)) + segment.input
         moved = _series(M, drift, start, twice=False)
         for row in x:
             row += moved
             moved = drift + M @ moved
-        if leg.end is None:
+        if segment.end is None:
             return x, u
-        # The costate runs backwards from the leg's end, the way in which fast modes die out.
+        # The costate runs backwards from the segment's end, the way in which fast modes die out.
         Phi, Gamma = self._Phi, self._Gamma
-        costate = np.linalg.matrix_power(Phi.T, leg.end - leg.first - start - count) @ leg.costate
+        costate = (
+            np.linalg.matrix_power(Phi.T, segment.end - segment.first - start - count)
+            @ segment.costate
+        )
         effort = np.empty_like(u)
         for row in effort[::-1]:
             row[:] = Gamma.T @ costate
@@ -84,8 +92,8 @@ class Course:
         return x, u + effort
 
 
-def _at_rest(leg: Leg) -> bool:
-    return leg.costate is None and not any(leg.drift)
+def _at_rest(segment: Segment) -> bool:
+    return segment.costate is None and not any(segment.drift)
 
 
 def _series(M: Array, term: Array, count: int, *, twice: bool) -> Array:

@@ -11,7 +11,7 @@ from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Member, Revision, Run
 
 from .controllers.base import ControllerSetup
-from .course import Course, reference_legs
+from .course import Course, reference_segments
 
 
 class Guidance(NamedTuple):
@@ -57,7 +57,7 @@ class Stage:
         )
         self._agent = agent
         self._offset = np.array(member.offset)
-        self._course = Course(run, reference_legs(run, revision)) if run.course else None
+        self._course = Course(run, reference_segments(run, revision)) if run.course else None
         self._moves = Course(run, revision.moves) if revision.moves else None
 
     def has_setup_of(self, other: "Stage") -> bool:

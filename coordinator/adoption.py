@@ -105,7 +105,7 @@ def _with_moves(
         if (each := saved.get(name)) and each.revision.action != "leave"
     }
     moves = change.moves | {name: revision.moves for name, revision in held.items()}
-    change = replace(change, moves={name: legs for name, legs in moves.items() if legs})
+    change = replace(change, moves={name: segments for name, segments in moves.items() if segments})
     scheduled = {name for each in scenario.get("formations", ()) for name in each["offsets"]}
     offsets = {
         name: scenario["agents"][name].get("offset") or [0.0] * len(run.A)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from msgspec.structs import replace
 
-from h2sync.agents.course import reference_legs
+from h2sync.agents.course import reference_segments
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
@@ -14,7 +14,7 @@ from h2sync.plan.motion import extend_moves, limit_warnings, replan
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Change, Manifest
-from h2sync.wire.messages.plan import Leg, Revision, Run, Target
+from h2sync.wire.messages.plan import Revision, Run, Segment, Target
 
 from .drafts import Draft, entry_names
 from .requests import Request
@@ -68,12 +68,12 @@ def move_to(
     """The change, with each of these agents moving on to its offset from wherever it has got to."""
     moves = dict(change.moves)
     for name, offset in offsets.items():
-        legs: list[Leg] = moves.get(name, [])
-        shift = np.subtract(offset, origins[name]) - (legs[-1].x if legs else 0)
+        segments: list[Segment] = moves.get(name, [])
+        shift = np.subtract(offset, origins[name]) - (segments[-1].x if segments else 0)
         shift[np.abs(shift) <= 1e-12 * (np.abs(offset) + np.abs(origins[name]))] = 0
         if shift.any():
-            legs = extend_moves(run, legs, shift, first, end, states=states)
-            moves[name] = legs[max(0, sum(leg.first < first for leg in legs) - 1) :]
+            segments = extend_moves(run, segments, shift, first, end, states=states)
+            moves[name] = segments[max(0, sum(segment.first < first for segment in segments) - 1) :]
     return replace(change, moves=moves)
 
 
@@ -121,7 +121,7 @@ def _warnings(manifest: Manifest, draft: Draft, change: Change, first: int, end:
         found += limit_warnings(
             Scenario.from_dict(draft.scenario),
             run.step,
-            reference_legs(run, revision),
+            reference_segments(run, revision),
             change.moves,
             revision.steering,
             revision.own_steering,

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from h2sync.agents.course import Course, reference_legs
+from h2sync.agents.course import Course, reference_segments
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.links import REFERENCE, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
@@ -122,7 +122,7 @@ def stretches(flags: Flags) -> list[tuple[int, int]]:
 
 
 class Motion:
-    """Evaluates the legs in `plans`. With `revision`, that one holds at every step."""
+    """Evaluates the segments in `plans`. With `revision`, that one holds at every step."""
 
     def __init__(self, plans: Plans, revision: int | None = None) -> None:
         self._plans = plans
@@ -136,8 +136,8 @@ class Motion:
             members = plans.members[number]
             places = [plans.places[name] for name in members]
             offsets[rows, places] = [member.offset for member in members.values()]
-            for name, legs in plans.changes[number].moves.items():
-                moved, _ = self._follow(Course(plans.run, legs), steps[rows])
+            for name, segments in plans.changes[number].moves.items():
+                moved, _ = self._follow(Course(plans.run, segments), steps[rows])
                 offsets[rows, plans.places[name]] += moved
         return offsets
 
@@ -149,7 +149,9 @@ class Motion:
         x, u = (np.zeros((len(steps), size)) for size in run.sizes[:2])
         for number, rows in self._reigns(steps):
             revision = self._plans.changes[number].revision
-            x[rows], u[rows] = self._follow(Course(run, reference_legs(run, revision)), steps[rows])
+            x[rows], u[rows] = self._follow(
+                Course(run, reference_segments(run, revision)), steps[rows]
+            )
             own = np.zeros_like(u[rows])
             for first, value in revision.own_steering.get(REFERENCE, ()):
                 own[bisect_left(steps[rows], first) :] = value
@@ -197,8 +199,13 @@ def marks(
     for number, rows in reigns:
         change = plans.changes[number]
         moves = [Mark("target", each.first, each.end) for each in change.revision.targets]
-        legs = (leg for legs in change.moves.values() for leg in legs if leg.end is not None)
-        moves += [Mark("formation", leg.first, leg.end) for leg in legs]
+        segments = (
+            segment
+            for segments in change.moves.values()
+            for segment in segments
+            if segment.end is not None
+        )
+        moves += [Mark("formation", segment.first, segment.end) for segment in segments]
         # A move that a later revision has called off never began.
         found |= {move for move in moves if move.first <= steps[rows][-1]}
     for outage in plans.run.links.outages if plans.run.links else ():

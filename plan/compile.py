@@ -15,7 +15,7 @@ from h2sync.scenario import AgentSettings, Scenario
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
-from h2sync.wire.messages.plan import Leg, Member, Revision, Run
+from h2sync.wire.messages.plan import Member, Revision, Run, Segment
 
 from .motion import Motion, link_model, plan_motion
 
@@ -109,20 +109,20 @@ def make_member(settings: AgentSettings) -> Member:
     )
 
 
-def common_growth(growth: float, course: Sequence[Leg]) -> float:
+def common_growth(growth: float, course: Sequence[Segment]) -> float:
     """How fast the agents grow together: as A does, unless a reference holds them back."""
     held = bool(course) and (course[-1].M is not None or not any(course[-1].drift))
     return 0.0 if held else growth
 
 
-def signal_limit(scenario: Scenario, design: Design, course: Sequence[Leg] = ()) -> float:
+def signal_limit(scenario: Scenario, design: Design, course: Sequence[Segment] = ()) -> float:
     """The size of y and u at which a run stops. `course` is that of its reference.
 
     Agents with an unstable A grow together. At this size, rounding is still a millionth of
     where they started. In any other run, it is a size that only divergence reaches.
     """
     start = float(np.abs([each.x0 for each in scenario.agents.values()]).max())
-    start = max([start, *(abs(entry) for leg in course for entry in leg.x)])
+    start = max([start, *(abs(entry) for segment in course for entry in segment.x)])
     gain = float(np.linalg.norm(scenario.plant.C1, 2))
     if common_growth(design.growth, course) <= 0:
         return min(1e100, 1e15 * max(1.0, start) * max(1.0, gain))
@@ -152,7 +152,7 @@ def step_count(scenario: Scenario, step: float) -> int | None:
 
 
 def _make_run(
-    scenario: Scenario, design: Design, course: list[Leg], run_id: str, digest: str
+    scenario: Scenario, design: Design, course: list[Segment], run_id: str, digest: str
 ) -> Run:
     plant, settings, step = scenario.plant, scenario.run, design.step
     agents, links = len(scenario.graph.agents), len(scenario.graph.links)

@@ -1,4 +1,4 @@
-"""Legs for the reference and for changes of formation, from what is scheduled by step."""
+"""Segments for the reference and for changes of formation, from what is scheduled by step."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -12,8 +12,8 @@ from h2sync.common.errors import DesignError, ScenarioError
 from h2sync.common.limits import SIGNAL
 from h2sync.common.wording import counted, listing
 from h2sync.design.moves.least_effort import UnholdableError, UnreachableError, least_effort
-from h2sync.design.moves.segments import LegTable, SampledModel, Steps, endless_leg
-from h2sync.wire.messages.plan import Leg, Target
+from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps, endless_segment
+from h2sync.wire.messages.plan import Segment, Target
 
 Schedule = Sequence[tuple[int, list[float]]]
 """Steering, sorted by step. Each value holds until the next, even if that has the same step."""
@@ -32,40 +32,40 @@ class Planner:
         self.model = SampledModel(A, B, step)
         self._states = states or [f"x{number}" for number in range(1, len(A) + 1)]
         self._no_input = np.zeros(B.shape[1])
-        self._unit_moves: dict[tuple[bytes, int], list[Leg]] = {}
+        self._unit_moves: dict[tuple[bytes, int], list[Segment]] = {}
 
-    def coast(self, first: int, x: Array, shared: Array, own: Schedule) -> Leg:
+    def coast(self, first: int, x: Array, shared: Array, own: Schedule) -> Segment:
         """The reference's motion from x, under a shared input and its own steering."""
-        return Leg(*endless_leg(self.model, first, x, shared, self.value_at(own, first)))
+        return Segment(*endless_segment(self.model, first, x, shared, self.value_at(own, first)))
 
     def follow(
         self, x0: Array, own: Schedule, named: Sequence[int], steps: list[int], values: Array
-    ) -> list[Leg]:
-        """The legs of a profile, from step 0."""
+    ) -> list[Segment]:
+        """The segments of a profile, from step 0."""
         push = self.value_at(own, 0)
         with self._explained("the reference's profile", named, values[-1], None):
             try:
-                legs = least_effort(self.model, 0, x0, push, named, steps, values)
+                segments = least_effort(self.model, 0, x0, push, named, steps, values)
             except UnreachableError:
                 # Rows at every step leave no freedom to come to rest by the last of them.
                 steps, values = [*steps, steps[-1] + 4 * len(x0)], np.vstack([values, values[-1]])
-                legs = least_effort(self.model, 0, x0, push, named, steps, values)
-        return [Leg(*leg) for leg in legs]
+                segments = least_effort(self.model, 0, x0, push, named, steps, values)
+        return [Segment(*segment) for segment in segments]
 
     def extend(
         self,
-        legs: Sequence[Leg],
+        segments: Sequence[Segment],
         first: int,
         steering: Schedule,
         own: Schedule,
         targets: Sequence[Target],
-    ) -> list[Leg]:
+    ) -> list[Segment]:
         """The reference's course with all that is scheduled from step `first` on.
 
-        `legs` end with an endless one. `own` is the reference's own steering, which they have
+        `segments` end with an endless one. `own` is the reference's own steering, which they have
         taken in up to step `first`.
         """
-        course = list(legs)
+        course = list(segments)
         shared = {step: value for step, value in steering if step >= first}
         moves: dict[int, Target] = {}
         for target in targets:
@@ -88,13 +88,15 @@ class Planner:
                 course.append(self.coast(step, x, u, own))
         return course
 
-    def shift(self, legs: Sequence[Leg], change: Array, first: int, end: int) -> list[Leg]:
-        """An agent's `legs`, followed by those that add `change` to its offset."""
-        if legs and first < legs[-1].first:
-            raise self.overlap("a change of formation", first, legs[-1].first)
+    def shift(
+        self, segments: Sequence[Segment], change: Array, first: int, end: int
+    ) -> list[Segment]:
+        """An agent's `segments`, followed by those that add `change` to its offset."""
+        if segments and first < segments[-1].first:
+            raise self.overlap("a change of formation", first, segments[-1].first)
         if not change.any():
-            return list(legs)
-        base = np.array(legs[-1].x) if legs else np.zeros(len(change))
+            return list(segments)
+        base = np.array(segments[-1].x) if segments else np.zeros(len(change))
         # The model is linear, and most agents of a group move in the same direction.
         size = change[np.abs(change).argmax()]
         key = (change / size + 0.0).tobytes(), end - first
@@ -103,22 +105,22 @@ class Planner:
             with self._explained(what, named, change, end - first):
                 start, goal = np.zeros(len(change)), change[None] / size
                 unit = least_effort(self.model, 0, start, self._no_input, named, [key[1]], goal)
-            self._unit_moves[key] = [Leg(*leg) for leg in unit]
+            self._unit_moves[key] = [Segment(*segment) for segment in unit]
         moved = [
             replace(
-                leg,
-                first=first + leg.first,
-                end=leg.end and first + leg.end,
-                x=(base + size * np.array(leg.x)).tolist(),
-                drift=[size.item() * entry for entry in leg.drift],
-                costate=[size.item() * entry for entry in leg.costate or ()],
+                segment,
+                first=first + segment.first,
+                end=segment.end and first + segment.end,
+                x=(base + size * np.array(segment.x)).tolist(),
+                drift=[size.item() * entry for entry in segment.drift],
+                costate=[size.item() * entry for entry in segment.costate or ()],
             )
-            for leg in self._unit_moves[key][:-1]
+            for segment in self._unit_moves[key][:-1]
         ]
-        rest = Leg(end, (base + change).tolist(), self._no_input.tolist(), [0.0] * len(change))
-        return [*(leg for leg in legs if leg.first < first), *moved, rest]
+        rest = Segment(end, (base + change).tolist(), self._no_input.tolist(), [0.0] * len(change))
+        return [*(segment for segment in segments if segment.first < first), *moved, rest]
 
-    def growth_warnings(self, course: Sequence[Leg]) -> list[str]:
+    def growth_warnings(self, course: Sequence[Segment]) -> list[str]:
         """A sentence on a reference that ends up in the growing modes of A, if it does."""
         last = course[-1]
         if last.M is not None or not any(last.drift) or not self.model.rates:
@@ -129,9 +131,9 @@ class Planner:
             "move it by targets and not by steering"
         ]
 
-    def state_at(self, leg: Leg, step: int) -> Array:
-        """x at a step of this leg."""
-        x: Array = LegTable(self.model, [leg]).along(np.array([step]))[0][0]
+    def state_at(self, segment: Segment, step: int) -> Array:
+        """x at a step of this segment."""
+        x: Array = SegmentTable(self.model, [segment]).along(np.array([step]))[0][0]
         if not np.abs(x).max() < SIGNAL:
             raise ScenarioError(
                 f"the reference grows beyond all bounds before {self._time(step)}, as A is "
@@ -151,15 +153,15 @@ class Planner:
             "let it begin then or later"
         )
 
-    def _reach(self, target: Target, x: Array, push: Array) -> list[Leg]:
+    def _reach(self, target: Target, x: Array, push: Array) -> list[Segment]:
         named = [state for state, value in enumerate(target.value) if value is not None]
         wanted = np.array([target.value[state] for state in named], dtype=float)
         what, steps = f"the target at {self._time(target.first)}", target.end - target.first
         with self._explained(what, named, wanted, steps):
-            legs = least_effort(
+            segments = least_effort(
                 self.model, target.first, x, push, named, [target.end], wanted[None]
             )
-        return [Leg(*leg) for leg in legs]
+        return [Segment(*segment) for segment in segments]
 
     def _time(self, step: int) -> str:
         return f"{step * self.model.step:.10g} s"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2sync.agents.course import Course, reference_legs
+from h2sync.agents.course import Course, reference_segments
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
@@ -92,7 +92,7 @@ def following(
     changes = [each for each in manifest.changes if each.revision.step <= steps]
     last = (changes or manifest.changes[:1])[-1]
     if run.course:
-        reference = Course(run, reference_legs(run, last.revision)).at(steps)[0]
+        reference = Course(run, reference_segments(run, last.revision)).at(steps)[0]
         followed = np.array(run.C1) @ reference
     elif last.leader is not None and last.leader in finals:
         followed = rows[list(finals).index(last.leader)]

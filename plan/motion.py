@@ -15,24 +15,24 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
-from h2sync.design.moves.segments import LegTable, SampledModel, Steps
+from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps
 from h2sync.scenario.scenario import Scenario
 from h2sync.scenario.settings import ReferenceSettings
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
-from h2sync.wire.messages.plan import Leg, Revision, Run, Target
+from h2sync.wire.messages.plan import Revision, Run, Segment, Target
 
 from .course import Planner, Schedule, steering_at
 
 _LOOKS = 1000
-"""A leg's input is smooth, so a longer leg is looked at in this many places."""
+"""A segment's input is smooth, so a longer segment is looked at in this many places."""
 
 
 def limit_warnings(
     scenario: Scenario,
     step: float,
-    course: Sequence[Leg],
-    moves: Mapping[str, Sequence[Leg]],
+    course: Sequence[Segment],
+    moves: Mapping[str, Sequence[Segment]],
     steering: Schedule = (),
     own_steering: Mapping[str, Schedule] | None = None,
     *,
@@ -51,7 +51,7 @@ def limit_warnings(
         return []
     model = SampledModel(scenario.plant.A, scenario.plant.B, step)
     inputs = scenario.plant.B.shape[1]
-    table = LegTable(model, course) if course else None
+    table = SegmentTable(model, course) if course else None
     begin = max(first, course[0].first) if course else first
 
     def shared(steps: Steps) -> Array:
@@ -65,10 +65,10 @@ def limit_warnings(
     for name, settings in limited.items():
         rows = slice(None) if name in own_steering else peaks
         steps, needed = common[rows], common_input[rows]
-        if legs := moves.get(name):
-            steps = np.union1d(common, _moving_steps(legs, begin))
-            needed, begun = shared(steps), steps >= legs[0].first
-            needed[begun] += LegTable(model, legs).inputs_along(steps[begun])
+        if segments := moves.get(name):
+            steps = np.union1d(common, _moving_steps(segments, begin))
+            needed, begun = shared(steps), steps >= segments[0].first
+            needed[begun] += SegmentTable(model, segments).inputs_along(steps[begun])
         needed = needed + steering_at(own_steering.get(name, ()), steps, inputs)
         excess = needed - np.clip(needed, settings.u_min, settings.u_max)
         if not excess.size or np.abs(excess).max() <= 1e-9 * np.abs(needed).max():
@@ -89,16 +89,16 @@ def limit_warnings(
     return [text] if names else []
 
 
-def _moving_steps(legs: Sequence[Leg], first: int) -> Steps:
+def _moving_steps(segments: Sequence[Segment], first: int) -> Steps:
     """Steps within the moves, and the one after each, which has the holding input."""
     found = [np.zeros(0, dtype=np.int64)]
-    for leg in legs:
-        if leg.end is not None and leg.end >= first:
-            start = max(first, leg.first)
-            stride = 1 + (leg.end - start) // _LOOKS
+    for segment in segments:
+        if segment.end is not None and segment.end >= first:
+            start = max(first, segment.first)
+            stride = 1 + (segment.end - start) // _LOOKS
             found += [
-                np.arange(start, leg.end, stride),
-                np.array([max(start, leg.end - 1), leg.end]),
+                np.arange(start, segment.end, stride),
+                np.array([max(start, segment.end - 1), segment.end]),
             ]
     return np.unique(np.concatenate(found))
 
@@ -110,12 +110,12 @@ _MOST_WARNINGS = 5
 class Motion:
     """All that a scenario schedules besides its disturbances, by step.
 
-    `course` is the reference's, and empty without one. `moves` holds the legs of each agent that
-    changes its offset. `warnings` say where the step or the input limits get in the way.
+    `course` is the reference's, and empty without one. `moves` holds the segments of each agent
+    that changes its offset. `warnings` say where the step or the input limits get in the way.
     """
 
-    course: list[Leg]
-    moves: dict[str, list[Leg]]
+    course: list[Segment]
+    moves: dict[str, list[Segment]]
     steering: list[tuple[int, list[float]]]
     own_steering: dict[str, list[tuple[int, list[float]]]]
     targets: list[Target]
@@ -151,8 +151,8 @@ def _plan(scenario: Scenario, step: float) -> Motion:
         Target(*move_steps(each.at, each.within, step), list(each.value))
         for each in scenario.targets
     ]
-    course: list[Leg] = []
-    moves: dict[str, list[Leg]] = {}
+    course: list[Segment] = []
+    moves: dict[str, list[Segment]] = {}
     if scenario.reference is not None or scenario.formations:
         plant = scenario.plant
         planner = Planner(plant.A, plant.B, step, plant.states)
@@ -202,7 +202,7 @@ def replan(
     own_steering: Mapping[str, Schedule],
     targets: Sequence[Target],
     states: Sequence[str] = (),
-) -> list[Leg]:
+) -> list[Segment]:
     """The `course` of a revision that follows `revision` at step `first`, with these schedules.
 
     They are the whole lists, but may lack entries that have had their effect. Up to the first
@@ -215,36 +215,40 @@ def replan(
         *_differences(*([(each.first, each) for each in s] for s in (revision.targets, targets))),
     ]
     cut = min((step for step in changes if step >= first), default=math.inf)
-    begun = sum(leg.first <= first for leg in revision.course)
-    kept = [leg for leg in revision.course[max(0, begun - 1) :] if leg.first < cut]
+    begun = sum(segment.first <= first for segment in revision.course)
+    kept = [segment for segment in revision.course[max(0, begun - 1) :] if segment.first < cut]
     if math.isinf(cut):
         return kept
     cut, planner = int(cut), _planner(run, states)
     override = revision.course[0].first if revision.course else math.inf
-    old = [*(leg for leg in run.course if leg.first < override), *revision.course]
-    leg = [leg for leg in old if leg.first <= cut][-1]
-    if leg.end is not None and all(target.first != cut for target in revision.targets):
+    old = [*(segment for segment in run.course if segment.first < override), *revision.course]
+    segment = [segment for segment in old if segment.first <= cut][-1]
+    if segment.end is not None and all(target.first != cut for target in revision.targets):
         ends = [target.end for target in revision.targets if target.first <= cut < target.end]
         end = min(
-            ends or [leg.first for leg in old if leg.first > cut and leg.end is None] or [cut]
+            ends
+            or [segment.first for segment in old if segment.first > cut and segment.end is None]
+            or [cut]
         )
         what = "a target" if any(target.first == cut for target in targets) else "steering"
         raise planner.overlap(what, cut, end)
-    start = planner.coast(cut, planner.state_at(leg, cut), np.array(leg.input), own)
+    start = planner.coast(cut, planner.state_at(segment, cut), np.array(segment.input), own)
     return [*kept, *planner.extend([start], cut, steering, own, targets)]
 
 
 def extend_moves(
     run: Run,
-    legs: Sequence[Leg],
+    segments: Sequence[Segment],
     change_of_offset: ArrayLike,
     first: int,
     end: int,
     *,
     states: Sequence[str] = (),
-) -> list[Leg]:
-    """An agent's `legs`, followed by those that add to its offset between these steps."""
-    return _planner(run, states).shift(legs, np.array(change_of_offset, dtype=float), first, end)
+) -> list[Segment]:
+    """An agent's `segments`, followed by those that add to its offset between these steps."""
+    return _planner(run, states).shift(
+        segments, np.array(change_of_offset, dtype=float), first, end
+    )
 
 
 def _planner(run: Run, states: Sequence[str]) -> Planner:
@@ -266,7 +270,7 @@ def _differences(old: Iterable[tuple[int, object]], new: Iterable[tuple[int, obj
 
 def _start(
     planner: Planner, reference: ReferenceSettings, own: Schedule, warnings: list[str]
-) -> list[Leg]:
+) -> list[Segment]:
     """The reference's course before any target or steering but its own of step 0."""
     profile, step = reference.profile, planner.model.step
     if profile is None:
@@ -290,8 +294,8 @@ def _start(
     return planner.follow(reference.x0, own, profile.states, steps, profile.values[later])
 
 
-def _formations(planner: Planner, scenario: Scenario) -> dict[str, list[Leg]]:
-    moves: dict[str, list[Leg]] = {}
+def _formations(planner: Planner, scenario: Scenario) -> dict[str, list[Segment]]:
+    moves: dict[str, list[Segment]] = {}
     offsets = {agent: settings.offset for agent, settings in scenario.agents.items()}
     for formation in scenario.formations:
         first, end = move_steps(formation.at, formation.within, planner.model.step)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.design.moves.segments import AnyLeg, Leg, LegTable, SampledModel, Steps
+from h2sync.design.moves.segments import AnySegment, SampledModel, Segment, SegmentTable, Steps
 from h2sync.plan.course import steering_at
 from h2sync.plan.motion import Motion
 from h2sync.scenario import Scenario
@@ -38,7 +38,7 @@ class Guidance:
         self._course = self._moves = None
         if motion.course or motion.moves:
             model = SampledModel(plant.A, plant.B, step)
-            self._course = LegTable(model, motion.course) if motion.course else None
+            self._course = SegmentTable(model, motion.course) if motion.course else None
             self._moves = _Moves(model, motion, self._columns) if motion.moves else None
 
     def block(self, first: int, count: int) -> tuple[Drive, Goal]:
@@ -72,29 +72,33 @@ class Guidance:
 
 
 class _Moves:
-    """The legs of all agents that change their offsets, in one table."""
+    """The segments of all agents that change their offsets, in one table."""
 
     def __init__(self, model: SampledModel, motion: Motion, columns: dict[str, int]) -> None:
         self.columns = np.array([columns[name] for name in motion.moves])
         states, inputs = model.B.shape
-        before = Leg(-1, [0.0] * states, [0.0] * inputs, [0.0] * states)
-        courses: list[list[AnyLeg]] = [[before, *legs] for legs in motion.moves.values()]
-        self._table = LegTable(model, [leg for legs in courses for leg in legs])
-        self._endless = np.array([leg.end is None for legs in courses for leg in legs])
+        before = Segment(-1, [0.0] * states, [0.0] * inputs, [0.0] * states)
+        courses: list[list[AnySegment]] = [
+            [before, *segments] for segments in motion.moves.values()
+        ]
+        self._table = SegmentTable(model, [segment for segments in courses for segment in segments])
+        self._endless = np.array(
+            [segment.end is None for segments in courses for segment in segments]
+        )
         # Sorting by agent and then by the rank of the first step lets one search serve all agents.
         self._changes, ranks = np.unique(self._table.firsts, return_inverse=True)
         self._bases = np.arange(len(courses)) * len(self._changes)
-        self._keys = np.repeat(self._bases, [len(legs) for legs in courses]) + ranks
+        self._keys = np.repeat(self._bases, [len(segments) for segments in courses]) + ranks
 
     def at(self, steps: Steps) -> tuple[Array, Array]:
         """δ and its input by step, entry and moving agent. There is one step if all are at rest."""
         ranks = np.searchsorted(self._changes, steps, side="right") - 1
-        if ranks[0] == ranks[-1] and self._endless[self._legs(ranks[:1])].all():
+        if ranks[0] == ranks[-1] and self._endless[self._segments(ranks[:1])].all():
             steps, ranks = steps[:1], ranks[:1]
         agents = len(self.columns)
-        x, u = self._table.at(self._legs(ranks).ravel(), np.repeat(steps, agents))
+        x, u = self._table.at(self._segments(ranks).ravel(), np.repeat(steps, agents))
         shape = len(steps), agents, -1
         return x.reshape(shape).transpose(0, 2, 1), u.reshape(shape).transpose(0, 2, 1)
 
-    def _legs(self, ranks: Steps) -> Steps:
+    def _segments(self, ranks: Steps) -> Steps:
         return np.searchsorted(self._keys, ranks[:, None] + self._bases, side="right") - 1

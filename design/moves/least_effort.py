@@ -3,7 +3,7 @@
 The least-effort way through conditions at knots, solved for all knots at once.
 
 Between two knots the best input is Γᵀ (Φᵀ)^j λ, and it moves the state by the Gramian times λ. The
-states at the knots stay unknowns, so nothing is ever carried through more than one leg. That is
+states at the knots stay unknowns, so nothing is ever carried through more than one segment. That is
 what keeps an unstable plant accurate, whose Gramian over the whole move would be useless.
 """
 
@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
-from .segments import Leg, SampledModel, Steps, endless_leg
+from .segments import SampledModel, Segment, Steps, endless_segment
 
 # Each state gets a fictitious input this weak, so that the equations can be solved even where
 # the real one does not reach. Refinement takes it out again, and what it still does is the error.
@@ -27,7 +27,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 
 class Way(NamedTuple):
-    """The state at the end of each leg, and each leg's costate.
+    """The state at the end of each segment, and each segment's costate.
 
     `error` is how far the inputs fall short of these states, relative to what is asked of them.
     """
@@ -40,7 +40,7 @@ class Way(NamedTuple):
 def solve_knots(
     model: SampledModel, x0: Array, push: Array, lengths: Steps, rows: Any, values: Array
 ) -> Way:
-    """The way from x0, by legs of these lengths, whose stacked states X have rows·X = values.
+    """The way from x0, by segments of these lengths, whose stacked states X have rows·X = values.
 
     `rows` is sparse and has full rank. The constant input `push` acts as well, and costs nothing.
     """
@@ -204,10 +204,10 @@ def _or_one(sizes: Array) -> Array:
 
 LEGS = 200_000
 _ENTRIES = 20_000_000
-"""Legs times the square of the number of states: about the size of the equations."""
+"""Segments times the square of the number of states: about the size of the equations."""
 
 _GROWTH = 2.0
-"""Within one leg, no mode grows by more than e to this power."""
+"""Within one segment, no mode grows by more than e to this power."""
 _EXACT, _TOLERATED = 1e-11, 1e-6
 _FEW_LEGS = 2_000
 
@@ -224,11 +224,11 @@ def least_effort(
     named: Sequence[int],
     steps: Sequence[int],
     values: Array,
-) -> list[Leg]:
-    """The legs from x0 at step `first`, on which the `named` states are `values[i]` at `steps[i]`.
+) -> list[Segment]:
+    """Segments from x0 at step `first`, with the `named` states at `values[i]` at `steps[i]`.
 
-    The last leg is endless, and keeps them there. The constant input `push` acts throughout,
-    beside the legs' own. It raises `UnholdableError` or `UnreachableError`.
+    The last segment is endless, and keeps them there. The constant input `push` acts throughout,
+    beside the segments' own. It raises `UnholdableError` or `UnreachableError`.
     """
     holding = Holding(model, named, values[-1])
     ends = np.array(steps, dtype=np.int64)
@@ -238,9 +238,11 @@ def least_effort(
     most = min(LEGS, _ENTRIES // len(x0) ** 2)
     if needed.sum() > most:
         cure = "make it shorter, as an unstable plant needs many" if rate else "use fewer rows"
-        raise DesignError(f"it needs {needed.sum():,.0f} legs, but the limit is {most:,}: {cure}")
+        raise DesignError(
+            f"it needs {needed.sum():,.0f} segments, but the limit is {most:,}: {cure}"
+        )
 
-    # Shorter legs lose fewer digits, where an input reaches some states only through many others.
+    # Shorter segments lose fewer digits, where an input reaches a state only through many others.
     best: tuple[Steps, Way] | None = None
     for finer in (1, 4, 16):
         pieces = np.minimum(finer * needed.astype(np.int64), gaps)
@@ -265,23 +267,23 @@ def least_effort(
     drifts = (states[:-1] @ model.A.T + model.B @ push) @ model.S.T
     firsts, none = [first, *knots.tolist()], [0.0] * len(push)
     columns = firsts, states.tolist(), drifts.tolist(), firsts[1:], way.costates.tolist()
-    legs = [
-        Leg(start, x, none, drift, end, costate)
+    segments = [
+        Segment(start, x, none, drift, end, costate)
         for start, x, drift, end, costate in zip(*columns, strict=False)
     ]
     u, held = holding.input_at(states[-1])
-    return [*legs, endless_leg(model, firsts[-1], states[-1], u - push, push, held)]
+    return [*segments, endless_segment(model, firsts[-1], states[-1], u - push, push, held)]
 
 
 def _split(gaps: Steps, pieces: Steps) -> Steps:
-    """The lengths of the legs, when each gap is cut into so many nearly equal pieces."""
+    """The lengths of the segments, when each gap is cut into so many nearly equal pieces."""
     place = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     return np.repeat(gaps // pieces, pieces) + (place < np.repeat(gaps % pieces, pieces))
 
 
-def _conditions(holding: Holding, named: Sequence[int], legs: Steps) -> "sparse.csr_array":
-    """The rows that pick the named states at the ends of these legs, and hold at the last."""
+def _conditions(holding: Holding, named: Sequence[int], segments: Steps) -> "sparse.csr_array":
+    """The rows that pick the named states at the ends of these segments, and hold at the last."""
     n = holding.rows.shape[1]
-    picked = (legs[:-1, None] * n + np.array(named)).ravel()
-    earlier = sparse.eye_array(int(legs[-1]) * n + 1, format="csr")[picked][:, :-1]
+    picked = (segments[:-1, None] * n + np.array(named)).ravel()
+    earlier = sparse.eye_array(int(segments[-1]) * n + 1, format="csr")[picked][:, :-1]
     return sparse.csr_array(sparse.block_diag([earlier, holding.rows]))

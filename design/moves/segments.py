@@ -1,4 +1,4 @@
-"""Legs of a motion, and the state and input that they give at any step."""
+"""Segments of a motion, and the state and input that they give at any step."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -97,11 +97,11 @@ Steps = NDArray[np.int64]
 _ROUNDING = 1e-13
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple):
     """A stretch of motion from step `first`, with the fields of the message of the same name.
 
     j steps into it, u = `input` + Γᵀ (Φᵀ)^(end−first−j−1) `costate`. x moves by `drift` in the
-    first step under `input` alone. A leg with no costate has no end.
+    first step under `input` alone. A segment with no costate has no end.
     """
 
     first: int
@@ -113,8 +113,8 @@ class Leg(NamedTuple):
     M: list[list[float]] | None = None
 
 
-class AnyLeg(Protocol):
-    """A `Leg`, or the message."""
+class AnySegment(Protocol):
+    """A `Segment`, or the message."""
 
     @property
     def first(self) -> int: ...
@@ -132,9 +132,9 @@ class AnyLeg(Protocol):
     def M(self) -> list[list[float]] | None: ...
 
 
-def endless_leg(
+def endless_segment(
     model: SampledModel, first: int, x: Array, u: Array, push: Array, rate: Array | None = None
-) -> Leg:
+) -> Segment:
     """The motion from x under the constant input u + `push`. `rate` is its ẋ, if that is known.
 
     What is zero but for rounding becomes exactly zero, or an unstable A would feed on it.
@@ -149,43 +149,45 @@ def endless_leg(
         blur = np.abs(model.balanced).max() * np.abs(x / model.units).max()
         if excited <= _ROUNDING * (10 * (sizes / model.units).max() + blur / 100):
             M = model.calm.tolist()
-    return Leg(first, x.tolist(), u.tolist(), (model.S @ rate).tolist(), M=M)
+    return Segment(first, x.tolist(), u.tolist(), (model.S @ rate).tolist(), M=M)
 
 
-class LegTable:
-    """Many legs, of one course or of several, to evaluate at many steps at once."""
+class SegmentTable:
+    """Many segments, of one course or of several, to evaluate at many steps at once."""
 
-    def __init__(self, model: SampledModel, legs: Sequence[AnyLeg]) -> None:
+    def __init__(self, model: SampledModel, segments: Sequence[AnySegment]) -> None:
         self._model = model
-        self.firsts: Steps = np.array([leg.first for leg in legs], dtype=np.int64)
-        self._ends = np.array([leg.end or 0 for leg in legs], dtype=np.int64)
-        self._x = np.array([leg.x for leg in legs])
-        self._input = np.array([leg.input for leg in legs])
-        self._drift = np.array([leg.drift for leg in legs])
-        self._costate = np.array([leg.costate or [0.0] * len(leg.x) for leg in legs])
-        self._calm = np.array([leg.M is not None for leg in legs])
+        self.firsts: Steps = np.array([segment.first for segment in segments], dtype=np.int64)
+        self._ends = np.array([segment.end or 0 for segment in segments], dtype=np.int64)
+        self._x = np.array([segment.x for segment in segments])
+        self._input = np.array([segment.input for segment in segments])
+        self._drift = np.array([segment.drift for segment in segments])
+        self._costate = np.array(
+            [segment.costate or [0.0] * len(segment.x) for segment in segments]
+        )
+        self._calm = np.array([segment.M is not None for segment in segments])
         self._moving = np.asarray(self._drift.any(axis=1) | self._costate.any(axis=1))
 
     def along(self, steps: Steps) -> tuple[Array, Array]:
-        """x and u by step, where the legs are one course."""
-        return self.at(self._legs_at(steps), steps)
+        """x and u by step, where the segments are one course."""
+        return self.at(self._segments_at(steps), steps)
 
     def inputs_along(self, steps: Steps) -> Array:
         """The u of `along`."""
-        legs = self._legs_at(steps)
-        u: Array = self._input[legs] + self._costates(legs, steps) @ self._model.Gamma
+        segments = self._segments_at(steps)
+        u: Array = self._input[segments] + self._costates(segments, steps) @ self._model.Gamma
         return u
 
-    def at(self, legs: Steps, steps: Steps) -> tuple[Array, Array]:
-        """x and u, with one row for each pair of a leg's index and a step within that leg."""
+    def at(self, segments: Steps, steps: Steps) -> tuple[Array, Array]:
+        """x and u, with one row for each pair of a segment's index and a step within it."""
         model = self._model
-        x, u = self._x[legs], self._input[legs]
-        moving = self._moving[legs]
+        x, u = self._x[segments], self._input[segments]
+        moving = self._moving[segments]
         for calm in (False, True):
-            rows = np.flatnonzero(moving & (self._calm[legs] == calm))
+            rows = np.flatnonzero(moving & (self._calm[segments] == calm))
             if not len(rows):
                 continue
-            own, behind = legs[rows], None
+            own, behind = segments[rows], None
             if self._ends[own].any():
                 costates = self._costates(own, steps[rows])
                 u[rows] += costates @ model.Gamma
@@ -197,13 +199,13 @@ class LegTable:
                 x[rows] += _travelled(doublings, self._drift[own], behind, done)
         return x, u
 
-    def _legs_at(self, steps: Steps) -> Steps:
+    def _segments_at(self, steps: Steps) -> Steps:
         return np.searchsorted(self.firsts, steps, side="right") - 1
 
-    def _costates(self, legs: Steps, steps: Steps) -> Array:
-        """Each leg's costate, carried back from its end to just after the step."""
-        costates: Array = self._costate[legs]
-        left = np.maximum(self._ends[legs] - steps - 1, 0)
+    def _costates(self, segments: Steps, steps: Steps) -> Array:
+        """Each segment's costate, carried back from its end to just after the step."""
+        costates: Array = self._costate[segments]
+        left = np.maximum(self._ends[segments] - steps - 1, 0)
         for place, span in enumerate(self._model.doublings.up_to(int(left.max(initial=0)))):
             costates = np.where(_digit(left, place), costates @ span.power, costates)
         return costates

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from h2sync.api import design
-from h2sync.design.moves.segments import LegTable, SampledModel
+from h2sync.design.moves.segments import SampledModel, SegmentTable
 from h2sync.plan.compile import make_manifest
 from h2sync.plan.motion import extend_moves, link_model, plan_motion, replan
 from h2sync.scenario import ScenarioError, load
@@ -29,9 +29,9 @@ def target(value, at=0, within=3):
     return {"at": at, "within": within, "value": value}
 
 
-def along(scenario, legs, steps):
+def along(scenario, segments, steps):
     plant = scenario.plant
-    return LegTable(SampledModel(plant.A, plant.B, H), legs).along(np.arange(steps))
+    return SegmentTable(SampledModel(plant.A, plant.B, H), segments).along(np.arange(steps))
 
 
 def course(scenario, steps, own=0.0):
@@ -236,17 +236,19 @@ def test_a_live_target_gives_the_course_that_the_scenario_would_have_had(running
             [None, *live["value"].values(), None],
         )
         targets = sorted([*revision.targets, new], key=lambda each: each.first)
-        legs = replan(run, revision, first, steering=[], own_steering={}, targets=targets)
+        segments = replan(run, revision, first, steering=[], own_steering={}, targets=targets)
         before = along(
             scenario,
-            [*(leg for leg in run.course if leg.first < 400), *revision.course]
+            [*(segment for segment in run.course if segment.first < 400), *revision.course]
             if revision.course
             else run.course,
             1500,
         )[0]
-        revision = replace(revision, course=legs, targets=targets)
+        revision = replace(revision, course=segments, targets=targets)
         x, _ = along(
-            scenario, [*(leg for leg in run.course if leg.first < legs[0].first), *legs], 1500
+            scenario,
+            [*(segment for segment in run.course if segment.first < segments[0].first), *segments],
+            1500,
         )
         planned = load(tables | {"targets": tables["targets"] + [e[0] for e in added[:number]]})
         np.testing.assert_allclose(x[first:], course(planned, 1500)[0][first:], atol=1e-9)
@@ -267,9 +269,9 @@ def test_a_live_target_may_not_overlap_a_move(running, first):
 
 def test_a_live_change_of_formation_goes_on_from_the_last(running):
     _, scenario, manifest = running
-    legs = manifest.latest.moves["2"]
+    segments = manifest.latest.moves["2"]
     with pytest.raises(ScenarioError, match="overlaps a move that lasts until 14 s"):
-        extend_moves(manifest.run, legs, [1, 0, 0], 699, 800)
-    later = extend_moves(manifest.run, legs, [-5, 0, 0], 700, 800)
+        extend_moves(manifest.run, segments, [1, 0, 0], 699, 800)
+    later = extend_moves(manifest.run, segments, [-5, 0, 0], 700, 800)
     x, _ = along(scenario, later, 900)
     assert x[[300, 700, 800, 899]].tolist() == [[0, 0, 0], [20, 0, 0], [15, 0, 0], [15, 0, 0]]

@@ -7,7 +7,7 @@ import msgspec
 
 from .codec import Count, Message, Positive, Record, Text, Token
 from .links import REFERENCE, Link
-from .plan import Leg, Member, Revision, Run, check_shapes
+from .plan import Member, Revision, Run, Segment, check_shapes
 
 
 class Change(Record, frozen=True, dict=True, omit_defaults=True):
@@ -25,7 +25,7 @@ class Change(Record, frozen=True, dict=True, omit_defaults=True):
     directed: bool = False
     leader: Token | None = None
     pinned: list[tuple[Token, Positive]] = []
-    moves: dict[Token, list[Leg]] = {}
+    moves: dict[Token, list[Segment]] = {}
 
     @cached_property
     def links(self) -> list[Link]:

@@ -13,8 +13,8 @@ from .links import LinkModel, MissingRule
 from .topics import check_name
 
 
-class Leg(Record, frozen=True, omit_defaults=True):
-    """A stretch of the nominal model's motion, from step `first` until the next leg's.
+class Segment(Record, frozen=True, omit_defaults=True):
+    """A stretch of the nominal model's motion, from step `first` until the next segment's.
 
     With Γ = S B, j steps after `first`, and K = `end` − `first`:
 
@@ -22,7 +22,7 @@ class Leg(Record, frozen=True, omit_defaults=True):
         x = x + Σ_{i<j} Mⁱ drift + Σ_{i<j} Φ^(j−1−i) Γ (u(i) − input)
 
     `drift` is (Φ − I) x + Γ input, and exactly zero at rest. M is Φ, unless `M` is given: that is
-    Φ without its growing modes, which would otherwise feed on rounding. A leg with no `costate`
+    Φ without its growing modes, which would otherwise feed on rounding. A segment with no `costate`
     has no `end`, and its u is constant.
     """
 
@@ -37,7 +37,7 @@ class Leg(Record, frozen=True, omit_defaults=True):
     def __post_init__(self) -> None:
         if (self.costate is None) != (self.end is None) or (self.end or 2**63) <= self.first:
             raise ValueError(
-                "a leg has a costate exactly if it has an end, which follows its start"
+                "a segment has a costate exactly if it has an end, which follows its start"
             )
 
 
@@ -55,7 +55,7 @@ Steps = Annotated[int, Meta(ge=1, le=2**62)]
 class Run(Record, frozen=True, omit_defaults=True):
     """What is the same for every agent from the first step to the last.
 
-    A run has a reference exactly if it has a `course`: the reference's legs as the scenario has
+    A run has a reference exactly if it has a `course`: the reference's segments as the scenario has
     them. Their u is then the steering that all agents share. Unless `missing_named`, an agent that
     knows only `hold` may keep that rule. `heartbeat` is the time between an agent's statuses.
     """
@@ -80,7 +80,7 @@ class Run(Record, frozen=True, omit_defaults=True):
     Phi: Matrix
     S: Matrix
     integral: bool = False
-    course: list[Leg] = []
+    course: list[Segment] = []
     links: LinkModel | None = None
     missing: MissingRule = "hold"
     missing_named: bool = False
@@ -128,10 +128,10 @@ class Revision(Record, frozen=True, omit_defaults=True):
     """What may change while running. It holds from `step` until the next revision.
 
     Three fields differ from agent to agent, and are empty in a manifest: `neighbours`, whom it
-    hears; `listeners`, who hear it, with None for the same agents; and `moves`, the legs of what
-    is added to its offset. Their u is added to its plant's input, and left out of its sample.
+    hears; `listeners`, who hear it, with None for the same agents; and `moves`, the segments of
+    what is added to its offset. Their u is added to its plant's input, and left out of its sample.
 
-    `course` takes over from the run's at the step of its first leg. Where there is a reference,
+    `course` takes over from the run's at the step of its first segment. Where there is a reference,
     agents go by the course alone, and `steering` and `targets` only say what it was made from.
     `own_steering` is by agent, the reference included, and comes on top of the shared steering.
     `settled` is the step at which the moves of the latest `apply` end. With it, a new coordinator
@@ -149,8 +149,8 @@ class Revision(Record, frozen=True, omit_defaults=True):
     steering: list[tuple[Count, Vector]]
     neighbours: list[tuple[Token, Positive]]
     listeners: list[tuple[Token, Positive]] | None = None
-    moves: list[Leg] = []
-    course: list[Leg] = []
+    moves: list[Segment] = []
+    course: list[Segment] = []
     targets: list[Target] = []
     own_steering: dict[Token, list[tuple[Count, Vector]]] = {}
     settled: Count = 0
@@ -229,7 +229,7 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
         expected += [([member.x0, member.offset], 2, n)]
         per_input = member.u_min, member.u_max, member.integrators
         expected += [([each], 1, m) for each in per_input if each is not None]
-    expected += _leg_shapes(run.course, n, m)
+    expected += _segment_shapes(run.course, n, m)
     if run.links is not None and run.links.max_difference is not None:
         expected += [([run.links.max_difference], 1, p)]
     q = len(revisions[0].E[0]) if revisions and revisions[0].E else 0
@@ -242,7 +242,10 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
         ]
         for steering in (revision.steering, *revision.own_steering.values()):
             expected += [([value], 1, m) for _, value in steering]
-        expected += [*_leg_shapes(revision.course, n, m), *_leg_shapes(revision.moves, n, m)]
+        expected += [
+            *_segment_shapes(revision.course, n, m),
+            *_segment_shapes(revision.moves, n, m),
+        ]
         expected += [([target.value], 1, n) for target in revision.targets]
         for name, _ in (*revision.neighbours, *(revision.listeners or ())):
             check_name(name)
@@ -254,15 +257,18 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
             Disturbance.from_dict(disturbance, q or None)
 
 
-def _leg_shapes(legs: list[Leg], n: int, m: int) -> list[tuple[list[Any], int, int]]:
-    if any(one.first >= other.first for one, other in pairwise(legs)):
-        raise ValueError("legs are out of order")
-    if any(one.end is not None and one.end < other.first for one, other in pairwise(legs)):
-        raise ValueError("a leg ends before the next begins")
-    if legs and legs[-1].end is not None:
-        raise ValueError("the last leg ends")
+def _segment_shapes(segments: list[Segment], n: int, m: int) -> list[tuple[list[Any], int, int]]:
+    if any(one.first >= other.first for one, other in pairwise(segments)):
+        raise ValueError("segments are out of order")
+    if any(one.end is not None and one.end < other.first for one, other in pairwise(segments)):
+        raise ValueError("a segment ends before the next begins")
+    if segments and segments[-1].end is not None:
+        raise ValueError("the last segment ends")
     shapes: list[tuple[list[Any], int, int]] = []
-    for leg in legs:
-        shapes += [([leg.x, leg.drift, leg.costate or leg.x], 3, n), ([leg.input], 1, m)]
-        shapes += [] if leg.M is None else [(leg.M, n, n)]
+    for segment in segments:
+        shapes += [
+            ([segment.x, segment.drift, segment.costate or segment.x], 3, n),
+            ([segment.input], 1, m),
+        ]
+        shapes += [] if segment.M is None else [(segment.M, n, n)]
     return shapes
