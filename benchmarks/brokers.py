@@ -14,10 +14,10 @@ import time
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from cluster import bridged, cluster, reaching
 from h2sync.wire import Broker
 from h2sync.wire.transport.connection import Connection
-from support import H2SYNC, Mosquitto, eventually, paper, write
+from helpers.cluster import bridged, cluster, reaching
+from helpers.support import H2SYNC, Mosquitto, eventually, paper, write
 
 ALONE, BRIDGE = "Lockstep, one Mosquitto (rounds/s)", "Lockstep, across a bridge (rounds/s)"
 CLUSTER = "Lockstep, on three NATS nodes (rounds/s)"

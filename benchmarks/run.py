@@ -22,7 +22,7 @@ import whole_runs
 import design
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from support import Mosquitto
+from helpers.support import Mosquitto
 
 OURS, BARE = "Lockstep, h2sync (rounds/s)", "Lockstep, bare sockets (rounds/s)"
 MANGO, HELICS = "Lockstep, mango-agents (rounds/s)", "Lockstep, HELICS (rounds/s)"

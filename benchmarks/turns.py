@@ -25,8 +25,8 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from helpers.support import Mosquitto
 from promises import release
-from support import Mosquitto
 
 _TURN = 0.1
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from support import Command, Mosquitto
+from helpers.support import Command, Mosquitto
 
 # What no installation can supply. A skip's reason must name one of them to pass --no-skips.
 MAY_BE_ABSENT = ("PUBLIC_DATA", "git history")

@@ -9,7 +9,7 @@ import tomllib
 import pytest
 
 from h2sync.api import simulate
-from support import ROOT, assert_same_states, paper, program
+from helpers.support import ROOT, assert_same_states, paper, program
 
 LEFT_OVER = ["__pycache__", "build", "*.egg-info", "out"]
 

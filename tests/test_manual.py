@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from manual import run_page, run_shell
-from support import ROOT, free_port, program
+from helpers.manual import run_page, run_shell
+from helpers.support import ROOT, free_port, program
 
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -10,8 +10,8 @@ import pytest
 
 from h2sync.api import simulate
 from h2sync.wire.messages.running import Status
-from support import assert_same_states, paper
-from world import TOPICS, World, manifest_of, undisturbed
+from helpers.memory_network import TOPICS, MemoryNetwork, manifest_of, undisturbed
+from helpers.support import assert_same_states, paper
 
 JUNK = [
     *(b"", b"\xc1", b"null", b"[]", b"{}", b"\x80", b'"text"', b"\xff\xfe{\x00}\x00", b"NaN"),
@@ -30,55 +30,55 @@ def manifest():
 
 
 def held(manifest):
-    world = World(manifest).start_all(hold=True)
-    world.until(lambda: world.coordinator.phase == "ready")
-    return world
+    net = MemoryNetwork(manifest).start_all(hold=True)
+    net.until(lambda: net.coordinator.phase == "ready")
+    return net
 
 
-def release(world):
-    world.publish(TOPICS.of("command"), b'{"action": "start"}')
-    return world.result()
+def release(net):
+    net.publish(TOPICS.of("command"), b'{"action": "start"}')
+    return net.result()
 
 
 @pytest.mark.parametrize("step", [None, 20])
 def test_junk_on_every_topic_is_counted_and_changes_nothing(manifest, step):
-    world = World(manifest).start_all()
+    net = MemoryNetwork(manifest).start_all()
     if step:
-        world.until_step(step)
+        net.until_step(step)
     topics = [*map(TOPICS.of, KINDS), *(TOPICS.of(k, a) for k in OWN_KINDS for a in ("2", "all"))]
     for topic in topics:
         for payload in JUNK:
-            world.publish(topic, payload)
-    result = world.result()
+            net.publish(topic, payload)
+    result = net.result()
     assert (result.x, result.w) == undisturbed(manifest)
-    assert Status.decode(world.sent("status", "2")[-1]).ignored >= 4 * len(JUNK)
-    assert world.coordinator.ignored >= 3 * len(JUNK)
-    assert [answer.accepted for answer in world.answers("event", "2")] == [False] * 2 * len(JUNK)
+    assert Status.decode(net.sent("status", "2")[-1]).ignored >= 4 * len(JUNK)
+    assert net.coordinator.ignored >= 3 * len(JUNK)
+    assert [answer.accepted for answer in net.answers("event", "2")] == [False] * 2 * len(JUNK)
 
 
 def test_samples_that_are_foreign_or_not_finite_are_never_used(manifest):
-    world = held(manifest)
-    good = {"v": 1, "run": world.coordinator.manifest.run.id, "step": 3, "data": bytes(16)}
+    net = held(manifest)
+    good = {"v": 1, "run": net.coordinator.manifest.run.id, "step": 3, "data": bytes(16)}
     flaws = [{"run": "other"}, {"v": 2}, {"step": -1}, {"data": bytes(24)}, {"data": "text"}]
     flaws += [{"data": struct.pack("<2d", bad, 0) * n} for bad in (math.nan, 1e308) for n in (1, 2)]
     for flaw in flaws:
-        world.publish(TOPICS.of("sample", "2"), msgpack.packb(good | flaw))
-    result = release(world)
+        net.publish(TOPICS.of("sample", "2"), msgpack.packb(good | flaw))
+    result = release(net)
     assert (result.x, result.w) == undisturbed(manifest)
-    assert Status.decode(world.sent("status", "3")[-1]).ignored == len(flaws)
+    assert Status.decode(net.sent("status", "3")[-1]).ignored == len(flaws)
 
 
 def test_damaged_copies_of_real_messages_raise_nothing(manifest):
-    source = World(manifest, seed=1).start_all()
+    source = MemoryNetwork(manifest, seed=1).start_all()
     source.result()
     rng = random.Random(0)
-    world = World(manifest, seed=2).start_all()
-    world.until_step(10)
+    net = MemoryNetwork(manifest, seed=2).start_all()
+    net.until_step(10)
     real = [message for message in source.published if "/sample/" not in message[0] and message[1]]
     for topic, payload in rng.choices(real, k=3000):
         at = rng.randrange(len(payload))
-        world.publish(topic, payload[:at] + bytes([rng.randrange(256)]) + payload[at + 1 :])
-    result = world.result()
+        net.publish(topic, payload[:at] + bytes([rng.randrange(256)]) + payload[at + 1 :])
+    result = net.result()
     assert (result.x, result.w) == undisturbed(manifest)
 
 
@@ -96,9 +96,9 @@ def test_damaged_copies_of_real_messages_raise_nothing(manifest):
     ],
 )
 def test_a_bad_disturbance_is_refused_with_its_cause(manifest, request_, reason):
-    world = World(manifest).start_all()
-    world.until_step(10)
-    answer = world.ask("disturb", json.dumps(request_).encode(), "1")
+    net = MemoryNetwork(manifest).start_all()
+    net.until_step(10)
+    answer = net.ask("disturb", json.dumps(request_).encode(), "1")
     assert not answer.accepted
     assert reason in answer.reason
 
@@ -111,28 +111,28 @@ def test_live_disturbances_of_every_kind_act_as_in_a_scenario(manifest):
         {"kind": "step", "value": [0, 1], "at": 0.9, "duration": 0.5},
         {"kind": "impulse", "value": [1, 0], "at": 1.496},
     ]
-    world = held(manifest)
+    net = held(manifest)
     encoders = [lambda table: json.dumps(table).encode(), msgpack.packb] * 3
-    steps = [world.ask("disturb", e(t), "4").step for e, t in zip(encoders, tables, strict=False)]
+    steps = [net.ask("disturb", e(t), "4").step for e, t in zip(encoders, tables, strict=False)]
     assert steps == [10, 90, 20, 90, 150]
     scenario = paper(duration=2) | {"disturbances": [table | {"agent": 4} for table in tables]}
-    assert_same_states(release(world), simulate(scenario), 1e-12)
+    assert_same_states(release(net), simulate(scenario), 1e-12)
 
 
 def test_a_repeated_id_acts_once_and_a_bare_clear_ends_what_is_still_to_come(manifest):
-    world = held(manifest)
-    world.ask("disturb", b'{"kind": "step", "value": [1, 0], "at": 1}', "1")
-    world.ask("disturb", b'{"kind": "clear"}', "1")
+    net = held(manifest)
+    net.ask("disturb", b'{"kind": "step", "value": [1, 0], "at": 1}', "1")
+    net.ask("disturb", b'{"kind": "clear"}', "1")
     for _ in range(3):
-        assert world.ask("disturb", b'{"kind": "impulse", "value": [1, 0], "id": 7}', "1").id == 7
+        assert net.ask("disturb", b'{"kind": "impulse", "value": [1, 0], "id": 7}', "1").id == 7
     once = {"disturbances": [{"agent": 1, "kind": "impulse", "value": [1, 0]}]}
-    assert_same_states(release(world), simulate(paper(duration=2) | once), 1e-12)
+    assert_same_states(release(net), simulate(paper(duration=2) | once), 1e-12)
 
 
 def test_an_agent_takes_only_so_many_disturbances_at_a_time(manifest):
-    world = held(manifest)
+    net = held(manifest)
     for _ in range(300):
-        world.publish(TOPICS.of("disturb", "1"), b'{"kind": "step", "value": [0.01, 0]}')
-    world.wait(0.5)
-    assert sum(answer.accepted for answer in world.answers("event", "1")) == 256
-    assert world.ask("disturb", b'{"kind": "clear"}', "1").accepted
+        net.publish(TOPICS.of("disturb", "1"), b'{"kind": "step", "value": [0.01, 0]}')
+    net.wait(0.5)
+    assert sum(answer.accepted for answer in net.answers("event", "1")) == 256
+    assert net.ask("disturb", b'{"kind": "clear"}', "1").accepted

@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from h2sync.api import simulate
-from support import ROOT, assert_same_states, eventually, write
-from world import cars
+from helpers.memory_network import cars
+from helpers.support import ROOT, assert_same_states, eventually, write
 
 
 @contextlib.contextmanager

@@ -7,8 +7,8 @@ from scipy.linalg import expm
 
 from h2sync.agents.course import Course, reference_segments
 from h2sync.wire.messages.plan import Segment
-from support import paper
-from world import manifest_of
+from helpers.memory_network import manifest_of
+from helpers.support import paper
 
 H = 0.01
 

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from h2sync.api import design, simulate
 from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import Status
-from support import assert_same_states, paper
-from world import COORDINATOR, TOPICS, World, cars, manifest_of
+from helpers.memory_network import COORDINATOR, TOPICS, MemoryNetwork, cars, manifest_of
+from helpers.support import assert_same_states, paper
 
 IDS = ["1", "2", "3", "4"]
 
@@ -50,9 +50,9 @@ def test_agents_give_the_simulated_numbers_under_both_clocks(seed):
     scenario = mix(seed)
     found = design(scenario)
     expected = simulate(scenario, design=found)
-    lockstep = World(manifest_of(scenario, found), seed, loss=0.02).start_all().result()
+    lockstep = MemoryNetwork(manifest_of(scenario, found), seed, loss=0.02).start_all().result()
     scenario["run"]["clock"] = "realtime"
-    realtime = World(manifest_of(scenario, found)).start_all().result()
+    realtime = MemoryNetwork(manifest_of(scenario, found)).start_all().result()
     assert_same_states(lockstep, expected)
     assert (realtime.x, realtime.w) == (lockstep.x, lockstep.w)
     assert lockstep.missed == realtime.missed == expected.missed
@@ -65,7 +65,7 @@ def test_agents_give_the_simulated_numbers_under_both_clocks(seed):
 def test_a_run_without_a_miss_has_the_same_bits_under_every_rule(rule):
     def final(rule):
         scenario = paper(clock="realtime", duration=1, delay=2) | {"links": {"missing": rule}}
-        result = World(manifest_of(scenario)).start_all().result()
+        result = MemoryNetwork(manifest_of(scenario)).start_all().result()
         return result.x, result.w, result.missed
 
     assert final(rule) == final("hold")
@@ -73,11 +73,11 @@ def test_a_run_without_a_miss_has_the_same_bits_under_every_rule(rule):
 
 def test_on_a_one_way_link_only_the_receiver_subscribes_to_samples():
     scenario = cars(3, duration="inf")
-    world = World(manifest_of(scenario)).start_all()
-    world.until_step(5)
+    net = MemoryNetwork(manifest_of(scenario)).start_all()
+    net.until_step(5)
 
     def peers(name):
-        topics = map(TOPICS.split, world[name].subscriptions)
+        topics = map(TOPICS.split, net[name].subscriptions)
         return {(kind, agent) for kind, agent in topics if kind in ("sample", "call")}
 
     assert peers("1") == {("call", "2")}
@@ -86,33 +86,33 @@ def test_on_a_one_way_link_only_the_receiver_subscribes_to_samples():
 
 
 def test_a_run_does_not_start_while_calls_cannot_reach_a_sender():
-    world = World(manifest_of(cars(3)))
-    world.drop = lambda sender, receiver, topic: topic == TOPICS.of("call", "3")
-    assert "agent 2 does not hear agent 3" in world.start_all().failure()
+    net = MemoryNetwork(manifest_of(cars(3)))
+    net.drop = lambda sender, receiver, topic: topic == TOPICS.of("call", "3")
+    assert "agent 2 does not hear agent 3" in net.start_all().failure()
 
 
 def test_a_leader_stays_within_the_window_of_a_follower_that_stands_still():
     manifest = manifest_of(cars(2, duration=20), checkpoint_every=10, window=40)
-    world = World(manifest).start_all()
-    world.until_step(50)
-    world.pause("2")
-    world.wait(2)
-    assert 0 < world["1"].part.loop.acted - world["2"].part.loop.absorbed <= 40
-    world.resume("2")
-    assert_same_states(world.result(), simulate(cars(2, duration=20)))
-    assert Status.decode(world.sent("status", "2")[-1]).dropped == 0
+    net = MemoryNetwork(manifest).start_all()
+    net.until_step(50)
+    net.pause("2")
+    net.wait(2)
+    assert 0 < net["1"].part.loop.acted - net["2"].part.loop.absorbed <= 40
+    net.resume("2")
+    assert_same_states(net.result(), simulate(cars(2, duration=20)))
+    assert Status.decode(net.sent("status", "2")[-1]).dropped == 0
 
 
 def test_an_agent_refuses_a_plan_that_needs_what_it_does_not_know():
-    world = World(manifest_of(paper())).start_all(hold=True)
-    world.until(lambda: world[COORDINATOR].phase == "ready")
-    plan = Plan.decode(world.sent("plan", "2")[-1])
+    net = MemoryNetwork(manifest_of(paper())).start_all(hold=True)
+    net.until(lambda: net[COORDINATOR].phase == "ready")
+    plan = Plan.decode(net.sent("plan", "2")[-1])
     later = replace(plan, serial=plan.serial + 1, needs=["telepathy"])
-    world.publish(TOPICS.of("plan", "2"), later.encode())
-    assert "agent 2 stopped: its plan needs 'telepathy'" in world.failure()
+    net.publish(TOPICS.of("plan", "2"), later.encode())
+    assert "agent 2 stopped: its plan needs 'telepathy'" in net.failure()
 
 
 def test_with_a_delay_several_steps_travel_in_one_message():
-    world = World(manifest_of(paper(duration=9, delay=8))).start_all()
-    assert_same_states(world.result(), simulate(paper(duration=9, delay=8)))
-    assert len(world.sent("sample", "1")) < 900 / 4
+    net = MemoryNetwork(manifest_of(paper(duration=9, delay=8))).start_all()
+    assert_same_states(net.result(), simulate(paper(duration=9, delay=8)))
+    assert len(net.sent("sample", "1")) < 900 / 4

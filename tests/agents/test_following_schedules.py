@@ -13,13 +13,20 @@ from unittest import mock
 
 import pytest
 from msgspec.structs import replace
-from world_operations import Disk, WorldWithFallback
 
 from h2sync.api import load
 from h2sync.plan.designing import design_scenario
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Command
-from world import COORDINATOR, TOPICS, World, cars, manifest_of, undisturbed
+from helpers.memory_network import (
+    COORDINATOR,
+    TOPICS,
+    MemoryNetwork,
+    cars,
+    manifest_of,
+    undisturbed,
+)
+from helpers.memory_operations import Disk, NetworkWithFallback
 
 STEPS, H = 60, 0.02
 CHAIN = [["1", "2"], ["2", "3"]]
@@ -59,59 +66,57 @@ class Play:
         self.kind, self.delay = rng.choice(KINDS), rng.choice([0, 0, 1, 3])
         self.fallback = rng.random() < 0.3
         rates = {key: rng.choice([0, 0.03, 0.15]) for key in ("loss", "double", "overtake")}
-        kind = WorldWithFallback if self.fallback else World
-        self.world = world = kind(manifest(self.kind, self.delay), seed, **rates)
-        self.disk = Disk(world) if rng.random() < 0.5 else None
-        self.names = list(world.manifest.members)
+        kind = NetworkWithFallback if self.fallback else MemoryNetwork
+        self.net = net = kind(manifest(self.kind, self.delay), seed, **rates)
+        self.disk = Disk(net) if rng.random() < 0.5 else None
+        self.names = list(net.manifest.members)
         self.forgotten = set()
         for name in [*self.names, COORDINATOR]:
-            world.after(rng.uniform(0, 0.2), self.start, name)
-        world.wait(0.2)
+            net.after(rng.uniform(0, 0.2), self.start, name)
+        net.wait(0.2)
 
     def start(self, name):
         """A coordinator with nothing on disk gets the newest scenario that any agent has."""
         if name != COORDINATOR:
-            return self.world.start(name)
-        parts = [getattr(node.machine, "part", None) for node in self.world.everyone]
+            return self.net.start(name)
+        parts = [getattr(node.machine, "part", None) for node in self.net.everyone]
         known = {part.loop.revisions[-1].fingerprint for part in parts if part}
         applied = manifest(self.kind, self.delay, True)
         kept = self.disk and self.disk.read()
         own = applied if applied.run.fingerprint in known and not kept else None
-        return self.world.start(name, own, disk=self.disk)
+        return self.net.start(name, own, disk=self.disk)
 
     def restart(self, names, *, wills=True):
         for name in names:
-            self.world.kill(name, will=wills and self.random.random() < 0.8)
-            self.world.after(self.random.uniform(0, 0.5), self.start, name)
+            self.net.kill(name, will=wills and self.random.random() < 0.8)
+            self.net.after(self.random.uniform(0, 0.5), self.start, name)
         if COORDINATOR in names and self.disk:
             self.disk.interrupt()
 
     def fault(self):
-        world, rng = self.world, self.random
-        world.until(self.recovered)
-        if world.ended:
+        net, rng = self.net, self.random
+        net.until(self.recovered)
+        if net.ended:
             return
         kinds = ["agents", "agents", "broker", "coordinator", "both", "partition"]
         kind = rng.choice(kinds + ["power"] * 3 * bool(self.disk) + ["move"] * 3 * self.fallback)
         victims = rng.sample(self.names, rng.randint(kind in ("agents", "partition"), 3))
         if kind == "both" and not self.disk:
             # The manual's one exception: a change that no agent has yet goes down with those two.
-            known = max(world[name].part.loop.revisions[-1].number for name in self.names)
-            if world.coordinator.manifest.latest.revision.number > known:
-                self.forgotten.add(
-                    [each.id for each in world.answers("reply") if each.accepted][-1]
-                )
+            known = max(net[name].part.loop.revisions[-1].number for name in self.names)
+            if net.coordinator.manifest.latest.revision.number > known:
+                self.forgotten.add([each.id for each in net.answers("reply") if each.accepted][-1])
         if kind == "partition":
             for name in [*victims, COORDINATOR][: rng.randint(1, len(victims) + 1)]:
-                world.partition(name)
-                world.after(rng.uniform(0, 1), world.heal, name)
+                net.partition(name)
+                net.after(rng.uniform(0, 1), net.heal, name)
         elif kind == "move":
-            home = world.home
-            world.kill_broker(home)
-            world.after(rng.uniform(0, 3), world.start_broker, home)
+            home = net.home
+            net.kill_broker(home)
+            net.after(rng.uniform(0, 3), net.start_broker, home)
         elif kind in ("broker", "both", "power"):
-            world.kill_broker()
-            world.after(rng.uniform(0, 0.5), world.start_broker)
+            net.kill_broker()
+            net.after(rng.uniform(0, 0.5), net.start_broker)
         dead = {
             "partition": [],
             "both": [COORDINATOR],
@@ -120,49 +125,49 @@ class Play:
             "power": [*self.names, COORDINATOR],
         }
         self.restart(dead.get(kind, victims))
-        world.wait(1)
+        net.wait(1)
 
     def recovered(self):
-        world = self.world
-        safe = all(world[name].part and world[name].part.secured for name in self.names)
+        net = self.net
+        safe = all(net[name].part and net[name].part.secured for name in self.names)
         if self.fallback:
-            safe = safe and all(node.session and node.home == world.home for node in world.everyone)
-        return world.ended or (world.coordinator.phase == "running" and safe)
+            safe = safe and all(node.session and node.home == net.home for node in net.everyone)
+        return net.ended or (net.coordinator.phase == "running" and safe)
 
     def push(self):
-        if not self.accepted("event", "2") and not self.world.ended:
-            self.world.publish(TOPICS.of("disturb", "2"), json.dumps(PUSH).encode())
-            self.world.after(0.2, self.push)
+        if not self.accepted("event", "2") and not self.net.ended:
+            self.net.publish(TOPICS.of("disturb", "2"), json.dumps(PUSH).encode())
+            self.net.after(0.2, self.push)
 
     def steer(self):
         request = {"value": [0.5], "agent": "2", "id": "steer"}
-        self.world.publish(TOPICS.of("steer"), json.dumps(request).encode())
+        self.net.publish(TOPICS.of("steer"), json.dumps(request).encode())
 
     def goto(self):
         request = {"value": {"speed": 20.2}, "within": 0.1, "id": "goto"}
-        self.world.publish(TOPICS.of("goto"), json.dumps(request).encode())
+        self.net.publish(TOPICS.of("goto"), json.dumps(request).encode())
 
     def change(self):
         table = load(scenario(self.kind, self.delay, changed=True)).to_dict()
         command = Command("apply", "change", table, within=0.1)
-        self.world.publish(TOPICS.of("command"), command.encode())
+        self.net.publish(TOPICS.of("command"), command.encode())
 
     def accepted(self, *channel):
-        return {(each.id, each.step) for each in self.world.answers(*channel) if each.accepted}
+        return {(each.id, each.step) for each in self.net.answers(*channel) if each.accepted}
 
     def whole_manifest(self):
         """A coordinator that lost the manifest knows only the latest revision, so gather them."""
-        world = self.world
-        history = [Manifest.decode(payload) for payload in world.sent("manifest") if payload]
+        net = self.net
+        history = [Manifest.decode(payload) for payload in net.sent("manifest") if payload]
         changes = {}
         for known in history:
             for change in known.changes:
                 if change.reason != "taken over from the agents":
                     changes[change.revision.number] = change
                 changes.setdefault(change.revision.number, change)
-        last = world.coordinator.manifest.latest.revision.number
+        last = net.coordinator.manifest.latest.revision.number
         later = [changes[number] for number in range(1, last + 1)]
-        return replace(world.manifest, changes=[world.manifest.latest, *later])
+        return replace(net.manifest, changes=[net.manifest.latest, *later])
 
 
 PUSH = {"kind": "step", "value": [1, 0, 0], "id": 1}
@@ -171,17 +176,17 @@ PUSH = {"kind": "step", "value": [1, 0, 0], "id": 1}
 def play(seed):
     """Return the ids of the accepted requests, and whether the disk and the fallback were used."""
     game = Play(seed)
-    world, rng = game.world, game.random
+    net, rng = game.net, game.random
     requests = rng.sample([game.push, game.steer, game.goto, game.change], rng.randint(0, 3))
     events = [(rng.randrange(8, 30), request) for request in requests]
     events += [(rng.randrange(1, STEPS), game.fault) for _ in range(rng.randint(1, 3))]
     for step, event in sorted(events, key=lambda event: event[0]):
-        world.until_step(step)
-        if not world.ended:
+        net.until_step(step)
+        if not net.ended:
             event()
-            world.wait(rng.choice([0.001, 0.01, 0.3]) * (event != game.fault))
+            net.wait(rng.choice([0.001, 0.01, 0.3]) * (event != game.fault))
 
-    result, whole = world.result(), game.whole_manifest()
+    result, whole = net.result(), game.whole_manifest()
     assert result.steps == STEPS
     taken = {name: step for name, step in game.accepted("reply") if name not in game.forgotten}
     assert len(whole.changes) > len(taken)
@@ -200,7 +205,7 @@ def play(seed):
         assert any(
             (result.x, result.w) == undisturbed(whole, [("2", PUSH, k)]) for k in range(STEPS)
         )
-    moved = game.fallback and world.home == 1
+    moved = game.fallback and net.home == 1
     return {*taken, *["resumed"] * bool(result.resumed_at), *["moved"] * moved}
 
 

@@ -9,8 +9,8 @@ from h2sync.agents.loop import DivergedError, DivergenceCheck
 from h2sync.api.prepare import read_own_plant
 from h2sync.common.errors import PlantError
 from h2sync.wire.messages.running import Ack
-from support import paper
-from world import TOPICS, World, manifest_of
+from helpers.memory_network import TOPICS, MemoryNetwork, manifest_of
+from helpers.support import paper
 
 
 def verdict(sent, heard):
@@ -62,10 +62,10 @@ def test_a_plant_is_closed_when_its_first_checkpoint_fails():
         def close(self):
             closed.append(True)
 
-    world = World(manifest_of(paper())).start_all()
-    world.kill("2")
-    world.start("2", make_plant=lambda setup: Unsaveable())
-    assert "agent 2 stopped: at step 0, the disk is full" in world.failure()
+    net = MemoryNetwork(manifest_of(paper())).start_all()
+    net.kill("2")
+    net.start("2", make_plant=lambda setup: Unsaveable())
+    assert "agent 2 stopped: at step 0, the disk is full" in net.failure()
     assert closed == [True]
 
 
@@ -73,18 +73,18 @@ def test_a_lockstep_agent_does_not_go_on_with_other_code(tmp_path):
     def start(factor):
         (tmp_path / "own.py").write_text(f"def f(t, x, u, d): return {factor} * x")
         plant = read_own_plant({"use": "own.py:f"}, tmp_path, None, "demo")
-        return world.start("2", make_plant=plant).machine
+        return net.start("2", make_plant=plant).machine
 
-    world = World(manifest_of(paper(duration=0.6), checkpoint_every=10)).start_all()
-    world.kill("2")
+    net = MemoryNetwork(manifest_of(paper(duration=0.6), checkpoint_every=10)).start_all()
+    net.kill("2")
     start(-1)
-    world.until_step(25)
-    world.kill("2")
+    net.until_step(25)
+    net.kill("2")
     edited = start(-2)
-    world.until(lambda: edited.finished)
+    net.until(lambda: edited.finished)
     assert "its code has changed since" in str(edited.error)
     start(-1)
-    assert world.result().steps == 60
+    assert net.result().steps == 60
 
 
 def test_a_checkpoint_without_a_digest_of_the_code_is_still_taken(tmp_path):
@@ -97,10 +97,10 @@ def test_a_checkpoint_without_a_digest_of_the_code_is_still_taken(tmp_path):
 
 
 def test_a_receipt_for_a_checkpoint_that_was_never_sent_is_ignored():
-    world = World(manifest_of(paper(duration=6))).start_all()
-    world.until_step(5)
-    ack = Ack("anyone", world["2"]._instance, saved=(2**60, 1))
-    world.publish(TOPICS.of("ack", "2"), ack.encode())
-    world.until_step(300)
-    world.until(lambda: world["2"].part.secured, 1)
-    assert world.result().steps == 600
+    net = MemoryNetwork(manifest_of(paper(duration=6))).start_all()
+    net.until_step(5)
+    ack = Ack("anyone", net["2"]._instance, saved=(2**60, 1))
+    net.publish(TOPICS.of("ack", "2"), ack.encode())
+    net.until_step(300)
+    net.until(lambda: net["2"].part.secured, 1)
+    assert net.result().steps == 600

@@ -8,8 +8,8 @@ import pytest
 from h2sync.agents import agent as agent_phases
 from h2sync.coordinator import heartbeat as coordinator_phases
 from h2sync.wire.messages.running import Status
-from support import ROOT, paper
-from world import World, manifest_of
+from helpers.memory_network import MemoryNetwork, manifest_of
+from helpers.support import ROOT, paper
 
 
 @pytest.mark.parametrize(
@@ -26,10 +26,10 @@ def test_the_protocol_page_shows_the_table_that_the_code_uses(role, table):
 
 
 def test_an_agent_reports_each_phase_of_a_run_in_order():
-    world = World(manifest_of(paper(duration=0.5))).start_all()
-    world.result()
-    world.until(lambda: world["1"].finished)
-    reported = [Status.decode(payload).phase for payload in world.sent("status", "1")]
+    net = MemoryNetwork(manifest_of(paper(duration=0.5))).start_all()
+    net.result()
+    net.until(lambda: net["1"].finished)
+    reported = [Status.decode(payload).phase for payload in net.sent("status", "1")]
     phases = [phase for phase, _ in itertools.groupby(reported)]
     assert phases == ["idle", "checking", "ready", "running", "done"]
-    assert world["1"].phase == "offline"
+    assert net["1"].phase == "offline"

@@ -10,7 +10,7 @@ from functools import cache
 import pytest
 
 from h2sync.api import Network, Remote, RunError, run, simulate
-from support import assert_same_states, eventually, listener, paper, program, write
+from helpers.support import assert_same_states, eventually, listener, paper, program, write
 
 ENDLESS = {"clock": "realtime", "step": 0.05, "delay": 3, "duration": "inf"}
 NOISE = {"disturbances": [{"agent": "all", "kind": "noise", "value": [0.1, 0.1]}]}

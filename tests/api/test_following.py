@@ -6,10 +6,10 @@ import signal
 import numpy as np
 import pytest
 
-from deployment import deployed, site  # noqa: F401
 from h2sync.api import MessageError, Network, run, simulate
-from support import assert_same_states, eventually, paper, write
-from world import cars
+from helpers.deployment import deployed, site  # noqa: F401
+from helpers.memory_network import cars
+from helpers.support import assert_same_states, eventually, paper, write
 
 H = 0.02
 SLOPE = {"agent": "all", "kind": "step", "value": [-0.5, 0, 0], "at": 12}

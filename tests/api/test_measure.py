@@ -7,7 +7,7 @@ import pytest
 from h2sync import api
 from h2sync.api.measurement import Meter
 from h2sync.wire.messages.running import Telemetry
-from support import eventually, listener, paper, write
+from helpers.support import eventually, listener, paper, write
 
 
 def scalar(a, **run):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from h2sync.api import Network, run, simulate
-from support import (
+from helpers.support import (
     ROOT,
     assert_same_states,
     eventually,

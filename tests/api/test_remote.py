@@ -4,7 +4,7 @@ import asyncio
 import json
 
 from h2sync.api import Remote, simulate
-from support import eventually, listener, paper
+from helpers.support import eventually, listener, paper
 
 
 async def test_stop_keeps_a_result_that_comes_before_its_answer(mosquitto):

@@ -8,7 +8,7 @@ import pytest
 from h2sync.agents import Controller
 from h2sync.api import SettingsError, coordinate, simulate
 from h2sync.api.serving import serve_agents
-from support import assert_same_states, paper
+from helpers.support import assert_same_states, paper
 
 
 async def test_agents_in_the_callers_loop_give_the_simulated_numbers(mosquitto):

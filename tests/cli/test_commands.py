@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from h2sync.api import MessageError, Network, simulate
-from support import (
+from helpers.support import (
     H2SYNC,
     assert_same_states,
     eventually,

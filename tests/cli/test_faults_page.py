@@ -1,7 +1,7 @@
 import pytest
 
-from manual import run_page
-from support import ROOT
+from helpers.manual import run_page
+from helpers.support import ROOT
 
 
 @pytest.mark.slow

@@ -9,11 +9,11 @@ import subprocess
 import psutil
 import pytest
 
-from deployment import deployed, site  # noqa: F401
 from h2sync import api
 from h2sync.api import network as capacity
+from helpers.deployment import deployed, site  # noqa: F401
+from helpers.support import H2SYNC, assert_same_states, eventually, paper, write
 from promises import release
-from support import H2SYNC, assert_same_states, eventually, paper, write
 
 NOISE = {"disturbances": [{"agent": "all", "kind": "noise", "value": [0.1, 0.1]}]}
 WILD = """

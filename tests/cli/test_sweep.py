@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 from h2sync.api import sweep
-from manual import run_page
-from support import DEADLINE, ROOT, eventually, write
+from helpers.manual import run_page
+from helpers.support import DEADLINE, ROOT, eventually, write
 
 TANKS = {
     "plant": {"A": 0, "B": 1, "C": 1},

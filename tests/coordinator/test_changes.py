@@ -11,8 +11,8 @@ from h2sync.api import load, simulate
 from h2sync.api.prepare import own_controllers
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Command, Status
-from support import assert_same_states, paper
-from world import COORDINATOR, TOPICS, World, cars, manifest_of
+from helpers.memory_network import COORDINATOR, TOPICS, MemoryNetwork, cars, manifest_of
+from helpers.support import assert_same_states, paper
 
 H = 0.02
 SHORT = {"checkpoint_every": 10, "window": 24}
@@ -40,18 +40,18 @@ def planned(scenario):
 
 
 def running(scenario):
-    world = World(planned(scenario), latency=0.01).start_all()
-    world.until_step(15)
-    return world
+    net = MemoryNetwork(planned(scenario), latency=0.01).start_all()
+    net.until_step(15)
+    return net
 
 
-def ask(world, kind, **request):
-    return world.ask(kind, json.dumps(request).encode())
+def ask(net, kind, **request):
+    return net.ask(kind, json.dumps(request).encode())
 
 
-def apply(world, scenario, within=None):
+def apply(net, scenario, within=None):
     command = Command("apply", None, load(scenario).to_dict(), within=within)
-    return world.ask("command", command.encode())
+    return net.ask("command", command.encode())
 
 
 def assert_same(result, expected):
@@ -63,9 +63,9 @@ def assert_same(result, expected):
 
 @both_clocks
 def test_a_live_target_acts_as_if_it_had_been_scheduled(clock):
-    world = running(platoon(clock=clock))
-    step = ask(world, "goto", value={"speed": 25}, within=2).step
-    result = world.result()
+    net = running(platoon(clock=clock))
+    step = ask(net, "goto", value={"speed": 25}, within=2).step
+    result = net.result()
     target = {"at": step * H, "within": 2, "value": {"speed": 25}}
     assert_same(result, simulate(platoon() | {"targets": [target]}))
     assert result.reference[1:] == pytest.approx([25, 0], abs=1e-9)
@@ -73,11 +73,11 @@ def test_a_live_target_acts_as_if_it_had_been_scheduled(clock):
 
 @pytest.mark.parametrize("agent", ["2", "reference"])
 def test_live_steering_of_one_agent_acts_as_if_it_had_been_scheduled(agent):
-    world = running(platoon())
-    step = ask(world, "steer", value={"u1": -2}, agent=agent, at=1).step
+    net = running(platoon())
+    step = ask(net, "steer", value={"u1": -2}, agent=agent, at=1).step
     scheduled = platoon() | {"steering": [{"agent": agent, "at": 1, "value": [-2]}]}
     assert step == 50
-    assert_same(world.result(), simulate(scheduled))
+    assert_same(net.result(), simulate(scheduled))
 
 
 def test_the_tracking_error_is_the_largest_distance_from_the_leader():
@@ -89,32 +89,32 @@ def test_the_tracking_error_is_the_largest_distance_from_the_leader():
 
 @both_clocks
 def test_apply_moves_agents_to_new_offsets_as_a_formation_would(clock):
-    world = running(platoon(clock=clock))
-    answer = apply(world, with_gap(platoon(clock=clock), 10), within=2)
+    net = running(platoon(clock=clock))
+    answer = apply(net, with_gap(platoon(clock=clock), 10), within=2)
     assert answer.note is None
-    assert_same(world.result(), simulate(platoon() | closing(answer.step, 2)))
+    assert_same(net.result(), simulate(platoon() | closing(answer.step, 2)))
 
 
 @pytest.mark.parametrize("untold", ["", "3", "23"])
 def test_moves_outlast_the_broker_the_coordinator_and_then_an_agent(untold):
     closer = with_gap(platoon(), 10)
-    world = running(platoon())
+    net = running(platoon())
     target = {"value": {"speed": 22}, "within": 1, "at": 2.5}
-    assert ask(world, "goto", **target).accepted
-    world.drop = lambda sender, receiver, topic: (
-        "/plan/" in topic and receiver in untold and len(world.coordinator.manifest.changes) > 2
+    assert ask(net, "goto", **target).accepted
+    net.drop = lambda sender, receiver, topic: (
+        "/plan/" in topic and receiver in untold and len(net.coordinator.manifest.changes) > 2
     )
-    step = apply(world, closer, within=2).step
-    world.kill(COORDINATOR)
-    world.kill_broker()
-    world.drop = lambda sender, receiver, topic: False
-    world.start_broker()
-    world.start(COORDINATOR, planned(closer))
-    world.until(lambda: world.coordinator.phase == "running")
-    world.until_step(step + 40)
-    world.kill("2")
-    world.start("2")
-    assert_same(world.result(), simulate(platoon() | closing(step, 2) | {"targets": [target]}))
+    step = apply(net, closer, within=2).step
+    net.kill(COORDINATOR)
+    net.kill_broker()
+    net.drop = lambda sender, receiver, topic: False
+    net.start_broker()
+    net.start(COORDINATOR, planned(closer))
+    net.until(lambda: net.coordinator.phase == "running")
+    net.until_step(step + 40)
+    net.kill("2")
+    net.start("2")
+    assert_same(net.result(), simulate(platoon() | closing(step, 2) | {"targets": [target]}))
 
 
 @pytest.mark.parametrize(
@@ -136,13 +136,13 @@ def test_moves_outlast_the_broker_the_coordinator_and_then_an_agent(untold):
 )
 def test_a_request_that_is_refused_leaves_the_run_as_it_was(kind, request_, cause):
     scenario = platoon() | {"targets": [{"at": 2, "within": 1, "value": {"speed": 21}}]}
-    world = running(scenario)
-    before = world.coordinator.manifest
-    answer = ask(world, kind, **request_, id=7)
+    net = running(scenario)
+    before = net.coordinator.manifest
+    answer = ask(net, kind, **request_, id=7)
     assert (answer.accepted, answer.id) == (False, 7)
     assert cause in answer.reason
-    assert world.coordinator.manifest is before
-    assert_same(world.result(), simulate(scenario))
+    assert net.coordinator.manifest is before
+    assert_same(net.result(), simulate(scenario))
 
 
 def test_a_target_needs_a_reference():
@@ -177,13 +177,13 @@ def test_a_live_move_beyond_the_input_limits_is_taken_with_a_warning():
 
 @pytest.mark.slow
 def test_plans_do_not_grow_with_the_number_of_live_moves():
-    world, sizes = running(platoon(duration="inf")), []
+    net, sizes = running(platoon(duration="inf")), []
     for number in range(5):
-        assert ask(world, "goto", value={"speed": number}, within=0.2).accepted
-        step = apply(world, with_gap(platoon(), 10 + number), within=0.2).step
-        world.until_step(step + 15)
-        sizes.append(len(world.sent("checkpoint", "2")[-1]))
-        latest = world.coordinator.manifest.latest
+        assert ask(net, "goto", value={"speed": number}, within=0.2).accepted
+        step = apply(net, with_gap(platoon(), 10 + number), within=0.2).step
+        net.until_step(step + 15)
+        sizes.append(len(net.sent("checkpoint", "2")[-1]))
+        latest = net.coordinator.manifest.latest
         assert max(map(len, [latest.revision.course, *latest.moves.values()])) <= 4
     assert sizes[-1] < 1.5 * sizes[1]
 
@@ -192,59 +192,59 @@ def test_plans_do_not_grow_with_the_number_of_live_moves():
 def test_steering_with_hundreds_of_inputs_reaches_the_agents():
     plant = {"A": [[0]], "B": [[0.01] * 220], "C": [[1]]}
     scenario = paper(duration=0.02) | {"plant": plant, "agents": {}}
-    world = World(manifest_of(scenario | {"graph": {"family": "path", "size": 2}}))
-    world.start_all(hold=True).until(lambda: world.coordinator.phase == "ready")
-    assert ask(world, "steer", value=[1 / 3] * 220).step == 0
-    assert Manifest.decode(world.sent("manifest")[-1]).latest.revision.number == 1
-    world.ask("command", Command("start").encode())
-    starts = [member.x0[0] for member in world.manifest.members.values()]
-    mean = np.mean(list(world.result().x.values()))
+    net = MemoryNetwork(manifest_of(scenario | {"graph": {"family": "path", "size": 2}}))
+    net.start_all(hold=True).until(lambda: net.coordinator.phase == "ready")
+    assert ask(net, "steer", value=[1 / 3] * 220).step == 0
+    assert Manifest.decode(net.sent("manifest")[-1]).latest.revision.number == 1
+    net.ask("command", Command("start").encode())
+    starts = [member.x0[0] for member in net.manifest.members.values()]
+    mean = np.mean(list(net.result().x.values()))
     assert mean == pytest.approx(np.mean(starts) + 0.02 * 2.2 / 3)
 
 
-def forget_features(world, name):
+def forget_features(net, name):
     """Have an agent's statuses list no feature, as those of the first release do."""
-    publish = world.publish
+    publish = net.publish
 
     def without(topic, payload, *rest, **options):
         if topic == TOPICS.of("status", name):
             payload = replace(Status.decode(payload), features=[]).encode()
         publish(topic, payload, *rest, **options)
 
-    world.publish = without
+    net.publish = without
 
 
 def test_a_plan_that_needs_a_feature_does_not_start_without_it():
-    world = World(manifest_of(paper() | {"links": {"loss": 0.1}}))
-    forget_features(world, "4")
-    assert "agent 4 cannot run lossy links (loss)" in world.start_all().failure()
-    assert not any(world.sent("plan", name) for name in "123456")
+    net = MemoryNetwork(manifest_of(paper() | {"links": {"loss": 0.1}}))
+    forget_features(net, "4")
+    assert "agent 4 cannot run lossy links (loss)" in net.start_all().failure()
+    assert not any(net.sent("plan", name) for name in "123456")
 
 
 def test_a_request_that_needs_a_feature_is_refused_without_it():
-    world = World(planned(paper(duration=1)))
-    forget_features(world, "4")
-    world.start_all().until_step(15)
-    refusal = ask(world, "steer", value=[1], agent="4").reason
+    net = MemoryNetwork(planned(paper(duration=1)))
+    forget_features(net, "4")
+    net.start_all().until_step(15)
+    refusal = ask(net, "steer", value=[1], agent="4").reason
     assert "agent 4 cannot run steering for one agent" in refusal
     one_way = paper() | {"graph": {"family": "cycle", "size": 6, "directed": True}}
-    assert "agent 4 cannot run one-way links" in apply(world, one_way).reason
-    assert_same_states(world.result(), simulate(paper(duration=1)))
+    assert "agent 4 cannot run one-way links" in apply(net, one_way).reason
+    assert_same_states(net.result(), simulate(paper(duration=1)))
 
 
 def test_a_newcomer_without_a_feature_gets_no_plan_and_the_right_one_goes_on():
-    world = running(cars(3, patience=20))
-    publish = world.publish
-    world.kill("2")
-    forget_features(world, "2")
-    world.start("2")
-    world.wait(2)
-    assert "agent 2 cannot run one-way links" in world.log()
-    assert world["2"].part is None
-    world.kill("2")
-    world.publish = publish
-    world.start("2")
-    assert_same_states(world.result(), simulate(cars(3)))
+    net = running(cars(3, patience=20))
+    publish = net.publish
+    net.kill("2")
+    forget_features(net, "2")
+    net.start("2")
+    net.wait(2)
+    assert "agent 2 cannot run one-way links" in net.log()
+    assert net["2"].part is None
+    net.kill("2")
+    net.publish = publish
+    net.start("2")
+    assert_same_states(net.result(), simulate(cars(3)))
 
 
 class Idle(Controller):
@@ -265,20 +265,20 @@ def with_idle_agent():
 
 
 def test_a_run_does_not_start_without_the_scenarios_own_controller():
-    reason = World(planned(with_idle_agent())).start_all().failure()
+    reason = MemoryNetwork(planned(with_idle_agent())).start_all().failure()
     assert "agent 2 must have the scenario's own controller" in reason
     assert "--controller" in reason
 
 
 def test_apply_cannot_change_the_neighbours_of_a_controller_without_revise():
     scenario = with_idle_agent()
-    world, laws = World(planned(scenario)), own_controllers(load(scenario))
+    net, laws = MemoryNetwork(planned(scenario)), own_controllers(load(scenario))
     for name in "123456":
-        world.start(name, make_controller=laws.get(name))
-    world.start(COORDINATOR)
-    world.until_step(15)
-    refusal = apply(world, scenario | {"graph": {"family": "star", "size": 6}}).reason
+        net.start(name, make_controller=laws.get(name))
+    net.start(COORDINATOR)
+    net.until_step(15)
+    refusal = apply(net, scenario | {"graph": {"family": "star", "size": 6}}).reason
     assert "agent 2 would get other neighbours" in refusal
-    assert apply(world, scenario | {"graph": {"family": "path", "size": 6}}).accepted
-    world.ask("command", Command("stop").encode())
-    assert "another controller runs at agent 2" in " ".join(world.result().caveats)
+    assert apply(net, scenario | {"graph": {"family": "path", "size": 6}}).accepted
+    net.ask("command", Command("stop").encode())
+    assert "another controller runs at agent 2" in " ".join(net.result().caveats)

@@ -6,8 +6,8 @@ from scipy.linalg import expm
 
 from h2sync.api import design, load, simulate
 from h2sync.wire.messages.running import Command, Status, Telemetry
-from support import assert_same_states, paper
-from world import COORDINATOR, World, manifest_of, undisturbed
+from helpers.memory_network import COORDINATOR, MemoryNetwork, manifest_of, undisturbed
+from helpers.support import assert_same_states, paper
 
 H = 0.05
 
@@ -17,22 +17,22 @@ def realtime(**run):
 
 
 def running(scenario, step=20, **conditions):
-    world = World(manifest_of(scenario), **conditions).start_all()
-    world.until_step(step)
-    return world
+    net = MemoryNetwork(manifest_of(scenario), **conditions).start_all()
+    net.until_step(step)
+    return net
 
 
-def status(world, agent):
-    return Status.decode(world.sent("status", agent)[-1])
+def status(net, agent):
+    return Status.decode(net.sent("status", agent)[-1])
 
 
-def apply(world, scenario):
-    return world.ask("command", Command("apply", None, load(scenario).to_dict()).encode())
+def apply(net, scenario):
+    return net.ask("command", Command("apply", None, load(scenario).to_dict()).encode())
 
 
-def cut(world, *links):
+def cut(net, *links):
     ends = [set(link) for link in links]
-    world.drop = lambda sender, receiver, topic: {sender, receiver} in ends
+    net.drop = lambda sender, receiver, topic: {sender, receiver} in ends
 
 
 def test_with_no_miss_both_clocks_give_the_same_numbers():
@@ -44,32 +44,32 @@ def test_with_no_miss_both_clocks_give_the_same_numbers():
 @pytest.mark.slow
 def test_agents_keep_in_step_although_their_clocks_drift():
     # Left alone, these clocks would part by several steps.
-    world = running(realtime(duration=200, delay=0), drift=1e-3, latency=0.02)
-    result = world.result()
+    net = running(realtime(duration=200, delay=0), drift=1e-3, latency=0.02)
+    result = net.result()
     assert result.missed == 0
     assert result.rounds_per_second == pytest.approx(1 / H, rel=2e-3)
 
 
 def test_status_gives_the_latency_that_made_samples_late():
-    world = running(realtime(), 100, latency=0.12)
-    link = status(world, "1").links["2"]
+    net = running(realtime(), 100, latency=0.12)
+    link = status(net, "1").links["2"]
     assert link.missed > 50
     assert link.latency == pytest.approx(0.12, abs=2e-3)
 
 
 def test_a_missing_sample_holds_the_last_difference_until_the_link_times_out():
     scenario = realtime(duration=8, delay=0, link_timeout=0.5) | {"links": {"missing": "hold"}}
-    world = running(scenario, loss=0.2)
-    cut(world, "12")
-    world.wait(2)
-    assert status(world, "1").links["2"].down
-    cut(world)
-    result = world.result()
+    net = running(scenario, loss=0.2)
+    cut(net, "12")
+    net.wait(2)
+    assert status(net, "1").links["2"].down
+    cut(net)
+    result = net.result()
 
     missed = {
         (int(agent) - 1, int(other) - 1, step)
         for agent in result.x
-        for batch in map(Telemetry.decode, world.sent("telemetry", agent))
+        for batch in map(Telemetry.decode, net.sent("telemetry", agent))
         for other, steps in batch.missed.items()
         for step in steps
     }
@@ -94,12 +94,12 @@ def test_a_missing_sample_holds_the_last_difference_until_the_link_times_out():
 
 
 def test_a_paused_agent_catches_up_from_the_samples_that_waited():
-    world = running(realtime())
-    world.pause("3")
-    world.wait(4)
-    world.resume("3")
-    result = world.result()
-    assert status(world, "3").links["2"].missed <= 80 <= status(world, "2").links["3"].missed + 2
+    net = running(realtime())
+    net.pause("3")
+    net.wait(4)
+    net.resume("3")
+    result = net.result()
+    assert status(net, "3").links["2"].missed <= 80 <= status(net, "2").links["3"].missed + 2
     assert result.steps == 800
     assert result.disagreement < 1e-3
 
@@ -107,53 +107,53 @@ def test_a_paused_agent_catches_up_from_the_samples_that_waited():
 @pytest.mark.slow
 @pytest.mark.parametrize("with_broker", [False, True])
 def test_agents_go_on_alone_and_a_new_coordinator_adopts_them(with_broker):
-    world = running(realtime())
-    run = world.coordinator.manifest.run.id
-    world.kill(COORDINATOR)
-    world.wait(10)
-    assert world["1"].part.loop.acted > 200
+    net = running(realtime())
+    run = net.coordinator.manifest.run.id
+    net.kill(COORDINATOR)
+    net.wait(10)
+    assert net["1"].part.loop.acted > 200
     if with_broker:
-        world.retained.clear()
-    world.start(COORDINATOR)
-    result = world.result()
-    assert "adopted" in world.log()
+        net.retained.clear()
+    net.start(COORDINATOR)
+    result = net.result()
+    assert "adopted" in net.log()
     assert (result.run, result.missed) == (run, 0)
     assert_same_states(result, simulate(realtime()))
 
 
 def test_a_coordinator_with_another_scenario_begins_a_new_run():
-    world = running(realtime())
-    world.kill(COORDINATOR)
-    world.start(COORDINATOR, manifest_of(realtime(duration=2, delay=2)))
-    assert_same_states(world.result(), simulate(realtime(duration=2, delay=2)))
-    assert "another scenario" in world.log()
+    net = running(realtime())
+    net.kill(COORDINATOR)
+    net.start(COORDINATOR, manifest_of(realtime(duration=2, delay=2)))
+    assert_same_states(net.result(), simulate(realtime(duration=2, delay=2)))
+    assert "another scenario" in net.log()
 
 
 def test_a_restarted_agent_rejoins_and_the_network_synchronises():
-    world = running(realtime(duration=60))
-    world.kill("4")
-    world.wait(6)
-    assert "offline: agent 4" in world.log()
-    assert "the gains hold" in world.log()
-    world.start("4")
-    result = world.result()
-    assert "online again: agent 4" in world.log()
+    net = running(realtime(duration=60))
+    net.kill("4")
+    net.wait(6)
+    assert "offline: agent 4" in net.log()
+    assert "the gains hold" in net.log()
+    net.start("4")
+    result = net.result()
+    assert "online again: agent 4" in net.log()
     assert result.absent == []
     assert result.disagreement < 1e-6
 
 
 def test_a_run_ends_without_an_agent_that_is_gone_and_names_it():
-    world = running(realtime(duration=10))
-    world.kill("4")
-    assert world.result().absent == ["4"]
+    net = running(realtime(duration=10))
+    net.kill("4")
+    assert net.result().absent == ["4"]
 
 
 def test_the_coordinator_says_when_the_graph_has_split():
-    world = running(realtime())
-    cut(world, "12", "34")
-    world.wait(4)
-    assert "split into 2 parts" in world.log()
-    assert "the smallest is agents 2 and 3" in world.log()
+    net = running(realtime())
+    cut(net, "12", "34")
+    net.wait(4)
+    assert "split into 2 parts" in net.log()
+    assert "the smallest is agents 2 and 3" in net.log()
 
 
 def test_the_coordinator_says_when_gamma_is_no_longer_met():
@@ -161,10 +161,10 @@ def test_the_coordinator_says_when_gamma_is_no_longer_met():
     scenario = realtime() | {"plant": {"A": [[0.05]], "B": [[1]], "C": [[1]]}, "agents": {}}
     scenario["graph"] = {"edges": [[1, 2, 1], [2, 3, 0.01], [3, 1, 0.05]]}
     scenario["design"] = {"gamma": design(scenario).cost * 1.0001}
-    world = running(scenario)
-    cut(world, "13")
-    world.wait(5)
-    assert "no longer met" in world.log()
+    net = running(scenario)
+    cut(net, "13")
+    net.wait(5)
+    assert "no longer met" in net.log()
 
 
 def test_gains_that_no_longer_hold_are_redesigned_and_later_restored():
@@ -172,32 +172,32 @@ def test_gains_that_no_longer_hold_are_redesigned_and_later_restored():
         "plant": {"A": [[0.3]], "B": [[1]], "C": [[1]]},
         "agents": {},
     }
-    world = running(scenario, 5)
-    first = world["1"].part.loop.revisions[-1].F[0][0]
+    net = running(scenario, 5)
+    first = net["1"].part.loop.revisions[-1].F[0][0]
     path_mode = 2 - 2 * np.cos(np.pi / 6)
     assert 0.3 + path_mode * first > 0
-    cut(world, "16")
-    world.wait(5)
-    assert "new gains for the graph that is left" in world.log()
-    assert 0.3 + path_mode * world["1"].part.loop.revisions[-1].F[0][0] < 0
-    cut(world)
-    world.wait(5)
-    assert world["1"].part.loop.revisions[-1].F[0][0] == first
+    cut(net, "16")
+    net.wait(5)
+    assert "new gains for the graph that is left" in net.log()
+    assert 0.3 + path_mode * net["1"].part.loop.revisions[-1].F[0][0] < 0
+    cut(net)
+    net.wait(5)
+    assert net["1"].part.loop.revisions[-1].F[0][0] == first
 
 
 def test_apply_switches_every_agent_at_one_step():
-    world = running(realtime(duration=60), loss=0.02)
-    world.start("7")
+    net = running(realtime(duration=60), loss=0.02)
+    net.start("7")
     edges = [[1, 2, 2.0], [2, 3], [3, 4], [4, 5], [5, 7], [7, 1], [2, 5]]
-    answer = apply(world, paper() | {"graph": {"edges": edges}, "agents": {}})
+    answer = apply(net, paper() | {"graph": {"edges": edges}, "agents": {}})
     assert answer.accepted, answer.reason
-    result = world.result()
+    result = net.result()
     assert sorted(result.x) == list("123457")
     assert result.disagreement < 1e-6
-    assert world["6"].finished
-    assert world["6"].error is None
+    assert net["6"].finished
+    assert net["6"].error is None
     for agent in result.x:
-        batches = map(Telemetry.decode, world.sent("telemetry", agent))
+        batches = map(Telemetry.decode, net.sent("telemetry", agent))
         assert min(batch.step for batch in batches if batch.revision == 1) == answer.step
 
 
@@ -216,37 +216,37 @@ def test_apply_switches_every_agent_at_one_step():
 @pytest.mark.parametrize("clock", ["realtime", "lockstep"])
 def test_a_change_that_fails_leaves_the_run_as_it_was(clock, change, cause):
     scenario = realtime(duration=15, clock=clock)
-    world = running(scenario)
-    cut(world, "14")
-    answer = apply(world, paper() | change)
+    net = running(scenario)
+    cut(net, "14")
+    answer = apply(net, paper() | change)
     assert not answer.accepted
     assert cause in answer.reason
-    assert_same_states(world.result(), simulate(scenario))
+    assert_same_states(net.result(), simulate(scenario))
 
 
 @pytest.mark.slow
 def test_a_new_coordinator_needs_the_applied_scenario_only_if_the_broker_lost_it():
-    world = running(realtime(duration=60))
+    net = running(realtime(duration=60))
     star = realtime(duration=60) | {"graph": {"family": "star", "size": 6}}
-    assert apply(world, star).accepted
-    world.wait(1)
+    assert apply(net, star).accepted
+    net.wait(1)
     for lost, scenario, adopts in [(False, None, True), (True, None, False), (True, star, True)]:
-        world.kill(COORDINATOR)
+        net.kill(COORDINATOR)
         if lost:
-            world.retained.clear()
-        world.start(COORDINATOR, scenario and manifest_of(scenario))
-        world.until(lambda: world.coordinator.phase == "running" or world.ended)
+            net.retained.clear()
+        net.start(COORDINATOR, scenario and manifest_of(scenario))
+        net.until(lambda: net.coordinator.phase == "running" or net.ended)
         if adopts:
-            assert len(world.coordinator.manifest.latest.edges) == 5
+            assert len(net.coordinator.manifest.latest.edges) == 5
         else:
-            assert "the scenario that was applied last" in str(world.coordinator.error)
-    assert world.result().missed == 0
+            assert "the scenario that was applied last" in str(net.coordinator.error)
+    assert net.result().missed == 0
 
 
 def test_apply_says_which_run_settings_it_leaves():
-    world = running(realtime())
-    assert apply(world, realtime()).note is None
-    assert apply(world, realtime(delay=3)).note.endswith("the run keeps delay = 1")
+    net = running(realtime())
+    assert apply(net, realtime()).note is None
+    assert apply(net, realtime(delay=3)).note.endswith("the run keeps delay = 1")
 
 
 def test_a_new_coordinator_adopts_an_applied_scenario_only_at_the_running_step():
@@ -259,40 +259,40 @@ def test_a_new_coordinator_adopts_an_applied_scenario_only_at_the_running_step()
         }
 
     assert (design(scenario(1e4)).step, design(scenario(0.3)).step) == (0.1, 0.02)
-    world = running(scenario(1e4))
-    first = world.coordinator.manifest.run
-    assert apply(world, scenario(0.3)).accepted
-    world.wait(1)
+    net = running(scenario(1e4))
+    first = net.coordinator.manifest.run
+    assert apply(net, scenario(0.3)).accepted
+    net.wait(1)
     for lost, run, adopts in [(False, {}, True), (True, {}, False), (True, {"step": 0.1}, True)]:
-        world.kill(COORDINATOR)
+        net.kill(COORDINATOR)
         if lost:
-            world.retained.clear()
-        world.start(COORDINATOR, manifest_of(scenario(0.3, **run)))
-        world.until(lambda: world.coordinator.phase == "running" or world.ended)
+            net.retained.clear()
+        net.start(COORDINATOR, manifest_of(scenario(0.3, **run)))
+        net.until(lambda: net.coordinator.phase == "running" or net.ended)
         if adopts:
-            assert world.coordinator.manifest.run.is_same(first)
-            assert "it keeps its own [run] settings: realtime, step 0.1 s" in world.log()
+            assert net.coordinator.manifest.run.is_same(first)
+            assert "it keeps its own [run] settings: realtime, step 0.1 s" in net.log()
         else:
-            assert "or with --clock, --step" in str(world.coordinator.error)
-    result = world.result()
+            assert "or with --clock, --step" in str(net.coordinator.error)
+    result = net.result()
     assert (result.steps, result.missed) == (600, 0)
 
 
 def test_the_misses_of_an_agent_that_left_and_came_back_still_count():
     ring = realtime(duration=30)
-    world = running(ring)
-    cut(world, "56")
-    world.wait(0.5)
-    cut(world)
-    world.wait(2)
-    missed = sum(world[name].part.loop.reception.missed.total() for name in "56")
+    net = running(ring)
+    cut(net, "56")
+    net.wait(0.5)
+    cut(net)
+    net.wait(2)
+    missed = sum(net[name].part.loop.reception.missed.total() for name in "56")
     assert missed >= 16
-    assert apply(world, ring | {"graph": {"family": "cycle", "size": 5}, "agents": {}}).accepted
-    world.until(lambda: world["6"].finished)
-    world.wait(2)
-    world.start("6")
-    assert apply(world, ring).accepted
-    assert world.result().missed == missed
+    assert apply(net, ring | {"graph": {"family": "cycle", "size": 5}, "agents": {}}).accepted
+    net.until(lambda: net["6"].finished)
+    net.wait(2)
+    net.start("6")
+    assert apply(net, ring).accepted
+    assert net.result().missed == missed
 
 
 @pytest.mark.parametrize(("latency", "expected"), [(0.01, 0), (0.2, 1)])
@@ -304,26 +304,26 @@ def test_a_result_says_when_many_samples_were_missed(latency, expected):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_broker_outage_during_adoption_does_not_move_the_clock(seed):
-    world = running(realtime(), seed=seed)
-    world.kill(COORDINATOR)
-    world.kill("6")
-    world.wait(4)
-    world.start(COORDINATOR)
-    world.until(lambda: world.coordinator.phase == "adopting")
-    world.wait(0.3)
-    world.kill_broker()
-    world.after(4, world.start_broker)
-    world.until(lambda: world.ended)
-    assert world.result().steps == 800
-    assert 40 < world.now < 45
+    net = running(realtime(), seed=seed)
+    net.kill(COORDINATOR)
+    net.kill("6")
+    net.wait(4)
+    net.start(COORDINATOR)
+    net.until(lambda: net.coordinator.phase == "adopting")
+    net.wait(0.3)
+    net.kill_broker()
+    net.after(4, net.start_broker)
+    net.until(lambda: net.ended)
+    assert net.result().steps == 800
+    assert 40 < net.now < 45
 
 
 def test_an_agent_that_returns_does_not_split_the_graph():
     for pause in (2.0, 2.3, 2.6):
-        world = running(realtime(duration=10))
-        world.kill("3")
-        world.wait(pause)
-        world.start("3")
-        world.result()
-        assert "online again" in world.log()
-        assert "down:" not in world.log()
+        net = running(realtime(duration=10))
+        net.kill("3")
+        net.wait(pause)
+        net.start("3")
+        net.result()
+        assert "online again" in net.log()
+        assert "down:" not in net.log()

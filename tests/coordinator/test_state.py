@@ -8,13 +8,13 @@ from concurrent.futures import Future
 
 import pytest
 from msgspec.structs import replace
-from world_operations import Disk
 
 from h2sync.api import SettingsError, load, simulate
 from h2sync.coordinator.state_folder import StateFolder
 from h2sync.wire.messages.running import Command
-from support import assert_same_states, paper
-from world import COORDINATOR, TOPICS, World, manifest_of, undisturbed
+from helpers.memory_network import COORDINATOR, TOPICS, MemoryNetwork, manifest_of, undisturbed
+from helpers.memory_operations import Disk
+from helpers.support import assert_same_states, paper
 
 SHORT = {"checkpoint_every": 10, "window": 42}
 PUSH = {"kind": "step", "value": [1, 0]}
@@ -26,82 +26,82 @@ def manifest():
 
 
 def kept(manifest, step=55, disk=Disk, **options):
-    world = World(manifest, latency=0.01)
-    world.disk = disk(world)
-    world.start_all(disk=world.disk, **options)
-    world.until_step(step)
-    return world
+    net = MemoryNetwork(manifest, latency=0.01)
+    net.disk = disk(net)
+    net.start_all(disk=net.disk, **options)
+    net.until_step(step)
+    return net
 
 
-def cut_power(world, *names, broker=True):
-    names = names or list(world.nodes)
-    world.disk.interrupt()
+def cut_power(net, *names, broker=True):
+    names = names or list(net.nodes)
+    net.disk.interrupt()
     for name in names:
-        world.kill(name, will=False)
+        net.kill(name, will=False)
     if broker:
-        world.kill_broker()
-    world.wait(1)
-    world.start_broker()
+        net.kill_broker()
+    net.wait(1)
+    net.start_broker()
     for name in names:
-        world.start(name, **({"disk": world.disk} if name == COORDINATOR else {}))
+        net.start(name, **({"disk": net.disk} if name == COORDINATOR else {}))
 
 
 @pytest.mark.parametrize("broker", [True, False])
 def test_a_run_goes_on_from_the_disk_with_all_that_was_accepted(manifest, broker):
-    world = kept(manifest)
-    run = world.coordinator.manifest.run.id
-    steering = world.ask("steer", b'{"value": [0.5], "id": 1}')
-    first = world.ask("disturb", json.dumps(PUSH).encode(), "3").step
-    whole = world.coordinator.manifest
-    cut_power(world, broker=broker)
-    world.until(lambda: world.coordinator.phase == "running")
-    assert world.ask("steer", b'{"value": [0.5], "id": 1}') == steering
-    result = world.result()
+    net = kept(manifest)
+    run = net.coordinator.manifest.run.id
+    steering = net.ask("steer", b'{"value": [0.5], "id": 1}')
+    first = net.ask("disturb", json.dumps(PUSH).encode(), "3").step
+    whole = net.coordinator.manifest
+    cut_power(net, broker=broker)
+    net.until(lambda: net.coordinator.phase == "running")
+    assert net.ask("steer", b'{"value": [0.5], "id": 1}') == steering
+    result = net.result()
     assert (result.x, result.w) == undisturbed(whole, [("3", PUSH, first)])
     assert result.run == run
     assert 50 <= result.resumed_at < 300
-    world.until(lambda: world.coordinator.finished)
-    assert world.disk.read() is None
+    net.until(lambda: net.coordinator.finished)
+    assert net.disk.read() is None
 
 
 def test_live_agents_go_back_to_the_disk_when_every_other_copy_is_lost(manifest):
-    world = kept(manifest, 120)
-    cut_power(world, "3", COORDINATOR)
-    result = world.result()
+    net = kept(manifest, 120)
+    cut_power(net, "3", COORDINATOR)
+    result = net.result()
     assert (result.x, result.w) == undisturbed(manifest)
     assert 0 < result.resumed_at <= 120
 
 
 def test_a_live_run_is_adopted_rather_than_taken_from_the_disk(manifest):
-    world = kept(manifest)
-    cut_power(world, COORDINATOR, broker=False)
-    result = world.result()
+    net = kept(manifest)
+    cut_power(net, COORDINATOR, broker=False)
+    result = net.result()
     assert (result.x, result.w, result.resumed_at) == (*undisturbed(manifest), None)
 
 
 def test_a_disturbance_of_a_held_run_is_answered_and_outlasts_the_power(manifest):
-    world = World(manifest)
-    world.disk = Disk(world)
-    world.start_all(disk=world.disk, hold=True).until(lambda: world.coordinator.phase == "ready")
-    assert world.ask("disturb", json.dumps(PUSH).encode(), "3").step == 0
-    cut_power(world)
-    result = world.result()
+    net = MemoryNetwork(manifest)
+    net.disk = Disk(net)
+    net.start_all(disk=net.disk, hold=True).until(lambda: net.coordinator.phase == "ready")
+    assert net.ask("disturb", json.dumps(PUSH).encode(), "3").step == 0
+    cut_power(net)
+    result = net.result()
     assert (result.x, result.w) == undisturbed(manifest, [("3", PUSH, 0)])
 
 
 @pytest.mark.parametrize("returning", ["123456", "12345"])
 def test_in_real_time_the_clock_goes_on_where_the_power_went(returning):
     scenario = paper(clock="realtime", step=0.05, delay=1, duration=30, patience=6)
-    world = kept(manifest_of(scenario), 200)
-    world.kill("6")
-    cut_power(world, *"12345", COORDINATOR)
+    net = kept(manifest_of(scenario), 200)
+    net.kill("6")
+    cut_power(net, *"12345", COORDINATOR)
     if "6" in returning:
-        world.start("6")
-    world.until(lambda: world.coordinator.phase == "running")
-    began = world.now
-    result = world.result()
+        net.start("6")
+    net.until(lambda: net.coordinator.phase == "running")
+    began = net.now
+    result = net.result()
     assert 180 <= result.resumed_at <= 200
-    assert world.now - began == pytest.approx(30 - 0.05 * result.resumed_at, abs=1.5)
+    assert net.now - began == pytest.approx(30 - 0.05 * result.resumed_at, abs=1.5)
     assert list(result.x) == list(returning)
     assert result.disagreement < 0.01
 
@@ -119,48 +119,48 @@ class Full(Disk):
 
 
 def test_no_step_waits_for_the_disk_but_an_answer_does(manifest):
-    world = kept(manifest, disk=Hanging)
-    world.publish(TOPICS.of("disturb", "3"), json.dumps(PUSH).encode())
-    world.publish(TOPICS.of("steer"), b"[0.5]")
-    world.until_step(290)
-    assert not world.sent("event", "3") + world.sent("reply")
-    assert world.result().steps == 300
+    net = kept(manifest, disk=Hanging)
+    net.publish(TOPICS.of("disturb", "3"), json.dumps(PUSH).encode())
+    net.publish(TOPICS.of("steer"), b"[0.5]")
+    net.until_step(290)
+    assert not net.sent("event", "3") + net.sent("reply")
+    assert net.result().steps == 300
 
 
 def test_a_full_disk_gives_one_warning_and_control_goes_on(manifest):
-    world = kept(manifest, disk=Full)
-    first = world.ask("disturb", json.dumps(PUSH).encode(), "3").step
-    result = world.result()
+    net = kept(manifest, disk=Full)
+    first = net.ask("disturb", json.dumps(PUSH).encode(), "3").step
+    result = net.result()
     assert (result.x, result.w) == undisturbed(manifest, [("3", PUSH, first)])
-    assert world.log().count("No space left on device") == len(result.warnings) == 1
+    assert net.log().count("No space left on device") == len(result.warnings) == 1
 
 
 def test_a_run_that_fails_for_want_of_an_agent_can_go_on_later():
     manifest = manifest_of(paper(duration=3, patience=4), **SHORT)
-    world = kept(manifest)
-    world.kill("3")
-    assert "Its state is kept" in world.failure()
-    world.wait(4)
-    cut_power(world)
-    assert_same_states(world.result(), simulate(paper(duration=3)))
+    net = kept(manifest)
+    net.kill("3")
+    assert "Its state is kept" in net.failure()
+    net.wait(4)
+    cut_power(net)
+    assert_same_states(net.result(), simulate(paper(duration=3)))
 
 
 def test_a_run_that_diverges_leaves_nothing_to_go_on_from():
     scenario = paper(duration=100, step=0.1) | {"plant": {"A": [[1]], "B": [[1]], "C": [[1]]}}
-    world = kept(manifest_of(scenario | {"agents": {"all": {"x0": [1]}}}))
-    assert world.disk.read() is not None
-    assert "diverged" in world.failure()
-    world.until(lambda: world.coordinator.finished)
-    assert world.disk.read() is None
+    net = kept(manifest_of(scenario | {"agents": {"all": {"x0": [1]}}}))
+    assert net.disk.read() is not None
+    assert "diverged" in net.failure()
+    net.until(lambda: net.coordinator.finished)
+    assert net.disk.read() is None
 
 
 @pytest.fixture(scope="module")
 def snapshots(manifest):
-    world = kept(manifest)
-    older = world.disk.read()
+    net = kept(manifest)
+    older = net.disk.read()
     star = paper(duration=3) | {"graph": {"family": "star", "size": 6}}
-    assert world.ask("command", Command("apply", 1, load(star).to_dict()).encode()).accepted
-    return older, world.disk.read(), manifest_of(star)
+    assert net.ask("command", Command("apply", 1, load(star).to_dict()).encode()).accepted
+    return older, net.disk.read(), manifest_of(star)
 
 
 @pytest.fixture
@@ -206,10 +206,10 @@ def test_a_folder_of_another_scenario_or_network_is_refused(folder, manifest):
 
 
 def test_a_start_that_failed_does_not_bind_the_folder_to_its_scenario(tmp_path, manifest):
-    world = World(manifest)
-    world.drop = lambda sender, receiver, topic: (sender, receiver) == ("2", "3")
-    disk = Disk(world)
-    assert "state is kept" not in world.start_all(disk=disk).failure()
+    net = MemoryNetwork(manifest)
+    net.drop = lambda sender, receiver, topic: (sender, receiver) == ("2", "3")
+    disk = Disk(net)
+    assert "state is kept" not in net.start_all(disk=disk).failure()
     with StateFolder(tmp_path, manifest) as folder:
         folder.write(disk.read()).result()
     assert contents(tmp_path)

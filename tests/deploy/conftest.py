@@ -14,9 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from deployment import deployed, shell, site  # noqa: F401
 from h2sync.wire.messages.running import Telemetry
-from support import ROOT, eventually, free_port, program
+from helpers.deployment import deployed, shell, site  # noqa: F401
+from helpers.support import ROOT, eventually, free_port, program
 
 SUITE = "bookworm"
 PACKAGES = "python3-venv,mosquitto,mosquitto-clients"

@@ -9,7 +9,7 @@ import pytest
 from h2sync import api
 from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
-from support import assert_same_states, paper
+from helpers.support import assert_same_states, paper
 
 
 def network(*edges, **run):

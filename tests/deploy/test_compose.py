@@ -9,7 +9,7 @@ import urllib.request
 import pytest
 
 from h2sync import api
-from support import ROOT, assert_same_states, eventually, listener, paper, program
+from helpers.support import ROOT, assert_same_states, eventually, listener, paper, program
 
 # The first test on a machine also makes the stand-in images.
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]

@@ -18,7 +18,7 @@ from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import SettingsError
 from h2sync.wire.transport.framing import LARGEST_FRAME
-from support import ROOT, paper, write
+from helpers.support import ROOT, paper, write
 
 
 def deploy(deployed, scenario=None, **options):

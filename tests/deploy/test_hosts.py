@@ -19,7 +19,7 @@ from pathlib import Path
 import pytest
 
 from h2sync import api
-from support import H2SYNC, assert_same_states, eventually, paper, program
+from helpers.support import H2SYNC, assert_same_states, eventually, paper, program
 
 pytestmark = pytest.mark.slow
 

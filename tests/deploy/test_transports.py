@@ -11,7 +11,7 @@ from h2sync import api
 from h2sync.deploy.deployment import write_deployment
 from h2sync.scenario import load
 from h2sync.wire import Broker, BrokerError, SettingsError
-from support import Mosquitto, assert_same_states, free_port, paper, program, write
+from helpers.support import Mosquitto, assert_same_states, free_port, paper, program, write
 
 PASSWORD = "Zq7secret p@ss/wörd#"
 IN_URL = "Zq7secret%20p%40ss%2Fw%C3%B6rd%23"

@@ -11,9 +11,9 @@ import pytest
 
 from h2sync.api import Network, load
 from h2sync.monitor import load_recording
-from manual import run_shell
+from helpers.manual import run_shell
+from helpers.support import ROOT, free_port
 from promises.release import FIXTURES
-from support import ROOT, free_port
 
 EXAMPLES = ROOT / "examples"
 STEERED_PLATOON = FIXTURES / "scenarios" / "platoon.toml"

@@ -2,8 +2,8 @@
 
 import pytest
 
-from manual import run_page
-from support import ROOT, free_port
+from helpers.manual import run_page
+from helpers.support import ROOT, free_port
 
 
 @pytest.mark.slow

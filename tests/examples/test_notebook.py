@@ -4,7 +4,7 @@ import nbclient
 import nbformat
 import pytest
 
-from support import ROOT
+from helpers.support import ROOT
 
 STUDY = ROOT / "examples" / "study.ipynb"
 # The text's claims, checked in the kernel after its last cell. On the slope, each car must make

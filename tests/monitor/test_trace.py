@@ -11,8 +11,8 @@ import pytest
 from h2sync import api
 from h2sync.common import html
 from h2sync.wire import Result
-from recordings import CLOSING, TARGET, convoy
-from support import paper
+from helpers.recordings import CLOSING, TARGET, convoy
+from helpers.support import paper
 
 
 @pytest.fixture(scope="module")

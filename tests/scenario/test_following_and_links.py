@@ -11,7 +11,7 @@ import pytest
 
 from h2sync.plan.motion import link_model, plan_motion
 from h2sync.scenario import Scenario, ScenarioError, Steering, load
-from studies import CAR, CHAIN, Consensus, cars, platoon
+from helpers.studies import CAR, CHAIN, Consensus, cars, platoon
 
 PINNED = {"reference": {"pinned": ["1"]}}
 TARGET = {"at": 1, "within": 2, "value": {"speed": 1}}

@@ -10,7 +10,7 @@ from h2sync.plan.compile import make_manifest
 from h2sync.plan.motion import extend_moves, link_model, plan_motion, replan
 from h2sync.scenario import ScenarioError, load
 from h2sync.wire.messages.plan import Target
-from studies import CAR, PENDULUM, cars, least_norm, platoon, sampled
+from helpers.studies import CAR, PENDULUM, cars, least_norm, platoon, sampled
 
 H = 0.02
 CART_AND_STICK = {

@@ -5,8 +5,8 @@ import pytest
 
 from h2sync import api
 from h2sync.simulator import simulation
-from studies import CAR, CHAIN, Consensus, cars, least_norm, plain_loop, sampled
-from support import paper
+from helpers.studies import CAR, CHAIN, Consensus, cars, least_norm, plain_loop, sampled
+from helpers.support import paper
 
 NOISE = [{"agent": "all", "kind": "noise", "value": [0.3, 0.1, 0]}]
 SLOPE = [{"agent": 2, "kind": "step", "value": [-0.5, 0, 0], "at": 1}]

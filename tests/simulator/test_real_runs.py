@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from h2sync import api
-from studies import CHAIN, PENDULUM, Consensus, cars, platoon
-from support import assert_same_states, paper
+from helpers.studies import CHAIN, PENDULUM, Consensus, cars, platoon
+from helpers.support import assert_same_states, paper
 
 NOISE = [{"agent": "all", "kind": "noise", "value": [0.3, 0.1, 0.1]}]
 STEERING = [{"at": 1, "value": [0.5]}, {"at": 2, "value": [-1], "agent": 1}]

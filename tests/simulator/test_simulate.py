@@ -9,9 +9,9 @@ import pytest
 from h2sync import api
 from h2sync.agents import Controller, LocalPlant
 from h2sync.simulator.disturbances import Streams
-from manual import run_page
-from studies import CAR_GAINS, Consensus, cars, normal, plain_loop, uniform
-from support import ROOT, paper
+from helpers.manual import run_page
+from helpers.studies import CAR_GAINS, Consensus, cars, normal, plain_loop, uniform
+from helpers.support import ROOT, paper
 
 NOISE = [{"agent": "all", "kind": "noise", "value": [1, 1]}]
 

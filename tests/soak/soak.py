@@ -21,7 +21,7 @@ import psutil
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from h2sync import api
-from support import Command, Mosquitto, assert_same_states, eventually, paper, write
+from helpers.support import Command, Mosquitto, assert_same_states, eventually, paper, write
 
 STEP = 0.05
 PATIENCE = 300

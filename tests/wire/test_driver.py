@@ -23,7 +23,7 @@ from h2sync.wire.machine import Machine
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import in_thread, run_main, wait_for_end
-from support import assert_same_states, paper, write
+from helpers.support import assert_same_states, paper, write
 
 
 class Loopback:

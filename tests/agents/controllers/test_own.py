@@ -10,7 +10,7 @@ import pytest
 from h2sync.agents import Controller, ControllerError, ControllerSetup
 from h2sync.agents.controllers.own import OwnController
 from h2sync.api import RunError, ScenarioError, run, simulate
-from support import write
+from helpers.support import write
 
 H, STEPS = 0.05, 40
 EDGES = [["1", "2", 1.0], ["2", "3", 2.0], ["3", "1", 0.5]]

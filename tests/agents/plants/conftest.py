@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from support import paper, program
+from helpers.support import paper, program
 
 MODELS = Path(__file__).with_name("models")
 

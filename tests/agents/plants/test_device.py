@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from h2sync.agents.plants import device
-from support import ROOT, eventually, listener, write
+from helpers.support import ROOT, eventually, listener, write
 
 TOPIC = "h2sync/demo/device/1"
 SAFE = {"u": [-3], "d": [0, 0], "safe": True}

@@ -10,7 +10,7 @@ import pytest
 
 from h2sync.agents import LocalPlant, PlantError
 from h2sync.api import Network, RunError, ScenarioError, run, simulate
-from support import eventually, listener, write
+from helpers.support import eventually, listener, write
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 
 from h2sync.agents import PlantError
 from h2sync.api import run, simulate
-from support import program, write
+from helpers.support import program, write
 
 LAG = """
 from pythonfmu import Fmi2Causality, Fmi2Slave, Real

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from h2sync.api import Network, ScenarioError, run, simulate
-from support import DEADLINE, assert_same_states, listener, write
+from helpers.support import DEADLINE, assert_same_states, listener, write
 
 PLACES = {"1": 0, "2": -10, "3": -25}
 

@@ -13,7 +13,7 @@ from h2sync.agents import LocalPlant
 from h2sync.api import MessageError, Network, Remote, RunError, run, simulate
 from h2sync.api.network import LocalAgents
 from h2sync.wire.messages.running import Telemetry
-from support import DEADLINE, assert_same_states, eventually, listener, write
+from helpers.support import DEADLINE, assert_same_states, eventually, listener, write
 
 KINDS = ["linear", "class", "function", "fmi2", "fmi3"]
 NOMINAL_ONLY = "the certificate covers the nominal model only"

@@ -6,7 +6,7 @@ import pytest
 
 from h2sync.agents.usercode.calls import GuardedCalls, supervised
 from h2sync.common.errors import ControllerError
-from support import DEADLINE
+from helpers.support import DEADLINE
 
 BOTH = pytest.mark.parametrize("within", [lambda work: work(), supervised], ids=["own", "shared"])
 

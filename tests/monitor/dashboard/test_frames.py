@@ -18,8 +18,8 @@ from h2sync.monitor.layout import layout
 from h2sync.plan.compile import make_manifest
 from h2sync.wire.messages.running import Beacon, Scheduled, Status, Telemetry
 from h2sync.wire.messages.topics import Topics
-from studies import cars, platoon
-from support import paper
+from helpers.studies import cars, platoon
+from helpers.support import paper
 
 TOPICS = Topics("demo")
 NAMES = list("123456")

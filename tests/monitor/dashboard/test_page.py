@@ -9,8 +9,8 @@ import signal
 import pytest
 
 from h2sync.api import Dashboard, Network, simulate
-from studies import CAR, cars
-from support import DEADLINE, eventually, free_port, paper, program, write
+from helpers.studies import CAR, cars
+from helpers.support import DEADLINE, eventually, free_port, paper, program, write
 
 playwright = pytest.importorskip("playwright.async_api")
 expect = playwright.expect

@@ -14,8 +14,8 @@ import aiohttp
 import pytest
 
 from h2sync.api import Dashboard, Network, simulate
-from studies import cars
-from support import H2SYNC, assert_same_states, eventually, listener, paper, write
+from helpers.studies import cars
+from helpers.support import H2SYNC, assert_same_states, eventually, listener, paper, write
 
 TOKEN = "correct-horse"
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from h2sync import api
-from support import paper
+from helpers.support import paper
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -18,8 +18,8 @@ from PIL import Image
 from h2sync import api
 from h2sync.monitor.figures import style as text
 from h2sync.monitor.timeline import marks
-from recordings import CLOSING, TARGET, convoy
-from support import paper
+from helpers.recordings import CLOSING, TARGET, convoy
+from helpers.support import paper
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 VIEWS = ["states", "errors", "gaps", "plane", "inputs"]

@@ -7,8 +7,8 @@ import pytest
 from scipy.io import loadmat
 
 from h2sync import api
-from recordings import CLOSING, TARGET, convoy
-from support import paper
+from helpers.recordings import CLOSING, TARGET, convoy
+from helpers.support import paper
 
 NAMES = ["=SUM(A1)", '@a,"b"', "-1", "Zoë"]
 

@@ -12,9 +12,9 @@ from mcap.writer import CompressionType, Writer
 from h2sync import api
 from h2sync.monitor.recording import loader
 from h2sync.wire.messages.running import Telemetry
-from recordings import FIXTURE, Listener
-from support import paper
-from world import TOPICS, World, manifest_of
+from helpers.memory_network import TOPICS, MemoryNetwork, manifest_of
+from helpers.recordings import FIXTURE, Listener
+from helpers.support import paper
 
 
 def repack(source, path, order=lambda messages: messages, **options):
@@ -108,16 +108,16 @@ def test_a_recording_too_large_to_load_names_what_reads_it_in_parts(monkeypatch)
 @pytest.mark.parametrize("begun", [False, True], ids=["from the start", "in mid-run"])
 def test_telemetry_with_an_absurd_step_is_counted_and_left_out(begun, step, clock, tmp_path):
     scenario = paper(duration="inf", step=0.05, clock=clock)
-    world = World(manifest_of(scenario | {"graph": {"edges": [[1, 2]]}, "agents": {}}))
-    listener = None if begun else Listener(world, tmp_path / "run.mcap")
-    world.start_all().until_step(20)
-    listener = listener or Listener(world, tmp_path / "run.mcap")
-    run = world.coordinator.manifest.run.id
+    net = MemoryNetwork(manifest_of(scenario | {"graph": {"edges": [[1, 2]]}, "agents": {}}))
+    listener = None if begun else Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(20)
+    listener = listener or Listener(net, tmp_path / "run.mcap")
+    run = net.coordinator.manifest.run.id
     for agent, first in (("1", step), ("1", step + 1), ("2", step)):
         absurd = Telemetry(run, 1, 0, first, (2, 2, 1, 1, 2), bytes(64))
-        world.publish(TOPICS.of("telemetry", agent), absurd.encode())
-    world.wait(0.3 if clock == "lockstep" else 2)
-    world.ask("command", b'{"action": "stop"}')
+        net.publish(TOPICS.of("telemetry", agent), absurd.encode())
+    net.wait(0.3 if clock == "lockstep" else 2)
+    net.ask("command", b'{"action": "stop"}')
     recording = listener.finish()
     assert recording.step[-1] + 1 == recording.result.steps < 5000
     assert recording.recorded[-20:].all()

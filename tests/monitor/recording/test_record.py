@@ -13,8 +13,8 @@ from mcap.reader import make_reader
 from h2sync import api
 from h2sync.monitor.recording.recorder import Recorder
 from h2sync.wire.messages.running import Telemetry
-from support import assert_same_states, eventually, paper, write
-from world import TOPICS, manifest_of
+from helpers.memory_network import TOPICS, manifest_of
+from helpers.support import assert_same_states, eventually, paper, write
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs Unix signals")
 

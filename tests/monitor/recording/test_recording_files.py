@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from h2sync.api import RecordingError, export, load_recording, replay
-from recordings import FIXTURE, at_row, nudge, rewrite
+from helpers.recordings import FIXTURE, at_row, nudge, rewrite
 
 
 def test_format_version_1_still_loads_and_replays():

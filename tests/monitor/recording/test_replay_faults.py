@@ -8,9 +8,9 @@ import pytest
 
 from h2sync.api import load, replay
 from h2sync.wire.messages.running import Command, Telemetry
-from recordings import Listener
-from support import paper
-from world import TOPICS, World, manifest_of
+from helpers.memory_network import TOPICS, MemoryNetwork, manifest_of
+from helpers.recordings import Listener
+from helpers.support import paper
 
 RING = [["a", "b", 1], ["b", "c", 2], ["c", "a", 0.5]]
 GRAPHS = [RING, RING[:2], [*RING, ["c", "d", 1]]]
@@ -24,46 +24,44 @@ def scenario(edges=RING, **run):
     }
 
 
-def meddle(world, rng, run, kinds):
+def meddle(net, rng, run, kinds):
     """One thing that operators and networks do to a run."""
     kind, agent = rng.choice(kinds), rng.choice("abc")
     if kind == "disturb":
         sine = {"kind": "sine", "value": [1, 1], "frequency": 2}
         request = rng.choice([[1, 0], sine, {"kind": "noise", "value": [1, 0]}, {"kind": "clear"}])
-        world.publish(
-            TOPICS.of("disturb", rng.choice([agent, "all"])), json.dumps(request).encode()
-        )
+        net.publish(TOPICS.of("disturb", rng.choice([agent, "all"])), json.dumps(request).encode())
     elif kind == "steer":
-        world.publish(TOPICS.of("steer"), json.dumps([rng.random()]).encode())
+        net.publish(TOPICS.of("steer"), json.dumps([rng.random()]).encode())
     elif kind == "apply":
         table = load(scenario(rng.choice(GRAPHS), **run)).to_dict()
-        world.publish(TOPICS.of("command"), Command("apply", scenario=table).encode())
+        net.publish(TOPICS.of("command"), Command("apply", scenario=table).encode())
     elif kind == "pause":
-        world.pause(agent)
-        world.wait(rng.uniform(0, 0.8))
-        world.resume(agent)
+        net.pause(agent)
+        net.wait(rng.uniform(0, 0.8))
+        net.resume(agent)
     elif kind == "restart":
-        world.kill(agent)
-        world.wait(rng.uniform(0, 0.3))
-        world.start(agent)
+        net.kill(agent)
+        net.wait(rng.uniform(0, 0.3))
+        net.start(agent)
 
 
 def play(seed, path, clock, kinds, deafness=0.0):
     rng = random.Random(seed)
     run = {"clock": clock, "delay": rng.choice([0, 1, 3])}
     quick = {"checkpoint_every": 10, "window": 48} if clock == "lockstep" else {}
-    world = World(manifest_of(scenario(**run), **quick), seed, latency=0.01)
+    net = MemoryNetwork(manifest_of(scenario(**run), **quick), seed, latency=0.01)
 
     def deaf(topic, payload):
         return "telemetry" in topic and rng.random() < deafness
 
-    listener = Listener(world, path, deaf)
-    world.start_all().start("d", stay=True)
-    world.until_step(1)
-    world.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.2
+    listener = Listener(net, path, deaf)
+    net.start_all().start("d", stay=True)
+    net.until_step(1)
+    net.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.2
     for step in sorted(rng.sample(range(5, 110), 7)):
-        world.until_step(step)
-        meddle(world, rng, run, kinds)
+        net.until_step(step)
+        meddle(net, rng, run, kinds)
     return listener.finish()
 
 
@@ -91,7 +89,7 @@ def test_gaps_and_restarts_raise_no_false_alarm(seed, clock, tmp_path):
 
 
 def test_a_lost_batch_is_a_marked_gap_that_replay_owns_up_to(tmp_path):
-    world, lost = World(manifest_of(scenario(clock="realtime"))), []
+    net, lost = MemoryNetwork(manifest_of(scenario(clock="realtime"))), []
 
     def deaf(topic, payload):
         if (
@@ -102,8 +100,8 @@ def test_a_lost_batch_is_a_marked_gap_that_replay_owns_up_to(tmp_path):
             return True
         return False
 
-    listener = Listener(world, tmp_path / "run.mcap", deaf)
-    world.start_all()
+    listener = Listener(net, tmp_path / "run.mcap", deaf)
+    net.start_all()
     recording = listener.finish()
     assert [(gap.agent, gap.first, gap.end) for gap in recording.gaps] == [
         ("b", lost[0], lost[-1] + 1)
@@ -118,9 +116,9 @@ def test_a_lost_batch_is_a_marked_gap_that_replay_owns_up_to(tmp_path):
 
 
 def test_a_recording_that_starts_in_mid_run_is_checked_from_there(tmp_path):
-    world = World(manifest_of(scenario(clock="realtime", delay=2))).start_all()
-    world.until_step(50)
-    recording = Listener(world, tmp_path / "run.mcap").finish()
+    net = MemoryNetwork(manifest_of(scenario(clock="realtime", delay=2))).start_all()
+    net.until_step(50)
+    recording = Listener(net, tmp_path / "run.mcap").finish()
     found = replay(recording)
     assert 40 < recording.step[0] <= 52
     assert found.confirmed
@@ -129,13 +127,13 @@ def test_a_recording_that_starts_in_mid_run_is_checked_from_there(tmp_path):
 
 
 def test_an_agent_that_switches_revision_late_is_replayed_as_it_ran(tmp_path):
-    world = World(manifest_of(scenario(clock="realtime")))
-    listener = Listener(world, tmp_path / "run.mcap")
-    world.start_all().until_step(20)
-    world.drop = lambda sender, receiver, topic: topic == TOPICS.of("plan", "a")
-    planned = world.ask("steer", b"[2]").step
-    world.until_step(planned + 10)
-    world.drop = lambda sender, receiver, topic: False
+    net = MemoryNetwork(manifest_of(scenario(clock="realtime")))
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(20)
+    net.drop = lambda sender, receiver, topic: topic == TOPICS.of("plan", "a")
+    planned = net.ask("steer", b"[2]").step
+    net.until_step(planned + 10)
+    net.drop = lambda sender, receiver, topic: False
     recording = listener.finish()
     jumps = np.diff(recording.u[:, :, 0], axis=0).argmax(axis=0) + 1
     assert jumps[0] >= planned + 10
@@ -145,26 +143,26 @@ def test_an_agent_that_switches_revision_late_is_replayed_as_it_ran(tmp_path):
 
 
 def test_a_manifest_that_a_dead_run_left_is_not_recorded(tmp_path):
-    world = World(manifest_of(scenario()))
-    world.retained[TOPICS.of("manifest")] = manifest_of(paper()).encode()
-    listener = Listener(world, tmp_path / "run.mcap")
-    world.wait(2)
+    net = MemoryNetwork(manifest_of(scenario()))
+    net.retained[TOPICS.of("manifest")] = manifest_of(paper()).encode()
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.wait(2)
     assert not (tmp_path / "run.mcap").exists()
-    world.start_all()
+    net.start_all()
     assert listener.finish().agents == ("a", "b", "c")
 
 
 def test_malformed_messages_do_not_reach_the_file(tmp_path):
-    world = World(manifest_of(scenario(clock="realtime")))
-    listener = Listener(world, tmp_path / "run.mcap")
-    world.start_all().until_step(20)
-    good = {"run": world.coordinator.manifest.run.id, "generation": 1, "revision": 0, "step": 5}
+    net = MemoryNetwork(manifest_of(scenario(clock="realtime")))
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(20)
+    good = {"run": net.coordinator.manifest.run.id, "generation": 1, "revision": 0, "step": 5}
     good |= {"sizes": (2, 2, 1, 1, 2), "data": bytes(64)}
     faults = [{"run": "other"}, {"step": 2**62}, {"sizes": (1, 1, 2, 2, 2)}, {"data": b"\xff" * 64}]
     for fault in faults:
-        world.publish(TOPICS.of("telemetry", "a"), Telemetry(**good | fault).encode())
-    world.publish(TOPICS.of("telemetry", "stranger"), Telemetry(**good).encode())
+        net.publish(TOPICS.of("telemetry", "a"), Telemetry(**good | fault).encode())
+    net.publish(TOPICS.of("telemetry", "stranger"), Telemetry(**good).encode())
     for topic in listener.recorder.subscriptions:
-        world.publish(topic.replace("+", "a"), b"\x00 no message")
+        net.publish(topic.replace("+", "a"), b"\x00 no message")
     found = replay(listener.finish())
     assert (found.confirmed, found.unchecked, found.checked) == (True, (), 480)

@@ -10,10 +10,10 @@ from mcap.reader import make_reader
 from h2sync import api
 from h2sync.agents import Controller
 from h2sync.monitor.recording import loader
+from helpers.memory_network import COORDINATOR, TOPICS, MemoryNetwork, manifest_of
+from helpers.recordings import CLOSING, TARGET, Listener, at_row, convoy, nudge, rewrite
+from helpers.support import paper
 from promises import release
-from recordings import CLOSING, TARGET, Listener, at_row, convoy, nudge, rewrite
-from support import paper
-from world import COORDINATOR, TOPICS, World, manifest_of
 
 BOTH_WAYS = {"graph": {"family": "path", "size": 3}}
 SLOPE = {"disturbances": [{"agent": "2", "kind": "step", "value": [-1, 0, 0], "at": 0.5}]}
@@ -38,11 +38,11 @@ def scenario_with(feature, **run):
 
 
 def play(scenario, path, deaf=lambda topic, payload: False, **options):
-    world = World(manifest := manifest_of(scenario))
-    listener = Listener(world, path, deaf)
-    world.start(COORDINATOR)
+    net = MemoryNetwork(manifest := manifest_of(scenario))
+    listener = Listener(net, path, deaf)
+    net.start(COORDINATOR)
     for agent in manifest.members:
-        world.start(agent, **options)
+        net.start(agent, **options)
     return listener.finish()
 
 
@@ -175,18 +175,18 @@ def test_lost_telemetry_costs_a_lossy_run_only_the_steps_near_it(
 def test_an_agent_is_replayed_by_the_rule_that_it_ran_with(tmp_path):
     manifest = manifest_of(convoy(clock="realtime") | BOTH_WAYS)
     assert manifest.run.missing == "predict"
-    world, rng = World(manifest), random.Random(0)
-    publish = world.publish
+    net, rng = MemoryNetwork(manifest), random.Random(0)
+    publish = net.publish
 
     def as_to_an_older_agent(topic, payload, *rest):
         if topic == TOPICS.of("plan", "2"):
             payload = payload.replace(b"\xa7missing\xa7predict", b"\xa7missing\xa4hold")
         publish(topic, payload, *rest)
 
-    world.publish = as_to_an_older_agent
-    listener = Listener(world, tmp_path / "run.mcap")
-    world.start_all().until_step(1)
-    world.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.3
+    net.publish = as_to_an_older_agent
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(1)
+    net.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.3
     recording = listener.finish()
     rules = {agent: rule for (_, agent), (rule, _) in recording._rules.items()}
     assert rules == {"1": "predict", "2": "hold", "3": "predict"}
@@ -201,11 +201,11 @@ def test_a_run_with_nothing_new_keeps_format_version_1(tmp_path):
 
 
 def test_live_targets_and_steering_are_replayed(tmp_path):
-    world = World(manifest_of(convoy(clock="realtime", duration=8) | TARGET))
-    listener = Listener(world, tmp_path / "run.mcap")
-    world.start_all().until_step(45)
-    assert world.ask("goto", json.dumps({"value": {"speed": 18}, "within": 1}).encode()).accepted
-    assert world.ask("steer", json.dumps({"value": [0.5], "agent": "2"}).encode()).accepted
+    net = MemoryNetwork(manifest_of(convoy(clock="realtime", duration=8) | TARGET))
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(45)
+    assert net.ask("goto", json.dumps({"value": {"speed": 18}, "within": 1}).encode()).accepted
+    assert net.ask("steer", json.dumps({"value": [0.5], "agent": "2"}).encode()).accepted
     recording = listener.finish()
     found = api.replay(recording)
     assert (found.confirmed, found.deviation, found.checked) == (True, 0, 480)
@@ -276,10 +276,10 @@ async def test_the_release_confirms_a_run_that_it_knows_and_refuses_any_other(h2
         pytest.skip(str(error))
     play(paper(duration=0.5), tmp_path / "plain.mcap")
     play(scenario_with("a steered leader"), tmp_path / "led.mcap")
-    world = World(manifest_of(convoy(clock="realtime") | BOTH_WAYS))
-    listener = Listener(world, tmp_path / "missed.mcap")
-    world.start_all().until_step(60)
-    world.drop = lambda sender, receiver, topic: "sample" in topic and receiver == "2"
+    net = MemoryNetwork(manifest_of(convoy(clock="realtime") | BOTH_WAYS))
+    listener = Listener(net, tmp_path / "missed.mcap")
+    net.start_all().until_step(60)
+    net.drop = lambda sender, receiver, topic: "sample" in topic and receiver == "2"
     assert listener.finish().missed
     plain = await h2sync("replay", "plain.mcap", env=old).ends()
     assert release.loaded_release(plain.stderr, old)

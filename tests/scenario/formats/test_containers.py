@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 import openpyxl
 import pytest
-from file_writers import write_mat73, write_xlsx
 from scipy import io, sparse
 
 from h2sync.scenario import ScenarioError, read_graph, read_plant
 from h2sync.scenario.formats.arrays import read_arrays
+from helpers.file_writers import write_mat73, write_xlsx
 
 CART = {"A": [[0, 1], [0, -0.5]], "B": [[0], [2]], "C": [[1, 0]]}
 EDGES = [["from", "to", "weight"], ["a", "b", 1.234], ["b", 3, 2]]

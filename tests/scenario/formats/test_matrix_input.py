@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from file_writers import write_variables as write
 from scipy import io, sparse
 
 from h2sync.scenario import ScenarioError, load, read_plant
+from helpers.file_writers import write_variables as write
 
 PLANTS = Path(os.environ.get("PUBLIC_DATA", "absent")) / "plants"
 CART = {"A": np.array([[0, 1], [0, -0.5]]), "B": np.array([[0], [2]]), "C": np.array([[1, 0]])}

@@ -1,5 +1,5 @@
-from manual import run_page
-from support import ROOT
+from helpers.manual import run_page
+from helpers.support import ROOT
 
 
 def test_the_page_on_formats_runs_as_written(tmp_path):

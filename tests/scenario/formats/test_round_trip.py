@@ -3,7 +3,6 @@
 import random
 import re
 
-import file_writers as writers
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from scipy import signal, sparse
 
 from h2sync.scenario import ScenarioError, notes, read_graph, read_plant
 from h2sync.scenario.formats.columns import read_columns
+from helpers import file_writers as writers
 
 ROUNDS = 40
 TIMES = {"discrete": ["Ts", "dt"], "respelled": ["ts", "sample_time", "SamplingPeriod"]}

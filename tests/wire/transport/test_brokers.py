@@ -9,11 +9,11 @@ from pathlib import Path
 import psutil
 import pytest
 
-from cluster import Nats, bridged
 from h2sync.api import Network, Remote, run, simulate
 from h2sync.deploy import EmbeddedBroker
 from h2sync.wire import BrokerError
-from support import (
+from helpers.cluster import Nats, bridged
+from helpers.support import (
     Mosquitto,
     assert_same_states,
     eventually,

@@ -17,7 +17,7 @@ from h2sync.wire.transport import dialer, keepalive
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.framing import LARGEST_FRAME, OVERSIZED, Splitter, publication
 from h2sync.wire.transport.keepalive import Patience
-from support import Mosquitto, eventually, listener
+from helpers.support import Mosquitto, eventually, listener
 
 CHANGED = "the client library has changed: review wire/transport/client.py"
 

@@ -5,13 +5,13 @@ import signal
 
 import pytest
 
-from cluster import cluster, reaching
 from h2sync import api
 from h2sync.deploy.deployment import write_deployment
 from h2sync.wire import Broker, BrokerError, SettingsError
 from h2sync.wire.transport.connection import Connection
-from relay import Relay
-from support import Mosquitto, eventually, listener, paper, write
+from helpers.cluster import cluster, reaching
+from helpers.relay import Relay
+from helpers.support import Mosquitto, eventually, listener, paper, write
 
 NOISE = {"agent": "all", "kind": "noise", "value": [1, 0]}
 GROUPS = "12", "34", "56"

@@ -8,7 +8,6 @@ import time
 
 import pytest
 
-from cluster import Nats
 from h2sync import api
 from h2sync.wire import Broker, BrokerError, RunError
 from h2sync.wire.messages.running import Beacon
@@ -16,8 +15,9 @@ from h2sync.wire.transport import diagnosis, dialer
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.framing import publications
 from h2sync.wire.transport.keepalive import Patience
-from relay import Relay
-from support import Mosquitto, assert_same_states, eventually, paper, program, write
+from helpers.cluster import Nats
+from helpers.relay import Relay
+from helpers.support import Mosquitto, assert_same_states, eventually, paper, program, write
 
 OPEN = "allow_anonymous true\nset_tcp_nodelay true\n"
 WILL = "h2sync/demo/status/1", bytes(300)

@@ -9,7 +9,7 @@ from aiohttp import WSMsgType, web
 from h2sync.wire import Broker
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.framing import Unwrapper, WebSocketError
-from support import eventually, free_port
+from helpers.support import eventually, free_port
 
 
 def unmasked(frame):

@@ -17,7 +17,7 @@ import aiomqtt
 import numpy as np
 import pytest
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 H2SYNC = [sys.executable, "-P", "-m", "h2sync.cli"]
 DEADLINE = 60
 _PORTS = iter(random.SystemRandom().sample(range(20_000, 32_000), 12_000))

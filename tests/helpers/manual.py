@@ -23,7 +23,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from support import DEADLINE, program
+from helpers.support import DEADLINE, program
 
 _BLOCK = re.compile(
     r"^(?:<!-- (?P<action>\w+)(?:: (?P<argument>[^\n]*?))? -->\n+)?"

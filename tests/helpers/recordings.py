@@ -7,8 +7,8 @@ from mcap.writer import Writer
 
 from h2sync.api import load_recording
 from h2sync.monitor.recording.recorder import Recorder
-from support import ROOT
-from world import TOPICS
+from helpers.memory_network import TOPICS
+from helpers.support import ROOT
 
 FIXTURE = ROOT / "tests" / "monitor" / "recording" / "fixtures" / "format-1.mcap"
 TARGET = {
@@ -75,27 +75,27 @@ def nudge(signal):
 
 
 class Listener:
-    """A recorder on a world's broker. It does not hear the messages that `deaf` picks."""
+    """A recorder on a net's broker. It does not hear the messages that `deaf` picks."""
 
-    def __init__(self, world, path, deaf=lambda topic, payload: False):
+    def __init__(self, net, path, deaf=lambda topic, payload: False):
         self.recorder = Recorder(path, TOPICS, force=False)
-        self._world, self._path, self._deaf = world, path, deaf
-        for topic, payload in world.retained.items():
-            self.recorder.feed(topic, payload, True, world.now)
-        self._publish, world.publish = world.publish, self._hear
+        self._net, self._path, self._deaf = net, path, deaf
+        for topic, payload in net.retained.items():
+            self.recorder.feed(topic, payload, True, net.now)
+        self._publish, net.publish = net.publish, self._hear
         self._tick()
 
     def finish(self):
-        self._world.result()
-        self._world.until(lambda: self.recorder.finished)
+        self._net.result()
+        self._net.until(lambda: self.recorder.finished)
         self.recorder.close()
         return load_recording(self._path)
 
     def _hear(self, topic, payload, *rest):
-        if self._world.broker_up and not self._deaf(topic, payload):
-            self.recorder.feed(topic, payload, False, self._world.now)
+        if self._net.broker_up and not self._deaf(topic, payload):
+            self.recorder.feed(topic, payload, False, self._net.now)
         self._publish(topic, payload, *rest)
 
     def _tick(self):
-        self.recorder.tick(self._world.now)
-        self._world.after(0.2, self._tick)
+        self.recorder.tick(self._net.now)
+        self._net.after(0.2, self._tick)

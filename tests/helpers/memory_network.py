@@ -16,7 +16,7 @@ from h2sync.plan.compile import make_manifest
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.running import Answer, Notice
 from h2sync.wire.messages.topics import Topics
-from studies import CAR
+from helpers.studies import CAR
 
 COORDINATOR = "(coordinator)"
 TOPICS = Topics("demo")
@@ -66,7 +66,7 @@ class Node:
         self.backlog = None
 
 
-class World:
+class MemoryNetwork:
     """Messages take `latency`, and are lost, doubled or overtaken with the given probabilities."""
 
     def __init__(self, manifest, seed=0, *, loss=0, double=0, overtake=0, latency=1e-3, drift=0):

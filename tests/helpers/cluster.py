@@ -5,7 +5,7 @@ import re
 import subprocess
 import time
 
-from support import DEADLINE, ROOT, Mosquitto, free_port, program, wait_for_port
+from helpers.support import DEADLINE, ROOT, Mosquitto, free_port, program, wait_for_port
 
 
 def manual_block(language):

@@ -11,7 +11,7 @@ import aiomqtt
 import pytest
 
 from h2sync import api
-from support import H2SYNC, eventually, free_port, program, wait_for_port, write
+from helpers.support import H2SYNC, eventually, free_port, program, wait_for_port, write
 
 
 def shell(*command, **options):

@@ -4,25 +4,25 @@ from concurrent.futures import Future
 
 from h2sync.coordinator.snapshot import Snapshot
 from h2sync.wire.transport.failover import Meeting
-from world import COORDINATOR, World
+from helpers.memory_network import COORDINATOR, MemoryNetwork
 
 
 class Disk:
     """A write takes a while. One that the power interrupts has happened wholly or not at all."""
 
-    def __init__(self, world):
-        self._world, self._content, self._writing = world, None, None
+    def __init__(self, net):
+        self._net, self._content, self._writing = net, None, None
 
     def read(self):
         return self._content and Snapshot.decode(self._content)
 
     def write(self, snapshot):
         self._writing = job = snapshot and snapshot.encode(), Future()
-        self._world.after(self._world.random.uniform(0, 0.1), self._finish, job)
+        self._net.after(self._net.random.uniform(0, 0.1), self._finish, job)
         return job[1]
 
     def interrupt(self):
-        if self._writing and self._world.random.random() < 0.5:
+        if self._writing and self._net.random.random() < 0.5:
             self._content = self._writing[0]
         self._writing = None
 
@@ -32,7 +32,7 @@ class Disk:
             job[1].set_result(None)
 
 
-class WorldWithFallback(World):
+class NetworkWithFallback(MemoryNetwork):
     """Each process has the real `Meeting`, and is connected to the broker that it chooses."""
 
     def __init__(self, *arguments, **options):

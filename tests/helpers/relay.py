@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from support import free_port
+from helpers.support import free_port
 
 
 class Relay:
