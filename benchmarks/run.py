@@ -16,7 +16,6 @@ import rings
 import runtime
 import simulation
 import sweep
-import turns
 import whole_runs
 
 import design
@@ -32,26 +31,15 @@ WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
 COST = "{} agents in 2 processes, time per delivered sample (µs)"
 BARE_C = "Lockstep, bare sockets in C (rounds/s)"
 DELAYED = "Lockstep, h2sync with delay 8 (rounds/s)"
-IN_TURNS = "Lockstep in turns, h2sync (rounds/s)"
-RELEASED = f"Lockstep in turns, h2sync at {whole_runs.release.COMMIT} (rounds/s)"
 LATTICE, WESTERN = "1,000-node lattice", f"{design.SOURCE}4,941-node grid"
-EUROPEAN, WESTERN_THEN = (
-    f"{design.SOURCE}9,241-node grid",
-    f"{WESTERN} at {whole_runs.release.COMMIT}",
-)
-MISSED = "Realtime at 1,000 Hz with delay {}, samples missed by {} (%)".format
+EUROPEAN = f"{design.SOURCE}9,241-node grid"
 PER_AGENT = "{}, time per agent (ms)".format
 RATIOS = simulation.RATIOS | {
     "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
     "h2sync to bare sockets in C": (OURS, BARE_C),
-    "h2sync to its first release": (IN_TURNS, RELEASED),
     "delay 8 to none": (DELAYED, OURS),
     "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
     "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
-    "time on the 4,941-node grid to the first release's": (
-        PER_AGENT(WESTERN),
-        PER_AGENT(WESTERN_THEN),
-    ),
     "time per agent at 4,941 to 1,000": (PER_AGENT(WESTERN), PER_AGENT(LATTICE)),
     "time per agent at 9,241 to 1,000": (PER_AGENT(EUROPEAN), PER_AGENT(LATTICE)),
     "h2sync to bare sockets": (OURS, BARE),
@@ -84,27 +72,9 @@ def lockstep():
     return figures | {HELICS: rings.rate("helics", rings.free_ports(32), 1000)}
 
 
-def beside_release():
-    with whole_runs.released() as release:
-        if not release:
-            return {}
-        figures = dict(zip((IN_TURNS, RELEASED), turns.rates({}, release), strict=True))
-        versions = [("h2sync", None), (whole_runs.release.COMMIT, release)]
-        with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
-            # With a delay of 4, a quiet machine misses too few samples to tell two versions apart.
-            for delay in (4, 2):
-                for name, variables in (*versions, *reversed(versions)) * 2:
-                    share = whole_runs.missed(broker.url, delay, variables)
-                    figures.setdefault(MISSED(delay, name), []).append(share)
-    return figures
-
-
 def grids():
     figures = under(LATTICE, whole_runs.packed(whole_runs.lattice()))
     figures |= under(WESTERN, whole_runs.packed(whole_runs.western_grid()))
-    with whole_runs.released() as release:
-        if release:
-            figures |= under(WESTERN_THEN, whole_runs.packed(whole_runs.western_grid(), release))
     return figures | under(EUROPEAN, whole_runs.packed(whole_runs.european_grid()))
 
 
@@ -143,7 +113,6 @@ def memory():
 # With how often each is repeated. The design benchmark repeats within itself.
 GROUPS = {
     "lockstep": (lockstep, 5),
-    "release": (beside_release, 3),
     "profile": (profile, 3),
     "realtime": (realtime, 5),
     "scale": (scale, 3),

@@ -1,19 +1,14 @@
-"""Times `simulate` beside scipy's `dlsim` on the same closed loop, and beside the first release.
+"""Times `simulate` beside scipy's `dlsim` on the same closed loop.
 
 Run it with `python benchmarks/simulation.py`, or with `--cpu` for CPU time on a busy machine. The
 times of `simulate` include the design and drawing the noise. `dlsim` is handed its noise.
 """
 
 import gc
-import json
 import logging
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
-from os import environ
-from pathlib import Path
 
 import numpy as np
 from scipy import signal
@@ -21,35 +16,18 @@ from scipy import signal
 from design import SOURCE, power_grid
 from h2sync.api import demo, design, load, simulate
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from promises import release
-
 STEPS = 100_000
 DLSIM = "dlsim, six-cycle with noise (steps/s)"
 OURS = "simulate, six-cycle with noise (steps/s)"
 TRACED = "simulate, the same with a trace (steps/s)"
 LOSSY = "simulate, the same with 20% loss (steps/s)"
-RELEASED = f"simulate at {release.COMMIT}, six-cycle with noise (steps/s)"
 GRID = f"simulate, design and 1,000 steps on the {SOURCE}9,241-node grid (s)"
-RELEASED_GRID = f"simulate at {release.COMMIT}, the same (s)"
 RATIOS = {
     "simulate to dlsim": (OURS, DLSIM),
     "simulate with a trace to without": (TRACED, OURS),
     "simulate with loss to without": (LOSSY, OURS),
     "simulate with loss to dlsim": (LOSSY, DLSIM),
-    f"simulate at {release.COMMIT} to dlsim": (RELEASED, DLSIM),
-    f"time on the 9,241-node grid to that of {release.COMMIT}": (GRID, RELEASED_GRID),
 }
-_TIMER = """
-import gc, json, sys, time
-from h2sync.api import demo, load, simulate
-simulate(demo())
-scenario, clock = load(json.load(sys.stdin)), getattr(time, sys.argv[1])
-gc.collect()
-began = clock()
-result = simulate(scenario)
-json.dump([clock() - began, list(result.x.values())], sys.stdout)
-"""
 
 
 def six_cycle():
@@ -79,20 +57,6 @@ def closed_loop(scenario):
     return (A, B, C, np.zeros((len(C), B.shape[1])), found.step), np.pad(x0, (0, len(x0)))
 
 
-def in_own_process(tables, clock, variables):
-    """The seconds that `simulate` takes, and its final states."""
-    done = subprocess.run(
-        [sys.executable, "-P", "-c", _TIMER, clock.__name__],
-        input=json.dumps(tables),
-        env=environ | variables,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert not variables or release.loaded_release(done.stderr, variables)
-    return json.loads(done.stdout)
-
-
 def difference(x, expected):
     return float(np.abs(np.subtract(x, expected)).max() / np.abs(expected).max())
 
@@ -107,7 +71,7 @@ def measure(clock=time.perf_counter):
     tables, figures = six_cycle(), {}
     scenario = load(tables)
     simulate(scenario.with_run(duration=10), trace=True)
-    figures[OURS], result = timed(simulate, scenario)
+    figures[OURS], _ = timed(simulate, scenario)
     figures[TRACED], traced = timed(simulate, scenario, trace=True)
     figures[LOSSY], _ = timed(simulate, load(tables | {"links": {"loss": 0.2}}))
     system, start = closed_loop(scenario)
@@ -115,19 +79,9 @@ def measure(clock=time.perf_counter):
     figures[DLSIM], (_, x, _) = timed(signal.dlsim, system, noise, x0=start)
     figures["simulate, difference from dlsim"] = difference(traced.trace.x.reshape(STEPS, -1), x)
 
-    large = grid()
-    figures[GRID], large_x = in_own_process(large, clock, {})
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            variables = release.unpack(Path(folder))
-        except release.NoHistoryError as error:
-            print(error, file=sys.stderr)
-            return figures
-        seconds, old_x = in_own_process(tables, clock, variables)
-        figures[RELEASED] = STEPS / seconds
-        figures[RELEASED_GRID], old_large_x = in_own_process(large, clock, variables)
-    apart = difference(list(result.x.values()), old_x), difference(large_x, old_large_x)
-    return figures | {f"simulate, difference from {release.COMMIT}": max(apart)}
+    large = load(grid())
+    figures[GRID] = STEPS / timed(simulate, large)[0]
+    return figures
 
 
 def main():
@@ -137,8 +91,7 @@ def main():
     for label in runs[0]:
         print(f"{label}: {statistics.median(run[label] for run in runs):,.3g}")
     for label, (above, below) in RATIOS.items():
-        if {above, below} <= runs[0].keys():
-            print(f"Ratio, {label}: {statistics.median(r[above] / r[below] for r in runs):.3g}")
+        print(f"Ratio, {label}: {statistics.median(r[above] / r[below] for r in runs):.3g}")
 
 
 if __name__ == "__main__":
