@@ -4,6 +4,10 @@
 Jiao, Trentelman and Camlibel, "A Suboptimality Approach to Distributed H2 Control by Dynamic
 Output Feedback".
 
+`designer` takes the checked input of `model`, gets gains from `synthesis`, and has `analysis` work
+out their figures, which `certificate` holds. `advice`, `report` and `curves` read a certificate,
+and `result` offers all of them as a `Design`. `moves` plans the motion of a reference or an offset.
+
 Calling this package, as in ``h2sync.design(scenario)``, designs a scenario. `h2sync.api.design` is
 that function, and describes its arguments.
 """
@@ -21,12 +25,12 @@ from .analysis.single_system import (
     single_bound,
     single_design,
 )
-from .certificate import Design
 from .designer import design
 from .model.fleet import TruePlant
 from .model.graph import Graph
 from .model.options import Options
 from .model.plant import Plant
+from .result import Design
 from .synthesis.riccati_gains import RiccatiDesign, riccati_design
 
 __all__ = [

@@ -1,41 +1,35 @@
 """Warnings about a design: what does not stop a run, but what its user would want to know."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import listing
 
-from .analysis.closed_loop import Coupled
+from .actual import Actual
+from .analysis.closed_loop import CoupledCosts
 from .analysis.modes import continuous_pencil, synchronises
+from .certificate import Certificate
 from .synthesis.directed_gains import Tuning
-from .synthesis.initial_gains import Recipe
+from .synthesis.initial_gains import GainSynthesis
 
-if TYPE_CHECKING:
-    from .actual import Actual
-    from .certificate import Design
-
-# Each is a ratio. In turn: the largest step to the step, J to the J without margins, J to the
-# floor, and the cost of a chain's last link to that of its second.
-_THIN = 1.2
-_COSTLY_MARGINS = 1.5
-_FAR_ABOVE_FLOOR = 10
-_AMPLIFYING = 2
+# The ratios at which a warning starts.
+_THIN = 1.2  # The largest step to the step.
+_COSTLY_MARGINS = 1.5  # J to the J without the margins σ and ε.
+_FAR_ABOVE_FLOOR = 10  # J to the floor.
+_AMPLIFYING = 2  # The cost of a chain's last link to that of its second.
 
 
-def warnings(design: Design) -> Iterator[str]:
-    """Those that follow from the certificate's figures."""
+def warnings(design: Certificate) -> Iterator[str]:
+    """The warnings that follow from the certificate's figures."""
     if design.uncovered and design.method != "none":
         yield (
             f"the certificate is that of the H2 controller on every agent, and does not cover this "
             f"run, as another controller runs on {listing(list(design.uncovered), 'agent')}"
         )
-    if not design._needed:
+    if not design.in_use:
         return
     if design.growth > 0 and design.leader is not None:
         yield (
@@ -74,7 +68,7 @@ def warnings(design: Design) -> Iterator[str]:
             yield f"{met} actual network misses it: its sampled cost is {actual.sampled_cost:.8g}"
 
 
-def _why_not_stable(design: Design, actual: Actual) -> str:
+def _why_not_stable(design: Certificate, actual: Actual) -> str:
     network = actual._network
     if actual.max_loss is not None:
         cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
@@ -101,42 +95,44 @@ def _why_not_stable(design: Design, actual: Actual) -> str:
     )
 
 
-def _little_margin(design: Design) -> bool:
+def _little_margin(design: Certificate) -> bool:
     # Every run asks, and a few stability tests usually spare it the search for the largest step.
-    nearby = (replace(design._loop, step=share * design.step) for share in (_THIN, 1.1, 0.7))
-    if all(loop.stable(design._network.values) for loop in nearby):
+    nearby = (replace(design.loop, step=share * design.step) for share in (_THIN, 1.1, 0.7))
+    if all(loop.stable(design.topology.values) for loop in nearby):
         return False
     return design.max_step is not None and design.max_step < _THIN * design.step
 
 
-def on_the_cost(design: Design, recipe: Recipe) -> Iterator[str]:
-    """Those that take further costs to find. One cause of a high J is enough."""
+def on_the_cost(design: Certificate, synthesis: GainSynthesis) -> Iterator[str]:
+    """The warnings that take further costs to find. One cause of a high J is enough."""
     if design.graph is None:
         return
-    if design._network.enclosed:
+    if design.topology.enclosed:
         yield (
             "this directed graph is too large for its eigenvalues, so stability is judged on a "
             "region that holds them: lambda2, lambdaN and the margins err on the safe side"
         )
     if design.synchronises:
         if not design.graph.modal and design.cost is None:
-            possible = design._network.affordable(2 * len(design.G), asked=True)
+            possible = design.topology.affordable(2 * len(design.G), asked=True)
             yield (
                 "J was not computed, as this directed graph is too large. The gains synchronise, "
                 "but only J would show whether disturbances grow along a chain (string "
                 "instability): " + ("use `h2sync design --exact`" if possible else "try a part")
             )
-        found = list(filter(None, [_costly_margins(design, recipe), _string_instability(design)]))
+        found = list(
+            filter(None, [_costly_margins(design, synthesis), _string_instability(design)])
+        )
         yield from found or filter(None, [_far_above_floor(design)])
 
 
-def _costly_margins(design: Design, recipe: Recipe) -> str | None:
-    plant, network, options = design._loop.plant, design._network, recipe.options
+def _costly_margins(design: Certificate, synthesis: GainSynthesis) -> str | None:
+    plant, topology, options = design.loop.plant, design.topology, synthesis.options
     near_floor = design.cost is not None and design.cost < _COSTLY_MARGINS * (design.floor or 0)
     if design.method == "given" or near_floor or not (options.sigma or options.epsilon):
         return None
-    exact = network.affordable(2 * len(plant.A)) if design.cost is not None else None
-    costs = exact or network.ends()
+    exact = topology.affordable(2 * len(plant.A)) if design.cost is not None else None
+    costs = exact or topology.ends()
     if not costs.affords(2 * len(plant.A), asked=False):
         return None
     # Without any margin a pole may stay on the axis. Then one that suits the weights will do.
@@ -144,14 +140,16 @@ def _costly_margins(design: Design, recipe: Recipe) -> str | None:
         float(f"{min(margin, 1e-3 * np.linalg.norm(root, 2) ** 2):.0e}") * 1e-3
         for margin, root in ((options.sigma, plant.C2), (options.epsilon, plant.E))
     )
-    # A tuning has bent to the margins, so the one that it started from may do far better without.
-    recipes = [recipe, *[replace(recipe, tuning=Tuning.sure(network.values))] * bool(recipe.tuning)]
+    # κ and ρ were tuned for these margins, so without them the untuned pair may do far better.
+    syntheses = [synthesis]
+    if synthesis.tuning:
+        syntheses.append(replace(synthesis, tuning=Tuning.safe(topology.values)))
     for sigma, epsilon in ((0.0, 0.0), suited):
         try:
-            gains = [each.with_margins(sigma, epsilon).gains(plant)[:2] for each in recipes]
+            gains = [each.with_margins(sigma, epsilon).gains(plant)[:2] for each in syntheses]
         except DesignError:
             continue
-        if not (gains := [pair for pair in gains if synchronises(plant, *pair, network.values)]):
+        if not (gains := [pair for pair in gains if synchronises(plant, *pair, topology.values)]):
             continue
         now = design.cost if exact and design.cost else costs.cost(plant, design.F, design.G)
         then = min(costs.cost(plant, *pair) for pair in gains)
@@ -166,10 +164,10 @@ def _costly_margins(design: Design, recipe: Recipe) -> str | None:
     return None
 
 
-def _string_instability(design: Design) -> str | None:
-    """Eigenvalues hide it: on a directed path all are 1, while J may grow exponentially."""
-    coupled, loop = design._network.costs, design._loop
-    if not isinstance(coupled, Coupled) or design.cost is None or coupled.depths.max() < 3:
+def _string_instability(design: Certificate) -> str | None:
+    """Eigenvalues miss this: on a directed path all are 1, while J may grow exponentially."""
+    coupled, loop = design.topology.costs, design.loop
+    if not isinstance(coupled, CoupledCosts) or design.cost is None or coupled.depths.max() < 3:
         return None
     pencils = {"cost": continuous_pencil(loop.plant, loop.F, loop.G)}
     if design.sampled_cost is not None:
@@ -189,7 +187,7 @@ def _string_instability(design: Design) -> str | None:
     return None
 
 
-def _far_above_floor(design: Design) -> str | None:
+def _far_above_floor(design: Certificate) -> str | None:
     if design.method == "refine" or not design.floor or design.cost is None:
         return None
     if design.cost < _FAR_ABOVE_FLOOR * design.floor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,10 +13,8 @@ from h2sync.common.arrays import Array
 from .actual import LAST_LOSS, certify, expected_cost
 from .analysis.sampled import SampledLoop
 from .analysis.true_network import TrueNetwork
+from .certificate import Certificate
 from .model.graph import Graph
-
-if TYPE_CHECKING:
-    from .certificate import Design
 
 _POINTS = 24
 _MOST_LOSSY_STATES = 500
@@ -41,7 +38,7 @@ class Curve:
         return replace(self, values=values, costs=np.array([cost(float(x)) for x in values]))
 
 
-def curves(design: Design, graph: Graph) -> list[Curve]:
+def curves(design: Certificate, graph: Graph) -> list[Curve]:
     loss = design.actual.loss if design.actual else 0.0
     found = [
         Curve("step", design.step, design.max_step),
@@ -53,38 +50,38 @@ def curves(design: Design, graph: Graph) -> list[Curve]:
     return [_by_step(design, found[0]), _by_delay(design, found[1]), _by_loss(design, graph, loss)]
 
 
-def _cost(design: Design, loop: SampledLoop) -> float:
-    if (costs := design._network.affordable(loop.size)) is None:
+def _cost(design: Certificate, loop: SampledLoop) -> float:
+    if (costs := design.topology.affordable(loop.size)) is None:
         return math.nan
-    return costs.sampled_cost(loop) if loop.stable(design._network.values) else math.inf
+    return costs.sampled_cost(loop) if loop.stable(design.topology.values) else math.inf
 
 
-def _by_step(design: Design, curve: Curve) -> Curve:
-    if design._network.affordable(design._loop.size) is None:
+def _by_step(design: Certificate, curve: Curve) -> Curve:
+    if design.topology.affordable(design.loop.size) is None:
         return replace(curve, note=_TOO_LARGE)
     last = 0.98 * curve.margin if curve.margin else 100 * design.step
     steps = np.union1d(
         np.geomspace(min(design.step, last / 30) / 2, last, _POINTS), np.linspace(last / 2, last, 8)
     )
-    return curve.through(steps, lambda step: _cost(design, replace(design._loop, step=step)))
+    return curve.through(steps, lambda step: _cost(design, replace(design.loop, step=step)))
 
 
-def _by_delay(design: Design, curve: Curve) -> Curve:
-    if design._network.affordable(design._loop.size) is None:
+def _by_delay(design: Certificate, curve: Curve) -> Curve:
+    if design.topology.affordable(design.loop.size) is None:
         return replace(curve, note=_TOO_LARGE)
     if curve.margin is None and not design.stable:
         return replace(curve, note="unstable at this step, even without delay")
     last = max(20, 2 * design.delay) if curve.margin is None else int(curve.margin)
     # Each step of delay adds states, so the curve may have to end before the margin.
-    while last and design._network.affordable(replace(design._loop, delay=last).size) is None:
+    while last and design.topology.affordable(replace(design.loop, delay=last).size) is None:
         last = last * 4 // 5
     delays = np.linspace(0, last, _POINTS).round()
     return curve.through(
-        delays, lambda delay: _cost(design, replace(design._loop, delay=int(delay)))
+        delays, lambda delay: _cost(design, replace(design.loop, delay=int(delay)))
     )
 
 
-def _by_loss(design: Design, graph: Graph, loss: float) -> Curve:
+def _by_loss(design: Certificate, graph: Graph, loss: float) -> Curve:
     curve, actual = Curve("loss", loss), design.actual
     timing = design.step, design.delay, design.missing
     nominal = TrueNetwork(design.plant, design.drift, graph, {}, design.F, design.G, *timing)

@@ -1,4 +1,4 @@
-"""What is left of a running network: whether its gains still do, and new ones if they do not."""
+"""A running network that has lost agents or links: whether its gains still work, and new ones."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,26 +12,25 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import listing
 
-from .analysis.closed_loop import Network
+from .analysis.closed_loop import Topology
 from .analysis.modes import stability_points, synchronises
 from .analysis.sampled import SampledLoop
-from .certificate import Design
 from .designer import design
-from .limits import QUICK_ONE_WAY_PART
+from .limits import QUICK_DIRECTED_PART
 from .model import connectivity
 from .model.edges import Edge
 from .model.graph import Graph
 from .model.integral import with_integrators
 from .model.options import Options, as_gains
 from .model.plant import Plant
-from .solvers.directed_spectrum import Enclosure
+from .result import Design
 from .solvers.linear_algebra import root_parts
 from .synthesis.directed_gains import Tuning
 from .synthesis.riccati_gains import riccati_design
 
 
 @dataclass(frozen=True)
-class Review:
+class Reassessment:
     """`design` has new gains, certified for what is left, or is None where the old ones stay."""
 
     warnings: list[str]
@@ -51,7 +50,7 @@ def review(
     step: float,
     delay: int,
     judge: bool = True,
-) -> Review:
+) -> Reassessment:
     """Judge F and G on the `agents` and `links` (sender, receiver, weight) that `graph` has left.
 
     The reference is not among those, as its samples are never lost. New gains must also be stable
@@ -63,7 +62,7 @@ def review(
     pins = [(agent, weight) for agent, weight in graph.pinned if agent in live]
     nodes = [*agents, *[connectivity.REFERENCE] * bool(pins)]
     if not nodes:
-        return Review([])
+        return Reassessment([])
     laplacian = connectivity.laplacian_of(
         nodes, [*links, *((connectivity.REFERENCE, *pin) for pin in pins)]
     )
@@ -71,19 +70,19 @@ def review(
     lost = (
         connectivity.unreached(nodes, laplacian, graph.source) if graph.source in nodes else agents
     )
-    warnings = list(_losses(graph, list(lost), roots))
+    warnings = list(_cut_off_warnings(graph, list(lost), roots))
     if not (judge and (links or pins)):
-        return Review(warnings)
+        return Reassessment(warnings)
 
     left = None
     if len(roots) == 1 and len(agents) > 1:
         left = Graph.from_edges(links, agents, directed=True, pinned=pins)
-        network = Network.of(left)
+        topology = Topology.of(left)
     else:
-        network = Network(stability_points(Enclosure.of(laplacian, QUICK_ONE_WAY_PART).points))
+        topology = Topology(stability_points(Enclosure.of(laplacian, QUICK_DIRECTED_PART).points))
     model = with_integrators(plant, options.drift)
 
-    def rate(F: Array, G: Array, on: Network) -> float:
+    def cost_on(F: Array, G: Array, on: Topology) -> float:
         """J; infinite if the loop is unstable, and 0 if it is stable and has no J."""
         stable = SampledLoop(model, F, G, step, delay).stable(on.values)
         if not (stable and synchronises(model, F, G, on.values)):
@@ -92,19 +91,19 @@ def review(
         return costs.cost(model, F, G) if costs else 0.0
 
     gamma, found, reason = options.gamma or math.inf, None, ""
-    old = best = rate(*as_gains(model, F, G), network)
+    old = best = cost_on(*as_gains(model, F, G), topology)
     if not old < gamma:
-        whole, chosen = Network(Network.of(graph).values), None
-        for gains in _candidates(model, options, np.concatenate([network.values, whole.values])):
-            if rate(*gains, whole) == 0 and (cost := rate(*gains, network)) < best:
+        whole, chosen = Topology(Topology.of(graph).values), None
+        for gains in _candidates(model, options, np.concatenate([topology.values, whole.values])):
+            if cost_on(*gains, whole) == 0 and (cost := cost_on(*gains, topology)) < best:
                 best, chosen = cost, gains
         if chosen is not None:
             given = Options(F=chosen[0], G=chosen[1], integral=options.integral)
             if left is None:
-                low, high = network.values[[0, -1]].real
+                low, high = topology.values[[0, -1]].real
                 given = replace(given, lambda2=low, lambdaN=high)
             found = design(plant, left, given, step=step, delay=delay)
-            found = replace(found, _network=network, synchronises=True, stable=True)
+            found = replace(found, topology=topology, synchronises=True, stable=True)
             why = "do not synchronise it" if math.isinf(old) else "miss γ on it"
             reason = f"new gains for the graph that is left, as the old {why}"
     if math.isinf(best):
@@ -113,10 +112,10 @@ def review(
         warnings.append(
             f"γ = {gamma:g} is no longer met: the graph that is left has J = {best:.6g}"
         )
-    return Review(warnings, found, reason)
+    return Reassessment(warnings, found, reason)
 
 
-def _losses(graph: Graph, lost: list[str], roots: list[list[str]]) -> Iterator[str]:
+def _cut_off_warnings(graph: Graph, lost: list[str], roots: list[list[str]]) -> Iterator[str]:
     """`lost` are the agents whom no leader or reference reaches."""
     if graph.source is not None and lost:
         whom = "the reference" if graph.pinned else f"the leader {graph.leader}"
@@ -137,14 +136,14 @@ def _losses(graph: Graph, lost: list[str], roots: list[list[str]]) -> Iterator[s
 
 
 def _candidates(model: Plant, options: Options, values: Array) -> Iterator[tuple[Array, Array]]:
-    """Gains that synchronise on all `values`, from brisk to gentle."""
+    """Gains that synchronise on all `values`, from high gain to low."""
     margins = {"sigma": options.sigma, "epsilon": options.epsilon}
     if np.isrealobj(values):
         with suppress(DesignError):
             found = riccati_design(model, values.min(), values.max(), **margins)
             yield found.F, found.G
-    sure = Tuning.sure(values)
+    safe = Tuning.safe(values)
     for power in (1, 0, -1, -2, -4):
         for share in (1, 0.55):
             with suppress(DesignError):
-                yield Tuning(share * sure.kappa, sure.rho * 10.0**power).gains(model, **margins)
+                yield Tuning(share * safe.kappa, safe.rho * 10.0**power).gains(model, **margins)

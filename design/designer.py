@@ -13,13 +13,12 @@ from h2sync.common.wording import brief
 
 from . import advice
 from .actual import RULES, certify, finite
-from .analysis.closed_loop import Coupled, Network
+from .analysis.closed_loop import CoupledCosts, Topology
 from .analysis.floor import network_floor
 from .analysis.margins import STEPS, default_step
 from .analysis.modes import synchronises
 from .analysis.sampled import SampledLoop, loop_size, refuse_long_loop
 from .analysis.true_network import TrueNetwork
-from .certificate import Design
 from .limits import MAX_REFINED_WHOLE, QUICK_SPECTRUM
 from .model.checks import as_delay, as_number
 from .model.fleet import TruePlant, as_fleet
@@ -27,7 +26,8 @@ from .model.graph import Graph
 from .model.integral import refuse_hidden_load, with_integrators
 from .model.options import Options
 from .model.plant import Plant
-from .synthesis.initial_gains import Recipe
+from .result import Design
+from .synthesis.initial_gains import GainSynthesis
 from .synthesis.refine import refine
 
 Progress = Callable[[str, float], None]
@@ -122,7 +122,7 @@ def design(
             f"there is no H2 design, so F and G are zero, and no figure is certified: {error}"
         )
     needed = not unused or step is None
-    found = replace(found, uncovered=others, _loss=float(loss), _rule=missing, _needed=needed)
+    found = replace(found, uncovered=others, loss=float(loss), rule=missing, in_use=needed)
     notes = list(graph.notes if graph else ())
     if graph is not None and (loss or true_plants) and not others:
         timing = found.step, delay, found.missing
@@ -148,48 +148,52 @@ def _nominal(
     model, refining = with_integrators(plant, options.drift), options.method == "refine"
     if refining:
         _refuse_long_refinement(model, graph, delay)
-    asked, recipe = bool(exact or refining), Recipe.of(graph, options, exact)
+    asked, synthesis = bool(exact or refining), GainSynthesis.of(graph, options, exact)
 
     # Asking for exact figures must change neither the gains nor the step that a run would take.
-    network = unasked = Network.of(graph) if graph else Network.between(recipe.low, recipe.high)
+    topology = unasked = (
+        Topology.of(graph) if graph else Topology.between(synthesis.low, synthesis.high)
+    )
     if graph is not None and not graph.modal:
-        recipe = recipe.one_way(model, unasked, partial(report, "Tuning the gains"))
-    F, G, theorem = recipe.gains(model)
+        synthesis = synthesis.directed(model, unasked, partial(report, "Tuning the gains"))
+    F, G, theorem = synthesis.gains(model)
     floor = None if graph is None else network_floor(model, graph)
     if graph is not None and (asked or len(graph.agents) <= QUICK_SPECTRUM):
         report("Laplacian spectrum", 0.0)
-        network = Network.of(graph, asked) if asked else unasked
+        topology = Topology.of(graph, asked) if asked else unasked
         report("Laplacian spectrum", 1.0)
-    together = synchronises(model, F, G, network.values)
+    together = synchronises(model, F, G, topology.values)
 
     notes: list[str] = []
     loop = SampledLoop(model, F, G, step or 0.01, delay)
     if step is None and together:
         loop = _with_default_step(loop, unasked, notes)
     method = "riccati" if options.F is None else "given"
-    if refining and together and network.costs is not None:
+    if refining and together and topology.costs is not None:
         # Refined gains keep the range of λ that the user's bounds ask for.
-        guarded = network.values
-        if graph is not None and (recipe.low, recipe.high) != (graph.lambda2, graph.lambdaN):
-            guarded = np.union1d(guarded, Network.between(recipe.low, recipe.high).values)
+        guarded = topology.values
+        if graph is not None and (synthesis.low, synthesis.high) != (graph.lambda2, graph.lambdaN):
+            guarded = np.union1d(guarded, Topology.between(synthesis.low, synthesis.high).values)
         stage = partial(report, "Refining")
-        refined = refine(loop, network.costs, network.values, guarded, stage)
+        refined = refine(loop, topology.costs, topology.values, guarded, stage)
         stage(1.0)
-        if refined.stable(network.values):
+        if refined.stable(topology.values):
             loop, method, theorem = refined, "refine", None
         else:
             notes.append("refine found no gains that are stable at this step and delay")
-    stable = loop.stable(network.values)
+    stable = loop.stable(topology.values)
 
     cost = sampled_cost = None
-    if exact is not False and together and (costs := network.affordable(2 * len(G), asked)):
+    if exact is not False and together and (costs := topology.affordable(2 * len(G), asked)):
         cost = finite(costs.cost(model, loop.F, loop.G, partial(report, "Exact cost")))
         report("Exact cost", 1.0)
-    if exact is not False and stable and (costs := network.affordable(loop.size, asked)):
+    if exact is not False and stable and (costs := topology.affordable(loop.size, asked)):
         sampled_cost = finite(costs.sampled_cost(loop, partial(report, "Sampled cost")))
         report("Sampled cost", 1.0)
     # A run has to be stable on its own graph only, whatever range the gains were designed for.
-    ends = (graph.lambda2, graph.lambdaN) if graph and graph.modal else network.values[[0, -1]].real
+    ends = (
+        (graph.lambda2, graph.lambdaN) if graph and graph.modal else topology.values[[0, -1]].real
+    )
     found = Design(
         plant=plant,
         method=method,
@@ -208,12 +212,12 @@ def _nominal(
         sampled_cost=sampled_cost,
         synchronises=together,
         stable=stable,
-        _network=network,
-        _notes=tuple(notes),
+        topology=topology,
+        notes=tuple(notes),
         graph=graph,
         drift=options.drift,
     )
-    return found.with_notes(*advice.on_the_cost(found, recipe))
+    return found.with_notes(*advice.on_the_cost(found, synthesis))
 
 
 def _without_gains(plant: Plant, graph: Graph, step: float, delay: int) -> Design:
@@ -235,8 +239,8 @@ def _without_gains(plant: Plant, graph: Graph, step: float, delay: int) -> Desig
         sampled_cost=None,
         synchronises=False,
         stable=False,
-        _network=Network.between(graph.lambda2, graph.lambdaN),
-        _notes=(),
+        topology=Topology.between(graph.lambda2, graph.lambdaN),
+        notes=(),
         graph=graph,
     )
 
@@ -253,12 +257,12 @@ def _refuse_long_refinement(model: Plant, graph: Graph | None, delay: int) -> No
             )
 
 
-def _with_default_step(loop: SampledLoop, network: Network, notes: list[str]) -> SampledLoop:
+def _with_default_step(loop: SampledLoop, topology: Topology, notes: list[str]) -> SampledLoop:
     refuse_long_loop(loop.plant, loop.delay, "the choice of a step", "set run.step")
-    judges = network.affordable(loop.size) or network.ends()
+    costs = topology.affordable(loop.size) or topology.ends()
     # Real modes say little of how near a complex one is to instability, so it gets room.
-    unseen = np.iscomplexobj(network.values) and not isinstance(judges, Coupled)
-    step = default_step(loop, network.values, judges, room=10 if unseen else 1)
+    unseen = np.iscomplexobj(topology.values) and not isinstance(costs, CoupledCosts)
+    step = default_step(loop, topology.values, costs, room=10 if unseen else 1)
     if step is None:
         notes.append(
             f"no step down to {STEPS[-1]:g} s brings the sampled cost within 1% of J: "

@@ -1,4 +1,4 @@
-"""How the sampled loop's impulse responses die away."""
+"""The energy of the sampled loop's impulse responses, and how much of it comes late."""
 
 from collections.abc import Iterator
 
@@ -7,10 +7,10 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, SpecificationError
 
-from .analysis.closed_loop import Coupled
+from .analysis.closed_loop import CoupledCosts
 from .analysis.modes import Spectrum
 from .analysis.sampled import SampledLoop, refuse_long_loop
-from .certificate import Design
+from .certificate import Certificate
 from .limits import MAX_WHOLE
 from .model.graph import Graph
 from .model.integral import with_integrators
@@ -30,7 +30,7 @@ class Decay:
     With integral action it includes an impulse on each integrator, which sets μ(1) to √drift.
     """
 
-    def __init__(self, plant: Plant, graph: Graph, design: Design) -> None:
+    def __init__(self, plant: Plant, graph: Graph, design: Certificate) -> None:
         model = with_integrators(plant, design.drift)
         refuse_long_loop(model, design.delay, "measure", "use a longer step")
         self._step = design.step
@@ -66,7 +66,7 @@ def _whole(loop: SampledLoop, graph: Graph) -> _Stack:
             f"the sampled loop of this directed graph has {size:,} states, but measure has a "
             f"limit of {MAX_WHOLE:,}: use fewer agents, or a shorter run.delay"
         )
-    coupled = Coupled.of(graph)
+    coupled = CoupledCosts.of(graph)
     change, W, C = coupled.matrices(loop.pencil())
     if not (equation := Lyapunov(change, sampled=True)).stable:
         raise SpecificationError(_NO_COST)

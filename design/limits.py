@@ -12,10 +12,10 @@ QUICK_SPECTRUM = 2_000
 QUICK_WORK = 3e8
 """Distinct modes times the cube of one mode's states, up to which a cost is computed unasked."""
 
-MAX_ONE_WAY_PART = 5_000
+MAX_DIRECTED_PART = 5_000
 """Agents in one strongly connected part of a directed graph, for its eigenvalues."""
 
-QUICK_ONE_WAY_PART = 1_000
+QUICK_DIRECTED_PART = 1_000
 """The same, unasked. A larger part is judged on a region that holds its eigenvalues."""
 
 MAX_WHOLE = 4_000

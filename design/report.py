@@ -1,11 +1,9 @@
-"""A design in words, for the terminal and for notebooks alike."""
-
-from __future__ import annotations
+"""A certificate in words: its table, for terminals and notebooks, and the reasons for a refusal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import ROUND_FLOOR, Context
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +11,9 @@ from h2sync.common.html import table
 from h2sync.common.wording import counted, listing
 
 from .actual import LAST_LOSS, Actual
+from .certificate import Certificate
 from .model.graph import Graph
 from .solvers.stability import hurwitz
-
-if TYPE_CHECKING:
-    from .certificate import Design
 
 _METHODS = {
     "riccati": "Riccati design",
@@ -62,7 +58,7 @@ class Row(NamedTuple):
     tone: str = ""
 
 
-def title(design: Design) -> tuple[str, str]:
+def title(design: Certificate) -> tuple[str, str]:
     """The heading, and the rest of its line."""
     subject = "any graph" if design.agents is None else f"{design.agents:,} agents"
     part = "Re λ" if design.graph is not None and not design.graph.modal else "λ"
@@ -72,7 +68,7 @@ def title(design: Design) -> tuple[str, str]:
     return f"{_METHODS[design.method]} for {subject}", spectrum
 
 
-def rows(design: Design) -> Iterator[Row]:
+def rows(design: Certificate) -> Iterator[Row]:
     if design.graph is not None:
         yield from _graph_rows(design.graph)
     if design.method == "none":
@@ -87,9 +83,9 @@ def rows(design: Design) -> Iterator[Row]:
         yield from _actual_rows(design.actual)
 
 
-def html(design: Design) -> str:
+def html(design: Certificate, warnings: Iterable[str]) -> str:
     cells = [(row.label, row.value, _MEANINGS[row.label]) for row in rows(design)]
-    notes = [f"Warning: {warning}" for warning in design.warnings]
+    notes = [f"Warning: {warning}" for warning in warnings]
     return table(cells, title="".join(title(design)), notes=notes)
 
 
@@ -110,10 +106,10 @@ def _graph_rows(graph: Graph) -> Iterator[Row]:
         yield Row("follows", f"the leader {graph.leader}, which hears nobody")
 
 
-def _cost_rows(design: Design) -> Iterator[Row]:
+def _cost_rows(design: Certificate) -> Iterator[Row]:
     skipped = "not computed (`h2sync design --exact` does)" if design.agents else "needs a graph"
-    one_way = design.graph is not None and not design.graph.modal
-    if one_way and not design._network.affordable(2 * len(design.G), asked=True):
+    directed = design.graph is not None and not design.graph.modal
+    if directed and not design.topology.affordable(2 * len(design.G), asked=True):
         skipped = "not computed: the graph is too large"
     if design.floor is not None:
         yield Row("floor", f"{design.floor:.8g}")
@@ -134,7 +130,7 @@ def _cost_rows(design: Design) -> Iterator[Row]:
         yield Row("sampled cost", f"{cost or format(design.sampled_cost, '.8g')} {timing}")
 
 
-def _margin_rows(design: Design) -> Iterator[Row]:
+def _margin_rows(design: Certificate) -> Iterator[Row]:
     # None means "no limit" only where the loop is stable; elsewhere it means that nothing works.
     absent = "no limit" if design.stable else "none"
     if design.synchronises:
@@ -145,7 +141,7 @@ def _margin_rows(design: Design) -> Iterator[Row]:
         low, high = design.lambda_range
         span = f"λ > {low:.6g}" if high is None else f"{low:.6g} < λ < {high:.6g}"
         yield Row("synchronises", f"for {span}")
-    elif design._network.values.dtype.kind != "c":
+    elif design.topology.values.dtype.kind != "c":
         yield Row("synchronises", "for no λ", "red")
 
 
@@ -166,16 +162,17 @@ def _actual_rows(actual: Actual) -> Iterator[Row]:
         yield Row("leaves out", "; ".join(actual.leaves_out))
 
 
-def why_apart(design: Design) -> str:
-    model = design._loop.plant
+def why_apart(design: Certificate) -> str:
+    """The refusal of gains that do not synchronise the agents."""
+    model = design.loop.plant
     if not hurwitz(model.A - design.G @ model.C1):
         cause = "A − G·C1 is not Hurwitz, so the observer does not converge"
-    elif np.iscomplexobj(values := design._network.values):
+    elif np.iscomplexobj(values := design.topology.values):
         BF = model.B @ design.F
         worst = max(values, key=lambda value: np.linalg.eigvals(model.A + value * BF).real.max())
         cause = (
             f"A + λ·B·F is not Hurwitz for λ = {worst.real:.6g} ± {worst.imag:.6g}j, "
-            + ("where an eigenvalue may lie" if design._network.enclosed else "an eigenvalue")
+            + ("where an eigenvalue may lie" if design.topology.enclosed else "an eigenvalue")
             + " of this directed graph"
         )
     elif design.lambda_range is None:
@@ -197,7 +194,8 @@ def why_apart(design: Design) -> str:
     )
 
 
-def why_unstable(design: Design) -> str:
+def why_unstable(design: Certificate) -> str:
+    """The refusal of gains that synchronise, but not at this step and delay."""
     cures = []
     if design.max_step is not None:
         # Rounded down, so that the figure can be typed in as it stands.
@@ -213,7 +211,8 @@ def why_unstable(design: Design) -> str:
     )
 
 
-def why_missed(design: Design) -> str | None:
+def why_missed(design: Certificate) -> str | None:
+    """The refusal of gains that miss γ, or None if they do not."""
     target = f"design.gamma = {design.gamma or 0:.10g}"
     if design.verdict == "below_floor":
         return (

@@ -1,8 +1,12 @@
-"""The whole loop of a directed graph, which does not split into modes.
+"""The closed loop on a graph: the λ at which to judge its stability, and its costs.
 
-Give each agent a filter x̂ of its own state. Then w = L x̂, and each agent has the states of one
-mode, with L in the place of λ. The common motion goes by taking differences to one agent whose
-samples reach all. That keeps L block triangular, as an orthogonal basis would not.
+`Topology` holds both. The costs are a sum over modes where the graph splits into them, and else
+come from the whole loop.
+
+For the whole loop, give each agent a filter x̂ of its own state. Then w = L x̂, and each agent has
+the states of one mode, with L in the place of λ. Taking differences to one agent whose samples
+reach all, the root, removes the common motion. That keeps L block triangular, as an orthogonal
+basis would not.
 """
 
 import math
@@ -26,8 +30,10 @@ from .sampled import SampledLoop
 
 
 @dataclass(frozen=True, eq=False)
-class Coupled:
-    """L, the noise's covariance and J's weight, for the differences to the root.
+class CoupledCosts:
+    """The costs of a directed graph, whose loop does not split into modes.
+
+    L, the `noise` covariance and J's `weight` are those of the differences to the root.
 
     `ends` has two rows, the nodes of each pair that J counts; the root is the last node. `depths`
     says how many links from the root's part each pair's farther node is.
@@ -111,8 +117,8 @@ _PROBES = 33
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
-    """The costs of a graph that splits into modes. `Coupled` gives those of any other."""
+class ModalCosts:
+    """The costs of a graph that splits into modes. `CoupledCosts` gives those of any other."""
 
     spectrum: Spectrum
 
@@ -131,11 +137,11 @@ class Modes:
         return loop.cost(self.spectrum, report)
 
 
-Costs = Modes | Coupled
+Costs = ModalCosts | CoupledCosts
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Topology:
     """`values` are the λ at which stability is judged. `costs` is None beyond the limits.
 
     `enclosed` says that some of them are no eigenvalues, but the rim of a region that holds those.
@@ -156,17 +162,17 @@ class Network:
             if not (asked or len(graph.agents) <= QUICK_SPECTRUM):
                 return cls.between(graph.lambda2, graph.lambdaN)
             spectrum = Spectrum.of(graph.eigenvalues)
-            return cls(spectrum.values, Modes(spectrum))
-        enclosed = bool(graph._enclosure.rim.size) and not asked
-        values = stability_points(graph._enclosure.points if enclosed else graph.eigenvalues)
+            return cls(spectrum.values, ModalCosts(spectrum))
+        enclosed = bool(graph.enclosure.rim.size) and not asked
+        values = stability_points(graph.enclosure.points if enclosed else graph.eigenvalues)
         if np.isrealobj(values) and len(values) > QUICK_SPECTRUM and not asked:
             values = cls.between(values[0], values[-1]).values
-        costs = Coupled.of(graph) if 2 * len(graph.agents) <= MAX_WHOLE else None
+        costs = CoupledCosts.of(graph) if 2 * len(graph.agents) <= MAX_WHOLE else None
         return cls(values, costs, enclosed)
 
-    def ends(self) -> Modes:
+    def ends(self) -> ModalCosts:
         """Two modes that stand in for a cost that would take long."""
-        return Modes(Spectrum.of(self.values[[0, -1]].real))
+        return ModalCosts(Spectrum.of(self.values[[0, -1]].real))
 
     def affordable(self, size: int, asked: bool = False) -> Costs | None:
         return self.costs if self.costs and self.costs.affords(size, asked) else None

@@ -11,7 +11,7 @@ from ..model.plant import Plant
 from ..solvers.linear_algebra import unseen_subspace
 from ..solvers.riccati import stabilising_solution
 from ..solvers.stability import real_parts
-from .riccati_problem import Side
+from .riccati_problem import RiccatiProblem
 from .single_system import trace_bound
 
 
@@ -41,7 +41,10 @@ def optimal_cost(plant: Plant) -> float:
     >>> round(optimal_cost(Plant.from_matrices(A=0, B=1, C1=1)), 6)
     2.0
     """
-    control, estimation = Side.of(plant, control=True), Side.of(plant, control=False)
+    control, estimation = (
+        RiccatiProblem.of(plant, control=True),
+        RiccatiProblem.of(plant, control=False),
+    )
     control.refuse_hidden_mode(1e-14)
     estimation.refuse_hidden_mode(1e-14)
     # Where the limit is beyond double precision, extra damping gives a cost that is a little
@@ -57,18 +60,18 @@ def optimal_cost(plant: Plant) -> float:
     )
 
 
-def _limit(side: Side, damping: float) -> Array | None:
+def _limit(problem: RiccatiProblem, damping: float) -> Array | None:
     """The largest Riccati solution with no margin.
 
     It vanishes on modes that cost nothing and do not grow. Those on the imaginary axis would
     defeat the solver, so all of them are taken out first.
     """
-    A = side.A - side.B @ side.cross - damping * np.eye(len(side.A))
-    kept = _costly_subspace(A, side.free)
+    A = problem.A - problem.B @ problem.cross - damping * np.eye(len(problem.A))
+    kept = _costly_subspace(A, problem.free)
     if not kept.size:
         return np.zeros_like(A)
-    C = side.free @ kept
-    P = stabilising_solution(kept.T @ A @ kept, kept.T @ side.B, C.T @ C)
+    C = problem.free @ kept
+    P = stabilising_solution(kept.T @ A @ kept, kept.T @ problem.B, C.T @ C)
     return None if P is None else kept @ P @ kept.T
 
 

@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .closed_loop import Costs, Modes
+from .closed_loop import Costs, ModalCosts
 from .modes import Points, boundary
 from .sampled import SHORT_DELAY, SampledLoop
 
 STEPS = (1.0, *(float(f"{digit}e-{power}") for power in range(1, 10) for digit in (5, 2, 1)))
 
 
-def default_step(loop: SampledLoop, values: Points, judges: Costs, room: float = 1) -> float | None:
-    """The largest of STEPS within 1% of J on `judges`, and stable even at `room` times it."""
-    cost = judges.cost(loop.plant, loop.F, loop.G)
+def default_step(loop: SampledLoop, values: Points, costs: Costs, room: float = 1) -> float | None:
+    """The largest of STEPS that costs within 1% of J, and is stable even at `room` times it."""
+    cost = costs.cost(loop.plant, loop.F, loop.G)
     # Modes are cheap to judge one by one, and there may be thousands. A whole loop is not.
-    first = values[[0, -1]] if isinstance(judges, Modes) else values
+    first = values[[0, -1]] if isinstance(costs, ModalCosts) else values
     for step in STEPS:
         trial = replace(loop, step=step)
         if (
             trial.stable(first)
-            and abs(judges.sampled_cost(trial) - cost) <= 0.01 * cost
+            and abs(costs.sampled_cost(trial) - cost) <= 0.01 * cost
             and all(replace(loop, step=each).stable(values) for each in {step, room * step})
         ):
             return step
@@ -33,15 +33,15 @@ def max_step(loop: SampledLoop, values: Points) -> float | None:
 
     It is infinite if they never do, and None if rounding hides every stable step.
     """
-    # The two ends nearly always decide, so the other modes only join when they object.
-    judges = np.unique(values[[0, -1]])
-    while (step := _first_loss(loop, judges)) is not None:
-        trials = [step] if math.isfinite(step) else _scan(loop, judges)[::8]
+    # The least and greatest λ nearly always decide. Another is added only if it is unstable there.
+    deciding = np.unique(values[[0, -1]])
+    while (step := _first_unstable_step(loop, deciding)) is not None:
+        trials = [step] if math.isfinite(step) else _scan(loop, deciding)[::8]
         stable = np.all([replace(loop, step=h).stable_modes(values) for h in trials], axis=0)
-        objectors = np.setdiff1d(values[~stable], judges)
-        if not objectors.size:
+        unstable = np.setdiff1d(values[~stable], deciding)
+        if not unstable.size:
             break
-        judges = np.union1d(judges, objectors[[0, len(objectors) // 2, -1]])
+        deciding = np.union1d(deciding, unstable[[0, len(unstable) // 2, -1]])
     return step
 
 
@@ -55,7 +55,7 @@ def _scan(loop: SampledLoop, values: Points) -> list[float]:
     return [shortest * 1.2**k for k in range(math.ceil(math.log(longest / shortest, 1.2)))]
 
 
-def _first_loss(loop: SampledLoop, values: Points) -> float | None:
+def _first_unstable_step(loop: SampledLoop, values: Points) -> float | None:
     def works(step: float) -> bool:
         return replace(loop, step=step).stable(values)
 

@@ -14,7 +14,7 @@ from h2sync.common.errors import DesignError
 from ..model.checks import as_number
 from ..model.options import as_feedback, as_gains
 from ..model.plant import Plant
-from ..solvers.directed_spectrum import OneWayEigenvalues
+from ..solvers.directed_spectrum import DirectedEigenvalues
 from ..solvers.lyapunov import solve_continuous
 from ..solvers.stability import Flags, batches, hurwitz
 from .single_system import observer, trace_bound
@@ -36,7 +36,7 @@ class Spectrum:
         # A general solver gives a symmetric matrix's a complex type, and rounding in the imaginary
         # parts.
         turns = np.iscomplexobj(given) and np.any(abs(given.imag) > 1e-9 * abs(given.real))
-        if turns or isinstance(eigenvalues, OneWayEigenvalues):
+        if turns or isinstance(eigenvalues, DirectedEigenvalues):
             raise DesignError(
                 "these are the eigenvalues of a directed graph, whose cost is no sum over them: "
                 "use design(plant, graph, Options(F=F, G=G))"

@@ -15,7 +15,7 @@ from ..solvers.stability import ROUNDING, balancing
 
 
 @dataclass(frozen=True)
-class Side:
+class RiccatiProblem:
     """The control problem, or the filter problem transposed, with its input scaled to R = I.
 
     For the input v = unscale⁻¹ u the cost is |free x|² + |v + cross x|².

@@ -1,4 +1,4 @@
-"""One system on its own: Lemma 3 and Theorem 4."""
+"""One system on its own: Proposition 2, Lemma 3 and Theorem 4."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..model.options import as_feedback
 from ..model.plant import Plant
 from ..solvers.lyapunov import solve_continuous
 from ..solvers.stability import hurwitz
-from .riccati_problem import Side
+from .riccati_problem import RiccatiProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,9 @@ class SingleDesign:
 
 def observer(plant: Plant, epsilon: float) -> tuple[Array, Array]:
     """Q, and G = (Q C1ᵀ + E D1ᵀ) V⁻¹ with V = D1 D1ᵀ."""
-    Q, gain = Side.of(plant, control=False).optimum(as_number("design.epsilon", epsilon, zero=True))
+    Q, gain = RiccatiProblem.of(plant, control=False).optimum(
+        as_number("design.epsilon", epsilon, zero=True)
+    )
     return Q, frozen(gain.T)
 
 
@@ -89,7 +91,9 @@ def single_design(plant: Plant, *, sigma: float = 1e-3, epsilon: float = 1e-3) -
     >>> round(single_design(Plant.from_matrices(A=0, B=1, C1=1)).bound, 3)
     2.002
     """
-    P, gain = Side.of(plant, control=True).optimum(as_number("design.sigma", sigma, zero=True))
+    P, gain = RiccatiProblem.of(plant, control=True).optimum(
+        as_number("design.sigma", sigma, zero=True)
+    )
     Q, G = observer(plant, epsilon)
     return SingleDesign(frozen(-gain), G, P, Q, trace_bound(plant, G, P, Q))
 

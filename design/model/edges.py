@@ -1,4 +1,4 @@
-"""Edge lists: checking one, and making one from a family."""
+"""Edge lists: checking one, and making one from a family or a matrix."""
 
 import itertools
 import math
@@ -14,6 +14,7 @@ from h2sync.common.errors import DesignError
 from h2sync.common.limits import AGENTS, EDGES, MAGNITUDE
 
 Edge = tuple[str, str, float]
+Entries = list[tuple[int, int, float]]
 
 _FAMILIES = ("cycle", "path", "star", "complete", "grid")
 
@@ -128,9 +129,6 @@ def family_edges(name: str, size: Any) -> tuple[int, list[tuple[int, int]]]:
         across = [(agent, agent + 1) for agent in ids if agent % columns]
         return count, sorted(across + [(agent, agent + columns) for agent in ids[:-columns]])
     return count, [*itertools.pairwise(ids), *([(count, 1)] if name == "cycle" else [])]
-
-
-Entries = list[tuple[int, int, float]]
 
 
 def matrix_edges(

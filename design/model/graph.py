@@ -12,9 +12,9 @@ from scipy import sparse
 from h2sync.common.errors import DesignError
 from h2sync.common.wording import brief, counted, listing
 
-from ..limits import MAX_ONE_WAY_PART, QUICK_ONE_WAY_PART, QUICK_SPECTRUM
+from ..limits import MAX_DIRECTED_PART, QUICK_DIRECTED_PART, QUICK_SPECTRUM
 from ..solvers import spectrum as _spectrum
-from ..solvers.directed_spectrum import Enclosure, OneWayEigenvalues
+from ..solvers.directed_spectrum import DirectedEigenvalues, Enclosure
 from . import connectivity
 from .connectivity import REFERENCE
 from .edges import Edge, as_edge, clean, family_edges, matrix_edges
@@ -338,8 +338,8 @@ class Graph:
         return not self.directed or not (self._followers != self._followers.T).nnz
 
     @cached_property
-    def _enclosure(self) -> Enclosure:
-        return Enclosure.of(self.node_laplacian, QUICK_ONE_WAY_PART)
+    def enclosure(self) -> Enclosure:
+        return Enclosure.of(self.node_laplacian, QUICK_DIRECTED_PART)
 
     @cached_property
     def eigenvalues(self) -> NDArray[Any]:
@@ -349,20 +349,20 @@ class Graph:
         """
         if self.modal:
             return _spectrum.full_spectrum(self._followers, grounded=self.source is not None)
-        if not self._enclosure.rim.size:
-            return self._enclosure.found.view(OneWayEigenvalues)
-        if (whole := Enclosure.of(self.node_laplacian, MAX_ONE_WAY_PART)).rim.size:
+        if not self.enclosure.rim.size:
+            return self.enclosure.found.view(DirectedEigenvalues)
+        if (whole := Enclosure.of(self.node_laplacian, MAX_DIRECTED_PART)).rim.size:
             raise DesignError(
-                f"graph has a strongly connected part of more than {MAX_ONE_WAY_PART:,} agents, "
+                f"graph has a strongly connected part of more than {MAX_DIRECTED_PART:,} agents, "
                 "the limit for the eigenvalues of a directed graph: do without exact figures"
             )
-        return whole.found.view(OneWayEigenvalues)
+        return whole.found.view(DirectedEigenvalues)
 
     @cached_property
     def lambda2(self) -> float:
         """The least real part of `eigenvalues`; a lower bound for a large directed graph."""
         if not self.modal:
-            return float(self._enclosure.points[0].real)
+            return float(self.enclosure.points[0].real)
         if len(self.agents) <= QUICK_SPECTRUM:
             return float(self.eigenvalues[0])
         # On a complete graph the two are equal, and rounding could put them out of order.
@@ -373,7 +373,7 @@ class Graph:
     def lambdaN(self) -> float:
         """The greatest real part of `eigenvalues`; an upper bound for a large directed graph."""
         if not self.modal:
-            return float(self._enclosure.points[-1].real)
+            return float(self.enclosure.points[-1].real)
         if len(self.agents) <= QUICK_SPECTRUM:
             return float(self.eigenvalues[-1])
         return _spectrum.largest(self._followers)

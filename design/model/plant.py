@@ -1,4 +1,4 @@
-"""One agent's model."""
+"""One agent's model, and the names of its signals."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +17,8 @@ from .checks import weight_root
 from .conversions import realise, sample_time, to_continuous, unpack
 
 Given = Iterable[str] | None
-_LONGEST = 64
+_MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
+_LONGEST_NAME = 64
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Names:
     @classmethod
     def of(cls, states: Given, inputs: Given, outputs: Given) -> Self:
         return cls(
-            _checked("states", states), _checked("inputs", inputs), _checked("outputs", outputs)
+            _as_names("states", states), _as_names("inputs", inputs), _as_names("outputs", outputs)
         )
 
     def check_sizes(self, states: int, inputs: int, outputs: int) -> None:
@@ -43,7 +44,7 @@ class Names:
                 )
 
 
-def _checked(key: str, given: Given) -> tuple[str, ...]:
+def _as_names(key: str, given: Given) -> tuple[str, ...]:
     if given is None:
         return ()
     listed = [given] if isinstance(given, str) else given
@@ -53,8 +54,10 @@ def _checked(key: str, given: Given) -> tuple[str, ...]:
     for name in names:
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
             raise DesignError(f"plant.{key} has {brief(name)}: a name must be one line of text")
-        if len(name) > _LONGEST:
-            raise DesignError(f"plant.{key} has {brief(name)}: use at most {_LONGEST} characters")
+        if len(name) > _LONGEST_NAME:
+            raise DesignError(
+                f"plant.{key} has {brief(name)}: use at most {_LONGEST_NAME} characters"
+            )
     for name, count in Counter(names).items():
         if count > 1:
             raise DesignError(f"plant.{key} has {brief(name)} twice: give each its own name")
@@ -89,7 +92,6 @@ def channel_names(
     )
 
 
-_MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
 _NO_NAMES = Names()
 
 

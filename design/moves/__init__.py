@@ -1,1 +1,5 @@
-"""Least-effort motion of the nominal model: to a target, through rows, or to a new offset."""
+"""Least-effort motion of the nominal model: to a target, through rows, or to a new offset.
+
+`least_effort` plans a move as a few segments, each of which gives its input in closed form.
+`segments` evaluates them at any step without running through the steps before it.
+"""

@@ -1,6 +1,6 @@
 """A move: through some rows with the least Σ|u|², and then held at the last of them.
 
-The least-effort way through conditions at knots, solved for all knots at once.
+It is solved for all knots at once, as one sparse linear system.
 
 Between two knots the best input is Γᵀ (Φᵀ)^j λ, and it moves the state by the Gramian times λ. The
 states at the knots stay unknowns, so nothing is ever carried through more than one segment. That is
@@ -24,9 +24,19 @@ from .segments import SampledModel, Segment, Steps, endless_segment
 _WEAK = 1e-14
 _REFINEMENTS = 30
 _EPSILON = float(np.finfo(np.float64).eps)
+_RANK = 1e-10
+
+SEGMENTS = 200_000
+_ENTRIES = 20_000_000
+"""Segments times the square of the number of states: about the size of the equations."""
+
+_GROWTH = 2.0
+"""Within one segment, no mode grows by more than e to this power."""
+_EXACT, _TOLERATED = 1e-11, 1e-6
+_FEW_SEGMENTS = 2_000
 
 
-class Way(NamedTuple):
+class KnotSolution(NamedTuple):
     """The state at the end of each segment, and each segment's costate.
 
     `error` is how far the inputs fall short of these states, relative to what is asked of them.
@@ -39,8 +49,8 @@ class Way(NamedTuple):
 
 def solve_knots(
     model: SampledModel, x0: Array, push: Array, lengths: Steps, rows: Any, values: Array
-) -> Way:
-    """The way from x0, by segments of these lengths, whose stacked states X have rows·X = values.
+) -> KnotSolution:
+    """The motion from x0, in segments of these lengths, whose states X have rows·X = values.
 
     `rows` is sparse and has full rank. The constant input `push` acts as well, and costs nothing.
     """
@@ -82,7 +92,7 @@ def solve_knots(
     size = max(np.abs(asked * weight).max(), 1e-300)
     error = float((np.maximum(short - rounding, 0) * weight).max() / size)
     states[np.abs(states * weight) <= 1e-13 * size] = 0
-    return Way(states.reshape(count, n) * scale, costates.reshape(count, n) / scale, error)
+    return KnotSolution(states.reshape(count, n) * scale, costates.reshape(count, n) / scale, error)
 
 
 def _reach(model: SampledModel, steps: int) -> Array:
@@ -112,14 +122,11 @@ def _blocks(blocks: Array, below: int) -> Any:
     return matrix
 
 
-_RANK = 1e-10
-
-
 class UnholdableError(DesignError):
     """No constant input keeps the named states at their values."""
 
 
-class Holding:
+class HoldConditions:
     """The conditions `rows`·x = `values` under which the `named` states can stay at `wanted`.
 
     They stay if ẋ is a motion that never shows in them. It must not grow either: else a cart
@@ -202,16 +209,6 @@ def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-LEGS = 200_000
-_ENTRIES = 20_000_000
-"""Segments times the square of the number of states: about the size of the equations."""
-
-_GROWTH = 2.0
-"""Within one segment, no mode grows by more than e to this power."""
-_EXACT, _TOLERATED = 1e-11, 1e-6
-_FEW_LEGS = 2_000
-
-
 class UnreachableError(DesignError):
     """No input takes the named states through the rows at their steps."""
 
@@ -230,12 +227,12 @@ def least_effort(
     The last segment is endless, and keeps them there. The constant input `push` acts throughout,
     beside the segments' own. It raises `UnholdableError` or `UnreachableError`.
     """
-    holding = Holding(model, named, values[-1])
+    holding = HoldConditions(model, named, values[-1])
     ends = np.array(steps, dtype=np.int64)
     gaps = np.diff(ends, prepend=first)
     rate = model.rates[0] * model.step if model.rates else 0.0
     needed = np.clip(np.ceil(gaps * rate / _GROWTH), 1, gaps)
-    most = min(LEGS, _ENTRIES // len(x0) ** 2)
+    most = min(SEGMENTS, _ENTRIES // len(x0) ** 2)
     if needed.sum() > most:
         cure = "make it shorter, as an unstable plant needs many" if rate else "use fewer rows"
         raise DesignError(
@@ -243,30 +240,32 @@ def least_effort(
         )
 
     # Shorter segments lose fewer digits, where an input reaches a state only through many others.
-    best: tuple[Steps, Way] | None = None
+    best: tuple[Steps, KnotSolution] | None = None
     for finer in (1, 4, 16):
         pieces = np.minimum(finer * needed.astype(np.int64), gaps)
-        if best is not None and (best[1].error <= _EXACT or pieces.sum() > min(most, _FEW_LEGS)):
+        if best is not None and (
+            best[1].error <= _EXACT or pieces.sum() > min(most, _FEW_SEGMENTS)
+        ):
             break
         lengths = _split(gaps, pieces)
         rows = _conditions(holding, named, np.cumsum(pieces) - 1)
         wanted = np.concatenate([values[:-1].ravel(), holding.values])
         with np.errstate(all="ignore"):
             try:
-                way = solve_knots(model, x0, push, lengths, rows, wanted)
+                solution = solve_knots(model, x0, push, lengths, rows, wanted)
             except RuntimeError:  # The factorisation met an exact zero, or an overflow.
                 continue
-        if np.isfinite(way.error) and (best is None or way.error < best[1].error):
-            best = first + np.cumsum(lengths), way
+        if np.isfinite(solution.error) and (best is None or solution.error < best[1].error):
+            best = first + np.cumsum(lengths), solution
     if best is None or best[1].error > _TOLERATED:
         raise UnreachableError
 
-    knots, way = best
-    states = np.vstack([x0, way.states])
+    knots, solution = best
+    states = np.vstack([x0, solution.states])
     states[1 + np.searchsorted(knots, ends)[:, None], list(named)] = values
     drifts = (states[:-1] @ model.A.T + model.B @ push) @ model.S.T
     firsts, none = [first, *knots.tolist()], [0.0] * len(push)
-    columns = firsts, states.tolist(), drifts.tolist(), firsts[1:], way.costates.tolist()
+    columns = firsts, states.tolist(), drifts.tolist(), firsts[1:], solution.costates.tolist()
     segments = [
         Segment(start, x, none, drift, end, costate)
         for start, x, drift, end, costate in zip(*columns, strict=False)
@@ -281,7 +280,9 @@ def _split(gaps: Steps, pieces: Steps) -> Steps:
     return np.repeat(gaps // pieces, pieces) + (place < np.repeat(gaps % pieces, pieces))
 
 
-def _conditions(holding: Holding, named: Sequence[int], segments: Steps) -> "sparse.csr_array":
+def _conditions(
+    holding: HoldConditions, named: Sequence[int], segments: Steps
+) -> "sparse.csr_array":
     """The rows that pick the named states at the ends of these segments, and hold at the last."""
     n = holding.rows.shape[1]
     picked = (segments[:-1, None] * n + np.array(named)).ravel()

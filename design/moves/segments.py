@@ -14,6 +14,9 @@ from h2sync.common.arrays import Array
 from ..analysis.sampled import discretise
 from ..solvers.stability import balancing, real_parts
 
+Steps = NDArray[np.int64]
+_ROUNDING = 1e-13
+
 
 class Span(NamedTuple):
     """K steps of x⁺ = Φ x + Γ u + f. They give `power`·x + `total`·f + `gramian`·λ, for a
@@ -91,10 +94,6 @@ class SampledModel:
     def calm_doublings(self) -> Doublings:
         """The spans of `calm`."""
         return Doublings(self.calm, np.zeros_like(self.Gamma))
-
-
-Steps = NDArray[np.int64]
-_ROUNDING = 1e-13
 
 
 class Segment(NamedTuple):

@@ -18,7 +18,7 @@ from .linear_algebra import root_parts, strong_parts
 Complex = NDArray[np.complex128]
 
 
-class OneWayEigenvalues(np.ndarray[Any, Any]):
+class DirectedEigenvalues(np.ndarray[Any, Any]):
     """Marks the eigenvalues of a graph that does not split into modes.
 
     A chain's are all real, so nothing else would show that a sum over them is not its cost.

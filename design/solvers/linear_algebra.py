@@ -1,8 +1,4 @@
-"""The strongly connected parts of a matrix, in which it is block triangular.
-
-Eigenvalues must be taken part by part. A chain of like parts is one Jordan block, whose
-eigenvalues no solver finds accurately from the whole matrix.
-"""
+"""A matrix's block triangular form, its exponential, and its unobservable subspace."""
 
 from graphlib import TopologicalSorter
 from typing import Any
@@ -18,7 +14,11 @@ Indices = NDArray[np.intp]
 
 
 def strong_parts(matrix: Any) -> list[Indices]:
-    """The rows of each part, in an order that makes the matrix block upper triangular."""
+    """The rows of each strongly connected part, ordered to make the matrix block upper triangular.
+
+    Eigenvalues must be taken part by part. A chain of like parts is one Jordan block, whose
+    eigenvalues no solver finds accurately from the whole matrix.
+    """
     parts, arrows = _condensed(matrix)
     sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(len(parts)), ()))
     for row, column in arrows.tolist():

@@ -1,4 +1,4 @@
-"""Lyapunov equations, for stacks of small matrices."""
+"""Lyapunov equations: for a stack of small matrices at once, and for one large matrix."""
 
 import warnings
 from functools import cached_property

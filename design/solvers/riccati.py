@@ -23,15 +23,15 @@ def stabilising_solution(A: Array, B: Array, W: Array) -> Array | None:
     W = (W + W.T) / 2
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        for guess, patience in _guesses(A, B, W):
+        for guess, iterations in _guesses(A, B, W):
             with suppress(ValueError, np.linalg.LinAlgError):
-                if (P := _polish(A, B, W, guess, patience)) is not None:
+                if (P := _newton(A, B, W, guess, iterations)) is not None:
                     return frozen(P)
     return None
 
 
 def _guesses(A: Array, B: Array, W: Array) -> Iterator[tuple[Array, int]]:
-    """Starting points, each with the Newton steps it deserves."""
+    """Starting points, each with the most Newton steps to take from it."""
     unit, length = np.eye(B.shape[1]), np.linalg.norm(B) or 1.0
     with suppress(ValueError, np.linalg.LinAlgError):
         yield np.asarray(linalg.solve_continuous_are(A, B, W, unit), dtype=np.float64), 10
@@ -45,9 +45,9 @@ def _guesses(A: Array, B: Array, W: Array) -> Iterator[tuple[Array, int]]:
             yield np.asarray(easy / length**2, dtype=np.float64), 200
 
 
-def _polish(A: Array, B: Array, W: Array, P: Array, patience: int) -> Array | None:
+def _newton(A: Array, B: Array, W: Array, P: Array, iterations: int) -> Array | None:
     best, least = None, _TOLERANCE
-    for _ in range(patience):
+    for _ in range(iterations):
         K = B.T @ P
         if not hurwitz(A - B @ K):
             break

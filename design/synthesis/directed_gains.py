@@ -14,25 +14,28 @@ import numpy as np
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.closed_loop import Coupled
+from ..analysis.closed_loop import CoupledCosts
 from ..analysis.modes import Points
-from ..analysis.riccati_problem import Side
+from ..analysis.riccati_problem import RiccatiProblem
 from ..analysis.single_system import observer
 from ..model.plant import Plant
 
-# How far the search may go from the sure gains, in powers of ten of κ and of ρ.
+# How far the search may go from the safe gains, in powers of ten of κ and of ρ.
 _REACH = ((-1.5, 2.0), (-6.0, 6.0))
-# J is flat towards high gain, which needs short steps. This share of J buys the gentlest gains.
+# J is flat towards high gain, which needs short steps. Within this share of the least J,
+# the lowest gains are taken.
 _CLOSE_ENOUGH = 5e-4
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """The κ and ρ of these gains."""
+
     kappa: float
     rho: float
 
     @classmethod
-    def sure(cls, values: Points) -> "Tuning":
+    def safe(cls, values: Points) -> "Tuning":
         """Twice the least κ that synchronises, and a ρ that spares the mode with the most gain."""
         low = float(values.real.min())
         return cls(1 / low, low / float(np.abs(values).max()))
@@ -41,15 +44,15 @@ class Tuning:
         return self.feedback(plant, sigma), observer(plant, epsilon)[1]
 
     def feedback(self, plant: Plant, sigma: float) -> Array:
-        side = Side.of(plant, control=True)
-        P = side.solve(plant.A, side.B, self.rho * plant.C2.T @ plant.C2, sigma)
-        return frozen(-self.kappa * side.unscale @ side.B.T @ P)
+        problem = RiccatiProblem.of(plant, control=True)
+        P = problem.solve(plant.A, problem.B, self.rho * plant.C2.T @ plant.C2, sigma)
+        return frozen(-self.kappa * problem.unscale @ problem.B.T @ P)
 
 
 def search(
     plant: Plant,
     start: Tuning,
-    coupled: Coupled,
+    coupled: CoupledCosts,
     sigma: float,
     epsilon: float,
     report: Callable[[float], None],

@@ -1,4 +1,4 @@
-"""The gains before any refinement: the given ones, or those of the recipe for the graph."""
+"""The gains before any refinement: the given ones, or the Riccati gains that suit the graph."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
-from ..analysis.closed_loop import Coupled, Network
+from ..analysis.closed_loop import CoupledCosts, Topology
 from ..model.graph import Graph
 from ..model.options import Options, as_gains
 from ..model.plant import Plant
@@ -15,8 +15,8 @@ from .riccati_gains import RiccatiDesign, riccati_design
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
-    """Theorem 7 for the eigenvalues from `low` to `high`, or else the `tuning` of one-way gains."""
+class GainSynthesis:
+    """Theorem 7 for the eigenvalues from `low` to `high`, or else a directed graph's `tuning`."""
 
     options: Options
     low: float
@@ -24,7 +24,7 @@ class Recipe:
     tuning: Tuning | None = None
 
     @classmethod
-    def of(cls, graph: Graph | None, options: Options, exact: bool | None) -> "Recipe":
+    def of(cls, graph: Graph | None, options: Options, exact: bool | None) -> "GainSynthesis":
         """The range of λ to design for: the user's bounds where given, else the graph's own."""
         low, high = options.lambda2, options.lambdaN
         if graph is None:
@@ -60,17 +60,19 @@ class Recipe:
         low, high = low or graph.lambda2, high or graph.lambdaN
         return cls(options, min(low, high), high)
 
-    def one_way(self, plant: Plant, network: Network, report: Callable[[float], None]) -> "Recipe":
-        """The recipe for a directed graph: tuned where J is quick, and else sure to synchronise."""
-        tuning, options = Tuning.sure(network.values), self.options
-        costs = network.affordable(2 * len(plant.A))
-        if isinstance(costs, Coupled) and options.F is None:
+    def directed(
+        self, plant: Plant, topology: Topology, report: Callable[[float], None]
+    ) -> "GainSynthesis":
+        """For a directed graph: κ and ρ are tuned where J is quick to compute, and else safe."""
+        tuning, options = Tuning.safe(topology.values), self.options
+        costs = topology.affordable(2 * len(plant.A))
+        if isinstance(costs, CoupledCosts) and options.F is None:
             tuning = search(plant, tuning, costs, options.sigma, options.epsilon, report)
             report(1.0)
         return replace(self, tuning=tuning)
 
-    def with_margins(self, sigma: float, epsilon: float) -> "Recipe":
-        """The same recipe with other margins, and without any given gains."""
+    def with_margins(self, sigma: float, epsilon: float) -> "GainSynthesis":
+        """The same with other margins, and without any given gains."""
         options = replace(self.options, sigma=sigma, epsilon=epsilon, F=None, G=None)
         return replace(self, options=options)
 

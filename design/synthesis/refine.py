@@ -6,142 +6,20 @@ The continuous J would not do: its minimum can lie at infinite gain, where no st
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.closed_loop import Costs, Coupled
-from ..analysis.modes import Points, Spectrum, synchronises
+from ..analysis.closed_loop import Costs, CoupledCosts
+from ..analysis.modes import Points, synchronises
 from ..analysis.sampled import SampledLoop
-from ..solvers.lyapunov import Lyapunov, solve_discrete
 from ..solvers.stability import batches
 from .directed_gains import Tuning
+from .gradient import Evaluation, evaluate, join, split
 from .riccati_gains import riccati_design
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """The sampled cost at some gains, its gradient in (F, G), and a guess at its curvature.
-
-    The curvature in each gain K is taken as left·K·right, the term that is exact for a central
-    LQG design. `inverses` holds left⁻¹ and right⁻¹ for F and then for G. It makes the search
-    indifferent to the units of the states.
-    """
-
-    loop: SampledLoop
-    cost: float
-    gradient: Array
-    inverses: tuple[Array, ...]
-
-    def precondition(self, direction: Array) -> Array:
-        F, G = split(self.loop, direction)
-        left_F, right_F, left_G, right_G = self.inverses
-        return join(left_F @ F @ right_F, left_G @ G @ right_G)
-
-
-def evaluate(loop: SampledLoop, costs: Costs) -> Point | None:
-    """None where the sampled loop is unstable."""
-    if isinstance(costs, Coupled):
-        return _coupled_point(loop, costs)
-    return _modal_point(loop, costs.spectrum)
-
-
-def _modal_point(loop: SampledLoop, spectrum: Spectrum) -> Point | None:
-    """The sum over the modes.
-
-    For J = tr(C X Cᵀ) with the Gramians X and Y, ∂J/∂Φ = 2 Y Φ X, ∂J/∂E = 2 Y E and
-    ∂J/∂C = 2 C X. The chain rule through `SampledLoop.matrices` does the rest.
-    """
-    plant, S, (inputs, states) = loop.plant, loop.S, loop.F.shape
-    estimate, error = slice(states), slice(states, 2 * states)
-    SB = S @ plant.B
-    cost, by_F, by_G = 0.0, np.zeros_like(loop.F), np.zeros_like(loop.G)
-    left_F, right_F = np.zeros((inputs, inputs)), np.zeros((states, states))
-    left_G, right_G = np.zeros((states, states)), plant.D1 @ plant.D1.T
-    for part in batches(len(spectrum.values), max(loop.size, len(plant.C2))):
-        change, E, C = loop.matrices(spectrum.values[part])
-        gain = spectrum.values[part, None, None]
-        weight = 2 * spectrum.counts[part, None, None] / loop.step
-        X = solve_discrete(change, E @ E.T)
-        if X is None or (Y := solve_discrete(change.mT, C.mT @ C)) is None:
-            return None
-        Y = weight * Y
-        by_Phi, by_C = Y @ (X + change @ X), weight * (C @ X)
-        cost += float(np.sum(by_C * C)) / 2
-        if loop.delay:
-            by_F += by_Phi[:, 2 * states : 2 * states + inputs, estimate].sum(axis=0)
-        else:
-            through_state = gain * (SB.T @ by_Phi[:, estimate, estimate])
-            by_F += (through_state + gain**1.5 * (plant.D2.T @ by_C[:, :, estimate])).sum(axis=0)
-        # G moves the same amount into the estimate and out of the error.
-        moved_Phi = (by_Phi[:, estimate, error] - by_Phi[:, error, error]).sum(axis=0)
-        moved_Y = (Y[:, estimate] - Y[:, error]).sum(axis=0)
-        by_G += S.T @ (moved_Phi @ plant.C1.T + moved_Y @ E @ plant.D1.T)
-
-        left_F = plant.D2.T @ plant.D2
-        right_F += (weight * gain**3 * X[:, estimate, estimate]).sum(axis=0)
-        left_G += S.T @ (moved_Y[:, estimate] - moved_Y[:, error]) @ S
-    if not math.isfinite(cost):
-        return None
-    inverses = tuple(map(_safe_inverse, (left_F, right_F, left_G, right_G)))
-    return Point(loop, cost, join(by_F, by_G), inverses)
-
-
-def _coupled_point(loop: SampledLoop, coupled: Coupled) -> Point | None:
-    """The same for a whole loop, whose matrices are I ⊗ constant + L ⊗ per_gain."""
-    plant, S, (inputs, states), pencil = loop.plant, loop.S, loop.F.shape, loop.pencil()
-    estimate, error, L = slice(states), slice(states, 2 * states), coupled.L
-    change, W, C = coupled.matrices(pencil)
-    if not (equation := Lyapunov(change, sampled=True)).stable:
-        return None
-
-    def summed(weights: Array, whole: Array) -> Array:
-        blocks = whole.reshape(len(L), -1, len(L), loop.size)
-        return np.asarray(np.einsum("ij,iajb->ab", weights, blocks))
-
-    weight = 2 * coupled.weight / loop.step
-    weighted = np.kron(weight, np.eye(len(plant.C2))) @ C
-    with np.errstate(all="ignore"):
-        X, Y = equation.solve(W), equation.solve_dual(C.T @ weighted)
-        by_Phi, by_C = Y @ (X + change @ X), weighted @ X
-        if not math.isfinite(cost := float(np.sum(by_C * C)) / 2):
-            return None
-    by_constant, Y = summed(np.eye(len(L)), by_Phi), summed(coupled.noise, Y)
-    if loop.delay:
-        by_F = by_constant[2 * states : 2 * states + inputs, estimate]
-    else:
-        by_F = (S @ plant.B).T @ summed(L, by_Phi)[estimate, estimate]
-        by_F += plant.D2.T @ summed(L, by_C)[:, estimate]
-    moved_Phi = by_constant[estimate, error] - by_constant[error, error]
-    moved_Y = Y[estimate] - Y[error]
-    by_G = S.T @ (moved_Phi @ plant.C1.T + moved_Y @ pencil.E @ plant.D1.T)
-    curvatures = (
-        plant.D2.T @ plant.D2,
-        summed(L.T @ weight @ L, X)[estimate, estimate],
-        S.T @ (moved_Y[:, estimate] - moved_Y[:, error]) @ S,
-        plant.D1 @ plant.D1.T,
-    )
-    return Point(loop, cost, join(by_F, by_G), tuple(map(_safe_inverse, curvatures)))
-
-
-def _safe_inverse(matrix: Array) -> Array:
-    """A definite inverse of a semidefinite matrix, whatever the scale of each row."""
-    diagonal = np.abs(np.diag(matrix))
-    scale = np.sqrt(diagonal + (1e-14 * diagonal.max() or 1.0))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return np.asarray(vectors / (np.abs(values) + 1e-8) @ vectors.T / np.outer(scale, scale))
-
-
-def join(F: Array, G: Array) -> Array:
-    return np.concatenate([F.ravel(), G.ravel()])
-
-
-def split(loop: SampledLoop, vector: Array) -> tuple[Array, Array]:
-    return vector[: loop.F.size].reshape(loop.F.shape), vector[loop.F.size :].reshape(loop.G.shape)
-
 
 _ITERATIONS = 300
 # The cost does not see a mode that no noise excites, so left to itself the search may slow such
@@ -174,14 +52,14 @@ def _gentler(
     for factor in np.logspace(0.25, 8, 32):
         dearer = replace(plant, D1=factor * plant.D1, D2=factor * plant.D2)
         try:
-            if isinstance(costs, Coupled):
-                gentle_F, gentle_G = Tuning.sure(values).gains(dearer, 1e-3, 1e-3)
+            if isinstance(costs, CoupledCosts):
+                gentle_F, gentle_G = Tuning.safe(values).gains(dearer, 1e-3, 1e-3)
             else:
                 gains = riccati_design(dearer, guarded[0], guarded[-1])
                 gentle_F, gentle_G = gains.F, gains.G
         except DesignError:
             break
-        # Controller and observer are stable or not each by itself, so only a culprit changes.
+        # Controller and observer are stable or not each by itself, so only an unstable one changes.
         G = loop.G if loop.observer_stable else gentle_G
         for F in (loop.F, gentle_F):
             trial = replace(loop, F=F, G=G)
@@ -237,7 +115,7 @@ def _decay_rate(loop: SampledLoop, values: Points) -> float:
     return -max(float(np.linalg.eigvals(each).real.max()) for each in (observer, *modes))
 
 
-def _direction(point: Point, history: deque[tuple[Array, Array]]) -> Array:
+def _direction(point: Evaluation, history: deque[tuple[Array, Array]]) -> Array:
     """The two-loop recursion of L-BFGS."""
     direction, shares = -point.gradient, []
     for moved, turned in reversed(history):
@@ -253,9 +131,14 @@ def _direction(point: Point, history: deque[tuple[Array, Array]]) -> Array:
 
 
 def _line_search(
-    point: Point, direction: Array, costs: Costs, values: Points, guarded: Points, least_rate: float
-) -> Point | None:
-    """Backtracking, which unlike scipy's searches takes an infinite cost in its stride."""
+    point: Evaluation,
+    direction: Array,
+    costs: Costs,
+    values: Points,
+    guarded: Points,
+    least_rate: float,
+) -> Evaluation | None:
+    """Backtracking, which unlike scipy's searches copes with an infinite cost."""
     loop, slope = point.loop, float(point.gradient @ direction)
     if not -math.inf < slope < 0:
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
 
-from ..analysis.riccati_problem import Side
+from ..analysis.riccati_problem import RiccatiProblem
 from ..analysis.single_system import observer, trace_bound
 from ..model.checks import as_number
 from ..model.plant import Plant
@@ -107,20 +107,20 @@ def riccati_design(
     value = lambdaN if coupling > best else lambda2
     rate = coupling * value * (2 - coupling * value**2)
 
-    side = Side.of(plant, control=True)
-    side.refuse_hidden_mode(1e-14)
+    problem = RiccatiProblem.of(plant, control=True)
+    problem.refuse_hidden_mode(1e-14)
     Q, G = observer(plant, epsilon)
 
     def candidate(share: float) -> RiccatiDesign:
         # |a + b|² ≤ |a|²/(1 − share) + |b|²/share, where share = η/(1 + η).
-        weight = side.free.T @ side.free
+        weight = problem.free.T @ problem.free
         if share < 1:
-            weight = weight + side.cross.T @ side.cross / (1 - share)
-        P = side.solve(plant.A, side.B * math.sqrt(rate * share), lambdaN * weight, sigma)
-        F = frozen(-coupling * share * side.unscale @ side.B.T @ P)
+            weight = weight + problem.cross.T @ problem.cross / (1 - share)
+        P = problem.solve(plant.A, problem.B * math.sqrt(rate * share), lambdaN * weight, sigma)
+        F = frozen(-coupling * share * problem.unscale @ problem.B.T @ P)
         return RiccatiDesign(F, G, P, Q, coupling, case, trace_bound(plant, G, P, Q, lambdaN))
 
-    if not side.cross.any():
+    if not problem.cross.any():
         return candidate(1.0)
 
     from scipy.optimize import minimize_scalar

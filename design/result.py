@@ -1,0 +1,145 @@
+"""What `design` returns: a certificate that can also warn, refuse, print and draw itself."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from h2sync.common.errors import DesignError, SpecificationError
+
+from . import advice, curves, report
+from .certificate import Certificate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Certificate):
+    """Gains with their certificate, as `design` returns them.
+
+    A figure is None where it does not apply, was not computed, is infinite or has no limit.
+    `max_step`, `max_delay` and `lambda_range` are computed when first read. All figures but
+    `actual` are those of identical agents whose samples all arrive.
+
+    Attributes
+    ----------
+    plant : Plant
+        The nominal plant, without integrators.
+    method : {"riccati", "refine", "given", "none"}
+        Where the gains came from. With "none" they are zero: the design failed, and no agent needs
+        it.
+    agents : int or None
+        N, without the reference; None for a design from bounds alone.
+    lambda2, lambdaN : float
+        The least and greatest real parts of the graph's non-zero eigenvalues, or else the bounds.
+    F, G : ndarray, shapes (m, n) and (n, p)
+        The gains. With integral action their shapes are (2m, n + m) and (n + m, p).
+    c : float or None
+        The coupling gain of Theorem 7.
+    step : float
+        In seconds.
+    delay : int
+        In steps.
+    gamma : float or None
+        The target for J.
+    bound : float or None
+        Theorem 7's bound on J. Only its own gains have one.
+    cost : float or None
+        The exact J.
+    floor : float or None
+        No linear controller has a J below this.
+    sampled_cost : float or None
+        The cost at this step and delay.
+    synchronises : bool
+        Whether the continuous-time protocol does.
+    stable : bool
+        Whether the sampled protocol does, at this step and delay.
+    graph : Graph or None
+        The graph that the figures are for.
+    drift : float
+        That of integral action, and 0 without it.
+    uncovered : tuple of str
+        The agents that run another controller, of which no figure says anything.
+    actual : Actual or None
+        The figures with loss and unlike agents, where there are any.
+
+    Examples
+    --------
+    >>> from h2sync.design import Graph, Plant, design
+    >>> found = design(Plant.from_matrices(0, 1, 1), Graph.family("path", 3, leader=1))
+    >>> found.leader, found.floor < found.cost < found.bound
+    ('1', True)
+    """
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the user should know, though it does not stop a run."""
+        return (*advice.warnings(self), *self.notes)
+
+    def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
+        """The certificate as strict JSON values, with matrices as lists of rows.
+
+        With `quick`, `actual.max_loss` is null where its search would hold up a run.
+        """
+        figures = (
+            *("method", "agents", "lambda2", "lambdaN", "c", "bound", "cost", "floor", "gamma"),
+            *("verdict", "synchronises", "step", "delay", "stable", "sampled_cost", "max_step"),
+            *("max_delay", "growth", "directed", "leader", "reference", "integral", "missing"),
+        )
+        return {
+            "F": self.F.tolist(),
+            "G": self.G.tolist(),
+            **{name: getattr(self, name) for name in figures},
+            "lambda_range": None if self.lambda_range is None else list(self.lambda_range),
+            "actual": None if self.actual is None else self.actual.to_dict(quick=quick),
+            "uncovered": list(self.uncovered),
+            "channels": list(self.plant.channels),
+            "warnings": list(self.warnings),
+        }
+
+    def require(self) -> None:
+        """Raise SpecificationError unless the gains synchronise, also when sampled, and meet γ.
+
+        Nothing is required of gains that no agent uses, if the step was given.
+        """
+        if not self.in_use:
+            return
+        if not self.synchronises:
+            raise SpecificationError(report.why_apart(self))
+        problems = [report.why_missed(self), None if self.stable else report.why_unstable(self)]
+        if any(problems):
+            raise SpecificationError(". Also, ".join(filter(None, problems)))
+
+    def plot(self, out: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
+        """Draw the graph, and the sampled cost against step, delay and loss, with their margins.
+
+        Only the curve for loss takes in unlike agents, and only it has any loss.
+
+        Parameters
+        ----------
+        out : path, optional
+            A file to save the figure in.
+        force : bool
+            Replace that file if it exists.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows inline in a notebook.
+
+        Raises
+        ------
+        DesignError
+            If the design has no graph.
+        """
+        if self.graph is None:
+            raise DesignError("a design from bounds alone has no costs to plot: give a graph")
+        from h2sync.monitor.figures.design import plot_design
+
+        drawn = curves.curves(self, self.graph)
+        return plot_design(
+            self.graph, drawn, cost=self.cost, floor=self.floor, out=out, force=force
+        )
+
+    def _repr_html_(self) -> str:
+        return report.html(self, self.warnings)
