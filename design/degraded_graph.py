@@ -24,6 +24,7 @@ from .model.integral import with_integrators
 from .model.options import Options, as_gains
 from .model.plant import Plant
 from .result import Design
+from .solvers.directed_spectrum import Enclosure
 from .solvers.linear_algebra import root_parts
 from .synthesis.directed_gains import Tuning
 from .synthesis.riccati_gains import riccati_design

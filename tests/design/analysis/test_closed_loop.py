@@ -183,7 +183,7 @@ def test_decay_gives_the_share_of_the_cost_that_is_still_to_come(cart, by_hand, 
 @pytest.mark.parametrize("lead", [{}, {"pinned": [0]}])
 @pytest.mark.parametrize("chords", [0.0, 0.05])
 def test_the_region_for_a_large_part_holds_its_eigenvalues(monkeypatch, cart, lead, chords):
-    monkeypatch.setattr("h2sync.design.model.graph.QUICK_ONE_WAY_PART", 10)
+    monkeypatch.setattr("h2sync.design.model.graph.QUICK_DIRECTED_PART", 10)
     shape = nx.gnp_random_graph(60, chords, seed=2, directed=True)
     nx.add_cycle(shape, range(60))
     graph = Graph.from_networkx(shape, directed=True, **lead)
