@@ -20,7 +20,8 @@ from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design, Graph
 from h2sync.design.impulse_response import Decay
 from h2sync.scenario import AgentSettings, Scenario, load
-from h2sync.scenario.settings import LinkSettings, ReferenceSettings
+from h2sync.scenario.tables.links import LinkSettings
+from h2sync.scenario.tables.reference import ReferenceSettings
 from h2sync.wire import Broker, Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Telemetry

@@ -17,7 +17,7 @@ from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
 from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps
 from h2sync.scenario.scenario import Scenario
-from h2sync.scenario.settings import ReferenceSettings
+from h2sync.scenario.tables.reference import ReferenceSettings
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
 from h2sync.wire.messages.plan import Revision, Run, Segment, Target

@@ -57,6 +57,11 @@ def for_json(number: float) -> float | str:
     return number if math.isfinite(number) else str(number)
 
 
+def used(**entries: Any) -> dict[str, Any]:
+    """The entries that are not empty, zero, false or None."""
+    return {key: value for key, value in entries.items() if value}
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Turn any complaint about the input into a `ScenarioError` that begins with `place`."""

@@ -12,10 +12,10 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import brief
 from h2sync.wire.messages.topics import ALL
 
-from .scenario import Scenario, build_scenario
+from .scenario import TABLES, Scenario, build_scenario
 
 _OWN = ("plant", "controller")
-_LISTS = ("disturbances", "steering", "targets", "formations", "outages")
+_LISTS = [each.key for each in TABLES if each.repeated]
 _SPELLINGS = {"C": "C1", "C1": "C"}
 _PART = re.compile(r"""(?:"([^"]+)"|'([^']+)'|([^."']+))(?:\.(?!$)|$)""")
 
@@ -58,14 +58,14 @@ class Variation:
         They have keys such as `graph.size` and `plant.sensor_noise`, which `to_dict` has resolved.
         """
         with contextlib.suppress(ScenarioError):
-            first = build_scenario(scenario._tables, self._folder)
+            first = build_scenario(scenario.given, self._folder)
             was, now = asdict(first.run), asdict(scenario.run)
             changed = {key: value for key, value in now.items() if value != was[key]}
             same = first.with_run(**changed).with_name(scenario.name)
             if same.to_dict() == scenario.to_dict() and _own_uses(same) == _own_uses(scenario):
-                run = scenario._tables.get("run")
+                run = scenario.given.get("run")
                 run = run if isinstance(run, Mapping) else {} if run is None else now
-                return {**scenario._tables, "name": scenario.name, "run": {**run, **changed}}
+                return {**scenario.given, "name": scenario.name, "run": {**run, **changed}}
         return None
 
     def _opened(self, tables: Mapping[str, Any], path: Sequence[str]) -> Mapping[str, Any]:
@@ -130,7 +130,7 @@ def _written(scenario: Scenario) -> dict[str, Any]:
     for name, settings in scenario.agents.items():
         entries = tables["agents"][name]
         entries |= {key: own for key in _OWN if (own := getattr(settings, key)) is not None}
-        if name in scenario._drawn:
+        if name in scenario.drawn:
             del entries["x0"]
     return tables
 

@@ -1,7 +1,8 @@
-"""The tables `[agents.ID]`: initial states, offsets, input limits, own plants and controllers."""
+"""The tables `[agents.ID]` and `[[disturbances]]`: all that differs from agent to agent."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import DISTURBANCES_IN_ALL, STATES_IN_ALL
-from h2sync.common.wording import brief, suggest
+from h2sync.common.wording import brief, listing, suggest
 from h2sync.design import Plant
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.links import REFERENCE
@@ -26,11 +27,45 @@ from ..checks import (
     table,
 )
 from ..formats.matrix import matrix
-from ..settings import AgentSettings
 from ..vectors import named_vector
+from .phrases import first_few
 
 _KEYS = ("x0", "offset", "u_min", "u_max", "plant", "controller")
+_DISTURBANCE_KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
 _BUILT_IN = "h2"
+
+
+@dataclass(frozen=True, eq=False)
+class AgentSettings:
+    """One agent's table, with the defaults filled in and the disturbances that reach it.
+
+    Attributes
+    ----------
+    x0 : ndarray of shape (n,)
+        The true initial state, `offset` included.
+    offset : ndarray of shape (n,)
+        The agent's place in the formation at the start.
+    u_min, u_max : ndarray of shape (m,), or None
+        The input limits. Entries may be infinite.
+    disturbances : tuple of Disturbance
+        In the order of the file.
+    plant, controller : mapping or None
+        The tables of the agent's own plant and controller. Whoever builds them checks them.
+
+    Examples
+    --------
+    >>> from h2sync.scenario import demo
+    >>> demo().agents["1"].x0.tolist()
+    [1.0, -2.0]
+    """
+
+    x0: Array
+    offset: Array
+    u_min: Array | None = None
+    u_max: Array | None = None
+    disturbances: tuple[Disturbance, ...] = ()
+    plant: Mapping[str, Any] | None = None
+    controller: Mapping[str, Any] | None = None
 
 
 def build_agents(
@@ -41,7 +76,10 @@ def build_agents(
     *,
     local: bool,
 ) -> tuple[dict[str, AgentSettings], frozenset[str]]:
-    """The settings of each agent in `disturbances`, and the ids of those whose x0 was drawn."""
+    """The settings of each agent in `disturbances`, and the ids of those whose x0 was drawn.
+
+    Only a `local` scenario, which did not come over the network, may name plants and controllers.
+    """
     states = plant.A.shape[0]
     check_count(states * len(disturbances), STATES_IN_ALL, "states of all agents together")
     if not isinstance(section, Mapping):
@@ -127,9 +165,6 @@ def _check_limits(agent: str, settings: AgentSettings) -> None:
             )
 
 
-_DISTURBANCE_KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
-
-
 def build_disturbances(
     section: object, agents: Sequence[str], channels: Sequence[str]
 ) -> dict[str, tuple[Disturbance, ...]]:
@@ -162,10 +197,10 @@ def build_disturbances(
     return {agent: tuple(found) for agent, found in reaching.items()}
 
 
-def disturbance_tables(reaching: dict[str, tuple[Disturbance, ...]]) -> list[dict[str, Any]]:
+def disturbance_tables(agents: Mapping[str, AgentSettings]) -> list[dict[str, Any]]:
     """Tables that give each agent its disturbances in order. What all share is written once."""
-    queues = {agent: list(reversed(found)) for agent, found in reaching.items()}
-    shared = set.intersection(*(set(found) for found in reaching.values()))
+    queues = {agent: list(reversed(each.disturbances)) for agent, each in agents.items()}
+    shared = set.intersection(*map(set, queues.values()))
     tables = []
     while any(queues.values()):
         heads = {queue[-1] if queue else None for queue in queues.values()}
@@ -182,3 +217,42 @@ def disturbance_tables(reaching: dict[str, tuple[Disturbance, ...]]) -> list[dic
             # The shared ones come in different orders, so the rest is written agent by agent.
             shared = set()
     return tables
+
+
+def describe_agents(agents: Mapping[str, AgentSettings]) -> dict[str, str]:
+    """A line for each key that some agents use, by its heading."""
+
+    def having(has: Callable[[AgentSettings], object]) -> str:
+        names = [name for name, settings in agents.items() if has(settings)]
+        return _whom(agents, names) if names else ""
+
+    return {
+        "Offsets": having(lambda each: each.offset.any()),
+        "Input limits": having(lambda each: each.u_min is not None or each.u_max is not None),
+        "Own plants": _grouped(agents, lambda each: _uses(each.plant)),
+        "Own controllers": _grouped(agents, lambda each: _uses(each.controller)),
+    }
+
+
+def describe_disturbances(agents: Mapping[str, AgentSettings]) -> str:
+    """The kinds of disturbances, and whom they reach, in a line."""
+    return _grouped(agents, lambda e: (f"{d.kind} at {d.at or 0:g} s" for d in e.disturbances))
+
+
+def _uses(own: Mapping[str, Any] | None) -> list[str]:
+    use = (own or {}).get("use")
+    return [] if use is None else [str(getattr(use, "__name__", use))]
+
+
+def _grouped(
+    agents: Mapping[str, AgentSettings], kinds: Callable[[AgentSettings], Iterable[str]]
+) -> str:
+    groups: dict[str, list[str]] = {}
+    for name, settings in agents.items():
+        for kind in dict.fromkeys(kinds(settings)):
+            groups.setdefault(kind, []).append(name)
+    return first_few(f"{kind} for {_whom(agents, names)}" for kind, names in groups.items())
+
+
+def _whom(agents: Mapping[str, AgentSettings], names: list[str]) -> str:
+    return "all agents" if len(names) == len(agents) else listing(names, "agent")

@@ -1,4 +1,4 @@
-"""The table `[design]`."""
+"""The table `[design]`: how the gains are chosen. Its record is `h2sync.design.Options`."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -54,6 +54,14 @@ def options_table(options: Options) -> dict[str, Any]:
     """The table that gives these options."""
     values = {field.name: getattr(options, field.name) for field in fields(options)}
     return {key: np.asarray(value).tolist() for key, value in values.items() if value is not None}
+
+
+def describe_options(options: Options) -> str:
+    """The options in a line."""
+    given = options.F is not None and options.method != "refine"
+    text = "given gains" if given else options.method
+    text += ", with integral action" if options.integral else ""
+    return text + ("" if options.gamma is None else f"; γ = {options.gamma:g}")
 
 
 def _integral(value: object) -> bool | float:

@@ -1,4 +1,4 @@
-"""The table `[graph]`."""
+"""The table `[graph]`: who hears whom. Its record is `h2sync.design.Graph`."""
 
 import os
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.wording import brief
+from h2sync.common.wording import brief, counted
 from h2sync.design import Graph
 from h2sync.wire.messages.topics import check_name
 
 from .. import notes
-from ..checks import choice, listed, located, name_of, table, whole
+from ..checks import choice, listed, located, name_of, table, used, whole
 from ..formats.graphs.files import file_links
 from ..formats.graphs.likely_mistakes import mind_links, mind_lookalikes, refuse_lookalikes
 from ..formats.graphs.links import Keys, Links
@@ -114,6 +114,22 @@ def build_graph(section: Any, folder: Path | None, pinned: Any = ()) -> Graph:
         return linked_graph(links, keys, keywords, from_file=False)
 
 
+def graph_table(graph: Graph) -> dict[str, Any]:
+    """The table that gives this graph. The pinned agents are written under `[reference]`."""
+    return {
+        "agents": list(graph.agents),
+        "edges": [list(edge) for edge in graph.edges],
+        **used(directed=graph.directed, leader=graph.leader),
+    }
+
+
+def describe_graph(graph: Graph) -> str:
+    """The graph in a line."""
+    links = counted(len(graph.edges), "one-way link" if graph.directed else "two-way link")
+    led = "" if graph.leader is None else f", led by agent {graph.leader}"
+    return f"{counted(len(graph.agents), 'agent')} and {links}{led}"
+
+
 def linked_graph(
     links: Links, keys: Keys, keywords: Mapping[str, Any], *, from_file: bool
 ) -> Graph:
@@ -192,7 +208,7 @@ def _keys(entries: Mapping[str, Any]) -> Keys:
 
 
 def _keywords(entries: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
-    """The keywords of `Graph`. With `directed` given, it leaves all warnings to this package."""
+    """The keywords of `Graph`. `directed` is always given, so that `Graph` itself does not warn."""
     transpose, leader = bool(_switch(entries, "transpose")), entries.get("leader")
     if transpose and not keys.directed:
         notes.warn("graph.transpose has no effect without graph.directed = true")
@@ -222,7 +238,7 @@ def _with_sound_ids(graph: Graph) -> Graph:
 
 
 def _without_nan_diagonal(matrix: Any) -> Any:
-    """pandas and MATLAB leave NaN where an agent meets itself."""
+    """The matrix with 0 for each NaN on its diagonal, which pandas and MATLAB leave there."""
     if sparse.issparse(matrix) or matrix.ndim != 2 or matrix.dtype.kind != "f":
         return matrix
     return np.where((np.eye(*matrix.shape) > 0) & np.isnan(matrix), 0.0, matrix)

@@ -1,7 +1,8 @@
-"""The table `[links]`."""
+"""The tables `[links]` and `[[outages]]`: which samples are lost, and what stands in for them."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, cast, get_args
 
 from h2sync.common.errors import ScenarioError
@@ -24,8 +25,23 @@ from ..checks import (
     table,
 )
 from ..notes import warn
-from ..settings import LinkSettings, OutageSettings
 from ..vectors import named_vector
+from .phrases import first_few, named_values
+
+_PAIR = 'two agents, as in ["1", "2"]'
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """The table `[links]`. A `missing` of None leaves the rule to the design.
+
+    `max_difference` has one entry per measured output, which may be infinite.
+    """
+
+    loss: float = 0.0
+    burst: float | None = None
+    missing: MissingRule | None = None
+    max_difference: tuple[float, ...] | None = None
 
 
 def build_links(section: object, plant: Plant) -> LinkSettings:
@@ -64,6 +80,18 @@ def links_table(links: LinkSettings) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if value is not None}
 
 
+def describe_links(links: LinkSettings, plant: Plant) -> str:
+    """The settings in a line. It is empty for the defaults."""
+    largest = links.max_difference
+    parts = [
+        links.loss and f"{100 * links.loss:.3g}% lost",
+        links.burst and f"in bursts of {links.burst:g}",
+        largest and f"max_difference {named_values(largest, plant.outputs)}",
+        links.missing and f'missing = "{links.missing}"',
+    ]
+    return ", ".join(str(part) for part in parts if part)
+
+
 def _burst(value: object, loss: float) -> float:
     burst = number(value, "links.burst")
     if not 1 <= burst <= LAST_STEP:
@@ -81,13 +109,20 @@ def _burst(value: object, loss: float) -> float:
     return burst
 
 
-_KEYS = ("link", "agent", "at", "duration", "every")
-_PAIR = 'two agents, as in ["1", "2"]'
+@dataclass(frozen=True)
+class OutageSettings:
+    """A time without samples between `agent` and `other`, or on all of `agent`'s links."""
+
+    agent: str
+    other: str | None
+    at: float
+    duration: float
+    every: float | None = None
 
 
 def build_outages(section: object, graph: Graph) -> tuple[OutageSettings, ...]:
     """The outages, in the order of the file."""
-    tables = numbered_tables(section, "outages", _KEYS)
+    tables = numbered_tables(section, "outages", ("link", "agent", "at", "duration", "every"))
     if not tables:
         return ()
     linked: dict[str, set[str]] = {agent: set() for agent in graph.agents}
@@ -122,6 +157,16 @@ def outage_tables(outages: Iterable[OutageSettings]) -> list[dict[str, Any]]:
         }
         for each in outages
     ]
+
+
+def describe_outages(outages: Iterable[OutageSettings]) -> str:
+    """The outages in a line."""
+    return first_few(
+        (f"link {each.agent}–{each.other}" if each.other else f"agent {each.agent}")
+        + f" for {each.duration:g} s at {each.at:g} s"
+        + (f", every {each.every:g} s" if each.every else "")
+        for each in outages
+    )
 
 
 def _ends(entries: Mapping[str, Any], linked: Mapping[str, set[str]]) -> tuple[str, str | None]:

@@ -1,7 +1,8 @@
-"""The tables `[[formations]]`, and which formations a plant can hold."""
+"""The tables that move the group: `[[targets]]`, `[[formations]]` and `[[steering]]`."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -9,16 +10,29 @@ import numpy as np
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
+from h2sync.common.wording import listing
 from h2sync.design import Graph, Plant
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.topics import ALL
 
 from ..checks import known_agent, located, name_of, numbered_tables, required, seconds
-from ..settings import AgentSettings, FormationSettings, ReferenceSettings, Steering, TargetSettings
 from ..vectors import named_vector, target_value
+from .agents import AgentSettings
+from .phrases import first_few, named_values
+from .reference import ReferenceSettings
 
 Span = tuple[float, float, str]
 """When a move begins and ends, in seconds, and its name in a message."""
+_FORM = "give the new offsets by agent, as in { 2 = [-10, 0] }"
+
+
+@dataclass(frozen=True)
+class TargetSettings:
+    """The states that the reference has `within` seconds after `at`. An entry of None is free."""
+
+    at: float
+    within: float
+    value: tuple[float | None, ...]
 
 
 def build_targets(
@@ -54,6 +68,14 @@ def target_tables(targets: Iterable[TargetSettings], plant: Plant) -> list[dict[
     ]
 
 
+def describe_targets(targets: Iterable[TargetSettings], plant: Plant) -> str:
+    """The targets in a line."""
+    return first_few(
+        f"{named_values(each.value, plant.states)} within {each.within:g} s, from {each.at:g} s"
+        for each in targets
+    )
+
+
 def move_times(entries: Mapping[str, Any], place: str) -> tuple[float, float]:
     """A move's `at` and `within`."""
     within = required(entries, place, "within", "give the seconds that the move may take")
@@ -71,7 +93,13 @@ def refuse_overlap(spans: Iterable[Span], whose: str = "") -> None:
             )
 
 
-_FORM = "give the new offsets by agent, as in { 2 = [-10, 0] }"
+@dataclass(frozen=True)
+class FormationSettings:
+    """The offsets that some agents have `within` seconds after `at`."""
+
+    at: float
+    within: float
+    offsets: Mapping[str, tuple[float, ...]]
 
 
 def build_formations(
@@ -114,6 +142,14 @@ def formation_tables(formations: Iterable[FormationSettings]) -> list[dict[str, 
     ]
 
 
+def describe_formations(formations: Iterable[FormationSettings]) -> str:
+    """The changes of formation in a line."""
+    return first_few(
+        f"{listing(list(each.offsets), 'agent')} within {each.within:g} s, from {each.at:g} s"
+        for each in formations
+    )
+
+
 def check_offsets(plant: Plant, graph: Graph, agents: Mapping[str, AgentSettings]) -> None:
     """Raise unless the plant can hold the formation that the agents start in."""
     offsets = {f"agents.{agent}.offset": settings.offset for agent, settings in agents.items()}
@@ -143,6 +179,31 @@ def _refuse_drift(plant: Plant, offsets: Mapping[str, Array], base: Array, what:
         )
 
 
+@dataclass(frozen=True)
+class Steering:
+    """An input that is added to u, until the next entry for the same agents.
+
+    Attributes
+    ----------
+    at : float
+        When it begins, in seconds.
+    value : tuple of float
+        One number per input.
+    agent : str or None
+        None for the steering that all share. One agent's, or the reference's, comes on top.
+
+    Examples
+    --------
+    >>> from h2sync.scenario import demo, load
+    >>> load(demo().to_dict() | {"steering": [{"at": 5, "value": {"u1": 2}}]}).steering
+    (Steering(at=5.0, value=(2.0,), agent=None),)
+    """
+
+    at: float
+    value: tuple[float, ...]
+    agent: str | None = None
+
+
 def build_steering(section: object, plant: Plant, graph: Graph) -> tuple[Steering, ...]:
     """The steering entries, sorted by time."""
     steerable = dict.fromkeys([*graph.agents, *([REFERENCE] if graph.pinned else [])])
@@ -169,3 +230,11 @@ def steering_tables(steering: Iterable[Steering]) -> list[dict[str, Any]]:
         {"at": each.at, "value": list(each.value)} | ({"agent": each.agent} if each.agent else {})
         for each in steering
     ]
+
+
+def describe_steering(steering: Iterable[Steering], plant: Plant) -> str:
+    """The steering entries in a line."""
+    return first_few(
+        f"{named_values(each.value, plant.inputs)} at {each.at:g} s for {each.agent or 'all'}"
+        for each in steering
+    )

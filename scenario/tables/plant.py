@@ -1,4 +1,4 @@
-"""The table `[plant]`."""
+"""The table `[plant]`, whose record is `h2sync.design.Plant`, and an agent's own linear plant."""
 
 import os
 from collections.abc import Mapping
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from h2sync.common.errors import DesignError, ScenarioError
+from h2sync.common.wording import listing
 from h2sync.design import Plant
 from h2sync.design.model.checks import as_matrix
 from h2sync.design.model.conversions import sample_time, to_continuous, unpack
 from h2sync.design.model.plant import Names
 
 from .. import notes
-from ..checks import located, table
+from ..checks import located, table, used
 from ..formats.text import resolve
 from ..vectors import named_vector
 from .plant_file import (
@@ -32,12 +33,13 @@ from .plant_file import (
     with_realisation,
 )
 
-MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
-"""What `to_dict` writes of a plant."""
-
+_WRITTEN = ("A", "B", "C1", "E", "D1", "C2", "D2")
 # A weight in the scenario says the same as these matrices of the file, so it overrides them.
 _DISPLACES = {"process_noise": ("E", "D1", "D11"), "state_weight": ("C2", "D2", "D11")}
 _WEIGHS = dict(zip(WEIGHTS, ("state", "output", "state", "input"), strict=True))
+# What an agent's own linear plant takes. The cost is the network's, so it has none of its own.
+_OWN_NUMBERS = ("A", "B", "C1", "E", "D1", "C", "D", "D22", "num", "den")
+_COST = ("C2", "D2", "D11", *WEIGHTS)
 
 
 def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
@@ -118,6 +120,18 @@ def build_plant(section: object, folder: Path | None) -> Plant:
         return _with_names(plant, file.names())
 
 
+def plant_table(plant: Plant) -> dict[str, Any]:
+    """The table that gives this plant. Its weights have become part of the matrices."""
+    names = used(**{key: list(getattr(plant.names, key)) for key in NAMES})
+    return {name: getattr(plant, name).tolist() for name in _WRITTEN} | names
+
+
+def describe_plant(plant: Plant) -> str:
+    """The names of the plant's signals, in a line."""
+    signals = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
+    return "; ".join(listing(list(names), noun) for noun, names in signals.items())
+
+
 def _refuse_habits(section: Mapping[Any, Any]) -> None:
     times = {key: "dt" for key in map(str, section) if key != "dt" and is_sample_time(key)}
     for habit, key in (HABITS | times).items():
@@ -148,16 +162,10 @@ def _with_names(plant: Plant, stored: Mapping[str, list[str]]) -> Plant:
     return plant
 
 
-_MATRICES = ("A", "B", "C1", "E", "D1")
-_NUMBERS = (*_MATRICES, "C", "D", "D22", "num", "den")
-# The cost is the network's, so an agent's own plant has none.
-_UNUSED = ("C2", "D2", "D11", *WEIGHTS)
-
-
 def linear_table(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The same table with continuous-time arrays, in place of a file, a model or other spelling."""
+    """An agent's own linear plant, with continuous-time arrays in place of a file or a model."""
     entries = {key: value for key, value in table.items() if value is not None}
-    given = checked_matrices({key: entries[key] for key in entries if key in _NUMBERS}, "")
+    given = checked_matrices({key: entries[key] for key in entries if key in _OWN_NUMBERS}, "")
     dt = entries.get("dt")
     if "system" in entries:
         if "file" in entries or given.keys() & {"A", "B", "C1", "num", "den"}:
@@ -169,15 +177,15 @@ def linear_table(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         path = resolve(entries["file"], "file", folder)
         with located(path), notes.about(path):
             file = PlantFile(path, entries)
-            if not file.holds_any(_NUMBERS):
+            if not file.holds_any(_OWN_NUMBERS):
                 raise ScenarioError(f"holds none of A, B, C1, E and D1: {file.contents()}")
-            given = file.matrices(given, _UNUSED) | given
+            given = file.matrices(given, _COST) | given
             dt = file.sample_time(given.get("A"))
-            file.mind_strays(relevant=_NUMBERS)
+            file.mind_strays(relevant=_OWN_NUMBERS)
             given, dt = _continuous(given, dt), None
     with located("plant"):
         given = _continuous(given, dt)
-    read = (*_NUMBERS, *FILE_KEYS, "dt", "file", "system")
+    read = (*_OWN_NUMBERS, *FILE_KEYS, "dt", "file", "system")
     return {key: value for key, value in table.items() if key not in read} | given
 
 
