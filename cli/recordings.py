@@ -9,7 +9,7 @@ import click
 from .options import broker_options, json_option, out_options
 
 if TYPE_CHECKING:
-    from h2sync.monitor.recording.reader import Survey
+    from h2sync.monitor.recording.reader import RecordingFile
     from h2sync.wire import Broker
 
 _recording_argument = click.argument("path", metavar="RECORDING", type=click.Path(path_type=Path))
@@ -72,9 +72,9 @@ def export(path: Path, out: Path, force: bool) -> None:
     from .progress_bar import show_fraction
 
     check_target(out, force, FORMATS)
-    survey = _open(path)
+    file = _open(path)
     with show_fraction("exporting") as progress:
-        monitor.export(survey, out, force=force, progress=progress)
+        monitor.export(file, out, force=force, progress=progress)
     click.echo(f"The data is in {out}")
 
 
@@ -90,9 +90,9 @@ def replay(path: Path, as_json: bool) -> None:
     from .display import print_json
     from .progress_bar import show_fraction
 
-    survey = _open(path)
+    file = _open(path)
     with show_fraction("replaying") as progress:
-        found = monitor.replay(survey, progress=progress)
+        found = monitor.replay(file, progress=progress)
     if as_json:
         print_json(found.to_dict())
     click.echo(found.verdict, err=as_json)
@@ -105,15 +105,15 @@ def replay(path: Path, as_json: bool) -> None:
     sys.exit(0 if found.confirmed else 1)
 
 
-def _open(path: Path) -> "Survey":
+def _open(path: Path) -> "RecordingFile":
     from h2sync.monitor.recording.loader import gaps_of
-    from h2sync.monitor.recording.reader import Survey
+    from h2sync.monitor.recording.reader import RecordingFile
 
-    survey = Survey(path)
-    if survey.cut:
+    file = RecordingFile(path)
+    if file.cut:
         click.echo(f"warning: {path} was cut short; using what came before the cut", err=True)
-    if (gaps := gaps_of(survey)).count:
+    if (gaps := gaps_of(file)).count:
         step, _, agent = gaps.first[0]
         where = f"the first at step {step:,} of agent {agent}"
         click.echo(f"warning: {path} has gaps: {gaps.count:,} in all, {where}", err=True)
-    return survey
+    return file

@@ -22,12 +22,12 @@ from mcap.writer import CompressionType, Writer
 
 with atheris.instrument_imports(include=["h2sync"]):
     from h2sync.monitor import RecordingError, export, load_recording, replay
-    from h2sync.monitor.recording import reader as survey
+    from h2sync.monitor.recording import reader
     from h2sync.monitor.recording.format import CHANNELS
     from h2sync.monitor.timeline import marks
 
 # A gap of the size that is allowed is slow to fill in, and shows nothing new.
-survey._MOST_BLANKS = 20_000
+reader._MOST_BLANKS = 20_000
 TOPICS = list(CHANNELS)
 FOLDER = tempfile.TemporaryDirectory()
 FILE, TABLE = Path(FOLDER.name, "run.mcap"), Path(FOLDER.name, "run.csv")
@@ -123,9 +123,9 @@ def check(data):
     with contextlib.suppress(RecordingError):
         recording = load_recording(FILE)
         trace = recording.trace
-        marks(trace._plans, trace._steps, trace._disturbed)
+        marks(trace.timeline, trace.steps, trace.disturbed)
         with np.errstate(all="ignore"):
-            views = trace._views
+            views = trace.views()
             assert len(views.gaps(0).actual) == len(views.errors) == len(views.disagreement)
         export(recording, TABLE, force=True)
         json.dumps(replay(recording).to_dict(), allow_nan=False)

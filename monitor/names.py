@@ -1,23 +1,17 @@
 """What a run calls the entries of its signals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Self
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import EntryNames, numbered
 from h2sync.common.wording import brief, suggest
 from h2sync.wire.messages.manifest import Manifest
 
 
-@dataclass(frozen=True)
-class Names:
-    """The names of the entries of x, u, y and d. They are x1, x2 and so on unless given."""
-
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    channels: tuple[str, ...]
+class Names(EntryNames):
+    """The names in a manifest."""
 
     @classmethod
     def of(cls, manifest: Manifest) -> Self:
@@ -32,32 +26,6 @@ class Names:
             _usable(table.get("outputs"), "y", p),
             _usable(channels, "d", len(latest.revision.E[0])),
         )
-
-    @property
-    def named(self) -> bool:
-        """Whether any names were given."""
-        return any(map(self.given, "xuy"))
-
-    def entries(self, signal: str) -> tuple[str, ...]:
-        """The names of "x", "u", "y" or "d"."""
-        return {"x": self.states, "u": self.inputs, "y": self.outputs, "d": self.channels}[signal]
-
-    def given(self, signal: str) -> bool:
-        """Whether the user has named that signal's entries. Those of d follow from the others."""
-        if signal == "d":
-            return self.named and self.channels[0] != "d1"
-        return signal != "w" and self.entries(signal) != numbered(signal, len(self.entries(signal)))
-
-    def columns(self, signal: str, width: int) -> tuple[str, ...]:
-        """Headings for a table: x1, or x_speed. The prefix keeps them apart, and from formulas."""
-        if not self.given(signal):
-            return numbered(signal, width)
-        return tuple(f"{signal}_{name}" for name in self.entries(signal))
-
-
-def numbered(signal: str, count: int) -> tuple[str, ...]:
-    """x1, x2 and so on."""
-    return tuple(f"{signal}{entry + 1}" for entry in range(count))
 
 
 def find_entries(chosen: Sequence[int | str], names: Sequence[str], noun: str) -> list[int]:

@@ -1,14 +1,14 @@
-"""What the manifests of one run add up to."""
+"""A run's plans over time: its revisions, members, offsets and reference, and its events."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from h2sync.agents.course import Course, reference_segments
 from h2sync.common.arrays import Array
+from h2sync.common.trace import Flags
 from h2sync.wire.messages.links import REFERENCE, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Plan
@@ -16,9 +16,8 @@ from h2sync.wire.messages.topics import check_name
 
 from .names import Names
 
-Flags = NDArray[np.bool_]
-Integers = NDArray[np.int64]
-SIGNALS = "xwuyd"
+Kind = Literal["target", "formation", "outage", "disturbance"]
+_MOST_REPEATS = 200
 
 
 def signal_sizes(manifest: Manifest) -> tuple[int, int, int, int, int]:
@@ -27,7 +26,7 @@ def signal_sizes(manifest: Manifest) -> tuple[int, int, int, int, int]:
     return n, n + 2 * m * manifest.run.integral, m, p, len(manifest.latest.revision.E[0])
 
 
-class Plans:
+class Timeline:
     """A run's revisions. A manifest drops old ones, so they are collected here.
 
     `changes`, `members` and `scenarios` go by revision number, ascending. `places` numbers every
@@ -60,10 +59,10 @@ class Plans:
             if change.revision.number > known:
                 if any(len(dict(heard)) < len(heard) for heard in change.neighbours.values()):
                     raise ValueError("an agent hears another twice")
-                # A manifest checks shapes against its first revision, and a plan against its own.
+                # Making a plan checks that the new revision's matrices fit the latest one's.
                 member = manifest.members[change.agents[0]]
                 Plan("", 0, "", self.run, member, [manifest.latest.revision, change.revision])
-        # Most revisions change neither of these, so each is kept once.
+        # Most revisions change neither the scenario nor the members, so equal ones are shared.
         if manifest.scenario != self.scenario:
             self.scenario = manifest.scenario
         for name in manifest.members:
@@ -77,7 +76,7 @@ class Plans:
 
     def forget_before(self, step: int) -> None:
         """Drop the revisions that have ended by `step`."""
-        current = self.reigns(range(step, step + 1))[0][0]
+        current = self.revisions_in(range(step, step + 1))[0][0]
         for number in [number for number in self.changes if number < current]:
             del self.changes[number], self.members[number], self.scenarios[number]
 
@@ -86,7 +85,7 @@ class Plans:
         """The newest revision."""
         return next(reversed(self.changes.values()))
 
-    def reigns(self, steps: range) -> list[tuple[int, slice]]:
+    def revisions_in(self, steps: range) -> list[tuple[int, slice]]:
         """The revisions that are planned for these steps, each with its rows among them."""
         found, stop, oldest = [], len(steps), next(iter(self.changes))
         for number, change in reversed(self.changes.items()):
@@ -101,9 +100,55 @@ class Plans:
     def membership(self, steps: range) -> Flags:
         """Who is a member, by step and agent."""
         member = np.zeros((len(steps), len(self.places)), dtype=bool)
-        for number, rows in self.reigns(steps):
+        for number, rows in self.revisions_in(steps):
             member[rows, [self.places[name] for name in self.members[number]]] = True
         return member
+
+    def offsets(self, steps: range, revision: int | None = None) -> Array:
+        """Each agent's place in the formation, by step, agent and state.
+
+        With `revision`, that one holds at every step.
+        """
+        offsets = np.zeros((len(steps), len(self.places), self.sizes[0]))
+        for number, rows in self._spans(steps, revision):
+            members = self.members[number]
+            places = [self.places[name] for name in members]
+            offsets[rows, places] = [member.offset for member in members.values()]
+            for name, segments in self.changes[number].moves.items():
+                moved, _ = self._follow(Course(self.run, segments), steps[rows])
+                offsets[rows, self.places[name]] += moved
+        return offsets
+
+    def reference(self, steps: range, revision: int | None = None) -> tuple[Array, Array] | None:
+        """The reference's x and u by step, with its own steering, if the run has one."""
+        run = self.run
+        if not run.course:
+            return None
+        x, u = (np.zeros((len(steps), size)) for size in run.sizes[:2])
+        for number, rows in self._spans(steps, revision):
+            planned = self.changes[number].revision
+            x[rows], u[rows] = self._follow(
+                Course(run, reference_segments(run, planned)), steps[rows]
+            )
+            own = np.zeros_like(u[rows])
+            for first, value in planned.own_steering.get(REFERENCE, ()):
+                own[bisect_left(steps[rows], first) :] = value
+            u[rows] += own
+        return x, u
+
+    def _spans(self, steps: range, revision: int | None) -> list[tuple[int, slice]]:
+        return self.revisions_in(steps) if revision is None else [(revision, slice(0, len(steps)))]
+
+    def _follow(self, course: Course, steps: range) -> tuple[Array, Array]:
+        x, u = (np.zeros((len(steps), size)) for size in self.run.sizes[:2])
+        row = 0
+        while row < len(steps):
+            step = steps[row]
+            change = course.next_change(step)
+            end = row + 1 if change <= step + steps.step else bisect_left(steps, change)
+            x[row:end], u[row:end] = course.at(step)
+            row = end
+        return x, u
 
 
 def pairs(change: Change) -> dict[tuple[str, str], float]:
@@ -121,64 +166,6 @@ def stretches(flags: Flags) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-class Motion:
-    """Evaluates the segments in `plans`. With `revision`, that one holds at every step."""
-
-    def __init__(self, plans: Plans, revision: int | None = None) -> None:
-        self._plans = plans
-        self._revision = revision
-
-    def offsets(self, steps: range) -> Array:
-        """Each agent's place in the formation, by step, agent and state."""
-        plans = self._plans
-        offsets = np.zeros((len(steps), len(plans.places), plans.sizes[0]))
-        for number, rows in self._reigns(steps):
-            members = plans.members[number]
-            places = [plans.places[name] for name in members]
-            offsets[rows, places] = [member.offset for member in members.values()]
-            for name, segments in plans.changes[number].moves.items():
-                moved, _ = self._follow(Course(plans.run, segments), steps[rows])
-                offsets[rows, plans.places[name]] += moved
-        return offsets
-
-    def reference(self, steps: range) -> tuple[Array, Array] | None:
-        """The reference's x and u by step, with its own steering, if the run has one."""
-        run = self._plans.run
-        if not run.course:
-            return None
-        x, u = (np.zeros((len(steps), size)) for size in run.sizes[:2])
-        for number, rows in self._reigns(steps):
-            revision = self._plans.changes[number].revision
-            x[rows], u[rows] = self._follow(
-                Course(run, reference_segments(run, revision)), steps[rows]
-            )
-            own = np.zeros_like(u[rows])
-            for first, value in revision.own_steering.get(REFERENCE, ()):
-                own[bisect_left(steps[rows], first) :] = value
-            u[rows] += own
-        return x, u
-
-    def _reigns(self, steps: range) -> list[tuple[int, slice]]:
-        if self._revision is None:
-            return self._plans.reigns(steps)
-        return [(self._revision, slice(0, len(steps)))]
-
-    def _follow(self, course: Course, steps: range) -> tuple[Array, Array]:
-        x, u = (np.zeros((len(steps), size)) for size in self._plans.run.sizes[:2])
-        row = 0
-        while row < len(steps):
-            step = steps[row]
-            change = course.next_change(step)
-            end = row + 1 if change <= step + steps.step else bisect_left(steps, change)
-            x[row:end], u[row:end] = course.at(step)
-            row = end
-        return x, u
-
-
-Kind = Literal["target", "formation", "outage", "disturbance"]
-_MOST_REPEATS = 200
-
-
 class Mark(NamedTuple):
     """Something that lasts from step `first` to just before `end`. None is no end."""
 
@@ -188,16 +175,15 @@ class Mark(NamedTuple):
 
 
 def marks(
-    plans: Plans, steps: range, disturbed: Iterable[tuple[int, int | None]] = ()
+    timeline: Timeline, steps: range, disturbed: Iterable[tuple[int, int | None]] = ()
 ) -> list[Mark]:
     """The marks that touch `steps`, each once, by first step.
 
     `disturbed` has the first step and the end of each disturbance, which no plan holds in full.
     """
     found = {Mark("disturbance", first, end) for first, end in disturbed}
-    reigns = plans.reigns(steps)
-    for number, rows in reigns:
-        change = plans.changes[number]
+    for number, rows in timeline.revisions_in(steps):
+        change = timeline.changes[number]
         moves = [Mark("target", each.first, each.end) for each in change.revision.targets]
         segments = (
             segment
@@ -206,9 +192,9 @@ def marks(
             if segment.end is not None
         )
         moves += [Mark("formation", segment.first, segment.end) for segment in segments]
-        # A move that a later revision has called off never began.
+        # Leave out the moves that a later revision cancelled before they began.
         found |= {move for move in moves if move.first <= steps[rows][-1]}
-    for outage in plans.run.links.outages if plans.run.links else ():
+    for outage in timeline.run.links.outages if timeline.run.links else ():
         found |= {*_repeats(outage, steps)}
     seen = (m for m in found if m.first < steps.stop and (m.end is None or m.end > steps.start))
     return sorted(seen, key=lambda mark: (mark.first, mark.kind, mark.end or steps.stop))
@@ -219,7 +205,7 @@ def _repeats(outage: Outage, steps: range) -> Iterator[Mark]:
     skipped = max(0, (steps.start - outage.first) // period)
     firsts = range(outage.first + skipped * period, steps.stop, period)
     if len(firsts) > _MOST_REPEATS:
-        # No eye could tell them apart.
+        # So many are too dense to draw one by one.
         yield Mark("outage", firsts[0], firsts[-1] + outage.length)
     else:
         yield from (Mark("outage", first, first + outage.length) for first in firsts)

@@ -1,9 +1,9 @@
-"""A run's signals in memory, step by step."""
+"""A run's record in memory: building it step by step, and checking that it fits."""
 
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,17 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2sync.agents.disturbances import Schedule
-from h2sync.common import html
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError, ScenarioError
+from h2sync.common.trace import SIGNALS, EntryNames, Flags, Trace
 from h2sync.common.wording import counted
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Run
 
-from .names import Names
-from .timeline import SIGNALS, Flags, Integers, Motion, Plans, signal_sizes
+from .timeline import Timeline, signal_sizes
 from .views import Turns, Views
 
 if TYPE_CHECKING:
@@ -33,148 +32,84 @@ _ASSUMED_MEMORY = 8 << 30
 _SHARE_OF_MEMORY = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """Every step of a run, as ``result.trace`` and ``recording.trace`` hold it.
+@dataclass(frozen=True, eq=False, repr=False)
+class RunRecord(Trace):
+    """The record that traces, recordings and figures share: the signals, with the run's plans.
 
-    The signals are indexed by step, agent and entry. Row k is the start of step k, so the result's
-    final state follows the last row. They are NaN where nothing was recorded.
-
-    Attributes
-    ----------
-    agents : tuple of str
-        The ids, in the order of the second index. The reference is not among them.
-    step : ndarray of shape (steps,)
-        The step of each row. `t` is its time.
-    x, u, y, d : ndarray of shape (steps, agents, entries)
-        States, inputs as the plants got them, outputs and disturbances. x and y include the
-        formation's offset. x is NaN where a plant shows no state.
-    w : ndarray of shape (steps, agents, entries)
-        The controllers' states, filled up with NaN to the widest.
-
-    Examples
-    --------
-    >>> import h2sync
-    >>> trace = h2sync.simulate(h2sync.demo().with_run(duration=2), trace=True).trace
-    >>> trace.agents, trace.x.shape, float(trace.t[100])
-    (('1', '2', '3', '4', '5', '6'), (200, 6, 2), 1.0)
+    `disturbed` has the first step and the end of each disturbance. `turns` is as for `Views`.
     """
 
-    agents: tuple[str, ...]
-    step: Integers = field(repr=False)
-    x: Array = field(repr=False)
-    w: Array = field(repr=False)
-    u: Array = field(repr=False)
-    y: Array = field(repr=False)
-    d: Array = field(repr=False)
-    _plans: Plans = field(repr=False)
-    # The first step of each disturbance, and the step that ends it.
-    _disturbed: tuple[tuple[int, int | None], ...] = field(repr=False)
-    _turns: Turns = field(repr=False)
+    timeline: Timeline
+    disturbed: tuple[tuple[int, int | None], ...]
+    turns: Turns
+
+    @property
+    def steps(self) -> range:
+        """The steps of the rows."""
+        first = int(self.step[0]) if len(self.step) else 0
+        return range(first, first + len(self.step))
 
     @cached_property
     def t(self) -> Array:
-        """Seconds from the start of the run, of shape (steps,)."""
-        return self.step.astype(np.float64) * self._plans.run.step
+        return self.step.astype(np.float64) * self.timeline.run.step
 
     @property
-    def names(self) -> Names:
-        """What the entries are called, in `states`, `inputs`, `outputs` and `channels`."""
-        return self._plans.names
+    def names(self) -> EntryNames:
+        return self.timeline.names
 
     @cached_property
-    def recorded(self) -> Flags:
-        """Whether there is data, by step and agent."""
-        return ~np.isnan(self.y[:, :, 0])
+    def member(self) -> Flags:
+        """Who is a member, by step and agent."""
+        return self.timeline.membership(self.steps)
+
+    @property
+    def gaps(self) -> Flags:
+        """Where an agent is a member and yet has no data, by step and agent."""
+        return self.member & ~self.recorded
 
     @cached_property
     def offset(self) -> Array:
-        """Each agent's place in the formation, shaped like x."""
-        return Motion(self._plans).offsets(self._steps)
+        return self.timeline.offsets(self.steps)
 
     @cached_property
     def reference(self) -> Array | None:
-        """The reference's state, of shape (steps, n), or None if the run has none."""
-        course = Motion(self._plans).reference(self._steps)
+        course = self.timeline.reference(self.steps)
         return None if course is None else course[0]
 
     @cached_property
     def errors(self) -> Array:
-        """x − offset less the leader's or the reference's, or else less the mean, shaped like x.
+        return self.views().errors
 
-        Where a plant shows no state, or measures an angle, it is taken on y.
-        """
-        return self._views.errors
+    def views(self) -> Views:
+        """The run's views. They are made anew, since they keep several arrays as large as x."""
+        return Views(self.timeline, self.steps, self.x, self.y, self.turns)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The trace as a pandas table, with one row for each step and agent.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Its columns are step, t, agent, and then the signals as `export` names them in CSV:
-            x1 and so on, or x_speed where the entries have names.
-
-        Raises
-        ------
-        RecordingError
-            If pandas is not installed.
-        """
         try:
             import pandas
         except ImportError:
             raise RecordingError("to_frame() needs pandas: pip install pandas") from None
-        rows, places = np.nonzero(self.recorded | self._member)
+        rows, places = np.nonzero(self.recorded | self.member)
         table: dict[str, Any] = {"step": self.step[rows], "t": self.t[rows]}
         table["agent"] = np.array(self.agents, dtype=object)[places]
-        for headings, values in self._columns() + self._planned_columns():
+        for headings, values in self.columns() + self.planned_columns():
             table |= zip(headings, values[rows, places].T, strict=True)
         return pandas.DataFrame(table)
 
-    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
-        """Draw the trace and return the figure. The arguments are those of `h2sync.plot`."""
-        from .figures.plot import plot
-
-        return plot(self, out, **options)
-
-    def _repr_html_(self) -> str:
-        rows = [
-            (name, " × ".join(f"{size:,}" for size in getattr(self, name).shape), entries)
-            for name in SIGNALS
-            for entries in ["" if name == "w" else ", ".join(self.names.entries(name))]
-        ]
-        span = f", from {self.t[0]:g} to {self.t[-1]:g} s" if len(self.t) else ""
-        title = f"Trace of {counted(len(self.agents), 'agent')}{span}"
-        return html.table(rows, title=title, header=("Signal", "Step × agent × entry", "Entries"))
-
-    def _columns(self) -> list[tuple[Sequence[str], Array]]:
+    def columns(self) -> list[tuple[Sequence[str], Array]]:
         """For a table, the headings and the values of each signal."""
         signals = {name: getattr(self, name) for name in SIGNALS}
         return [(self.names.columns(name, each.shape[2]), each) for name, each in signals.items()]
 
-    def _planned_columns(self) -> list[tuple[Sequence[str], Array]]:
-        """The same of the reference and of offsets that move, which a table could not tell."""
+    def planned_columns(self) -> list[tuple[Sequence[str], Array]]:
+        """The same for the reference, and for the offsets if they move."""
         planned = {}
         if self.reference is not None:
             planned["reference"] = np.broadcast_to(self.reference[:, None], self.x.shape)
-        if any(change.moves for change in self._plans.changes.values()):
+        if any(change.moves for change in self.timeline.changes.values()):
             planned["offset"] = self.offset
         states = self.names.states
         return [([f"{key}_{name}" for name in states], each) for key, each in planned.items()]
-
-    @property
-    def _steps(self) -> range:
-        first = int(self.step[0]) if len(self.step) else 0
-        return range(first, first + len(self.step))
-
-    @property
-    def _views(self) -> Views:
-        """Made anew each time, as it keeps several arrays of the size of x."""
-        return Views(self._plans, self._steps, self.x, self.y, self._turns)
-
-    @cached_property
-    def _member(self) -> Flags:
-        return self._plans.membership(self._steps)
 
 
 class TraceBuilder:
@@ -215,7 +150,7 @@ class TraceBuilder:
             disturbed |= {(e.first, e.end) for e in schedule.entries if e.kind != "clear"}
         x, w, u, y, d = (values[: self._count] for values in self._signals.values())
         agents, steps = tuple(manifest.members), np.arange(self._count)
-        return Trace(agents, steps, x, w, u, y, d, Plans(manifest), tuple(disturbed), turns)
+        return RunRecord(agents, steps, x, w, u, y, d, Timeline(manifest), tuple(disturbed), turns)
 
 
 def scenario_schedule(

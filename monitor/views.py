@@ -10,7 +10,7 @@ from h2sync.common.arrays import Array, nearest_turn
 from h2sync.plan.figures import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
 
-from .timeline import Motion, Plans, pairs
+from .timeline import Timeline, pairs
 
 Turns = Sequence[Sequence[float]]
 
@@ -28,7 +28,7 @@ class Gaps:
 
 
 class Views:
-    """Takes x and y by step, agent and entry, with the agents as in `plans.places`.
+    """Takes x and y by step, agent and entry, with the agents as in `timeline.places`.
 
     NaN is no data. If some plant shows no state, every view is taken on y and C1·offset, and
     `signal` says so. So it is where outputs are angles. `turns` then has, for each plant with such
@@ -36,12 +36,14 @@ class Views:
     taken off.
     """
 
-    def __init__(self, plans: Plans, steps: range, x: Array, y: Array, turns: Turns = ()) -> None:
+    def __init__(
+        self, timeline: Timeline, steps: range, x: Array, y: Array, turns: Turns = ()
+    ) -> None:
         hidden = len(turns) or (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
         self.signal = "y" if hidden else "x"
         self.values = y if hidden else x
-        self.names = plans.names.entries(self.signal)
-        self._plans = plans
+        self.names = timeline.names.entries(self.signal)
+        self._timeline = timeline
         self._steps = steps
         if len(turns):
             aligned = y - self.offsets
@@ -52,18 +54,20 @@ class Views:
     @cached_property
     def offsets(self) -> Array:
         """The agents' places in the formation, shaped like `values`."""
-        return self._shown(Motion(self._plans).offsets(self._steps))
+        return self._shown(self._timeline.offsets(self._steps))
 
     @cached_property
     def reference(self) -> Array | None:
         """The reference by step and entry, if there is one."""
-        course = Motion(self._plans).reference(self._steps)
+        course = self._timeline.reference(self._steps)
         return None if course is None else self._shown(course[0])
 
     @cached_property
     def leader(self) -> str | None:
         """The agent that leads, or that last did."""
-        changes = (self._plans.changes[number] for number, _ in self._plans.reigns(self._steps))
+        changes = (
+            self._timeline.changes[number] for number, _ in self._timeline.revisions_in(self._steps)
+        )
         return next((each.leader for each in reversed([*changes]) if each.leader), None)
 
     @cached_property
@@ -83,29 +87,33 @@ class Views:
             return self.aligned - self.reference[:, None]
         with np.errstate(invalid="ignore"):
             origin = np.nansum(self.aligned, axis=1) / (~np.isnan(self.aligned)).sum(axis=1)
-        for number, rows in self._plans.reigns(self._steps):
-            if (leader := self._plans.changes[number].leader) in self._plans.places:
-                origin[rows] = self.aligned[rows, self._plans.places[leader]]
+        for number, rows in self._timeline.revisions_in(self._steps):
+            if (leader := self._timeline.changes[number].leader) in self._timeline.places:
+                origin[rows] = self.aligned[rows, self._timeline.places[leader]]
         errors: Array = self.aligned - origin[:, None]
         return errors
 
     @cached_property
     def tracking_error(self) -> Array:
         """By step, the largest of the `errors` in the outputs."""
-        C1 = np.array(self._plans.run.C1)
+        C1 = np.array(self._timeline.run.C1)
         in_y = self.errors @ C1.T if self.signal == "x" else self.errors
         largest: Array = np.fmax.reduce(np.abs(in_y), axis=(1, 2))
         return largest
 
     def gaps(self, entry: int) -> Gaps:
         """The difference of one entry along each link, the sender's less the receiver's."""
-        plans = self._plans
+        timeline = self._timeline
         columns: dict[tuple[str, str], int] = {}
         linked = []
-        for number, rows in plans.reigns(self._steps):
-            found = (p[::-1] if p[::-1] in columns else p for p in pairs(plans.changes[number]))
+        for number, rows in timeline.revisions_in(self._steps):
+            found = (p[::-1] if p[::-1] in columns else p for p in pairs(timeline.changes[number]))
             linked.append((rows, [columns.setdefault(pair, len(columns)) for pair in found]))
-        values, offsets, places = self.values[:, :, entry], self.offsets[:, :, entry], plans.places
+        values, offsets, places = (
+            self.values[:, :, entry],
+            self.offsets[:, :, entry],
+            timeline.places,
+        )
         if self.reference is not None:
             values = np.column_stack([values, self.reference[:, entry]])
             offsets = np.column_stack([offsets, np.zeros(len(offsets))])
@@ -120,7 +128,7 @@ class Views:
         return Gaps(list(columns), actual, wanted)
 
     def _shown(self, states: Array) -> Array:
-        return states if self.signal == "x" else states @ np.array(self._plans.run.C1).T
+        return states if self.signal == "x" else states @ np.array(self._timeline.run.C1).T
 
 
 def worst(errors: Array, count: int) -> list[int]:

@@ -18,12 +18,17 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from .common import plotting as _plotting
+
 if TYPE_CHECKING:
     # A type checker keeps the first meaning of a name, so it too sees `design` as the subpackage.
     from . import design as design
     from .api import *  # type: ignore[no-redef]  # noqa: F403
 
     __version__: str
+
+_plotting.register("design", "h2sync.monitor.figures.design:plot_design")
+_plotting.register("run", "h2sync.monitor.figures.plot:plot")
 
 _SUBPACKAGES = (
     *("agents", "api", "cli", "common", "coordinator"),

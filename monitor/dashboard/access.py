@@ -11,7 +11,7 @@ _SHORTEST_TOKEN = 8
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
 
 
-class Guard:
+class AccessPolicy:
     """Judges requests to a server that listens on `address`, which `host` resolved to.
 
     Others can reach a server that is off loopback, or behind a proxy with a name in `allowed`.

@@ -17,8 +17,8 @@ from h2sync.wire.messages.running import HEARTBEAT
 from h2sync.wire.messages.topics import Topics, chosen_network
 from h2sync.wire.transport.connection import Connection
 
-from .access import Guard
-from .state import Board
+from .access import AccessPolicy
+from .state import NetworkState
 
 _FIRST_WAIT = 2.0
 
@@ -82,7 +82,7 @@ class Dashboard:
         token: str | None = None,
         allow_hosts: Iterable[str] = (),
     ) -> None:
-        self._board = Board(Topics(chosen_network(network)))
+        self._state = NetworkState(Topics(chosen_network(network)))
         self._broker = Broker.from_url(broker)
         self._host = host
         self._port = port
@@ -96,13 +96,13 @@ class Dashboard:
         async with contextlib.AsyncExitStack() as stack:
             listener = stack.enter_context(_listen(self._host, self._port))
             address, port = listener.getsockname()[:2]
-            guard = Guard(self._host, address, self._token, self._allowed)
-            self.url = _url(address, port, guard.token)
-            connection = Connection(self._broker, self._board.subscriptions, self._receive)
+            access = AccessPolicy(self._host, address, self._token, self._allowed)
+            self.url = _url(address, port, access.token)
+            connection = Connection(self._broker, self._state.subscriptions, self._receive)
             stack.push_async_callback(self.detach)
             self._connection = await self._listening.enter_async_context(connection)
             await stack.enter_async_context(
-                Server(self._board, connection, guard).serving(listener)
+                Server(self._state, connection, access).serving(listener)
             )
             # A run that starts after this is seen from its first step.
             try:
@@ -134,7 +134,7 @@ class Dashboard:
             await self._connection.unless_failed(asyncio.sleep(HEARTBEAT))
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        self._board.feed(topic, payload, retained, time.monotonic())
+        self._state.feed(topic, payload, retained, time.monotonic())
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -12,10 +12,18 @@ from h2sync.common.arrays import Array
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
-from ..timeline import Plans, marks, pairs
+from ..timeline import Timeline, marks, pairs
 from ..views import Views
 
 _MOST_NUMBERS = 4_000_000
+Span = Literal["recent", "whole"]
+_Entry = Annotated[int, msgspec.Meta(ge=0)]
+_MOST_CURVES = 300
+_MOST_REVISIONS = 500
+_WIDEST_W = 64
+_RECENT_SECONDS = 30
+# A lockstep run has no fixed pace. This many steps of single agents take about 30 s.
+_RECENT_WORK = 200_000
 
 
 def capacity_for(agents: int, width: int) -> int:
@@ -91,18 +99,7 @@ class History:
         self.stride, self.epoch = 2 * self.stride, object()
 
 
-Span = Literal["recent", "whole"]
-_Entry = Annotated[int, msgspec.Meta(ge=0)]
-
-_MOST_CURVES = 300
-_MOST_REVISIONS = 500
-_WIDEST_W = 64
-_RECENT_SECONDS = 30
-# Lockstep has no pace of its own. This many steps of single agents take about as long as that.
-_RECENT_WORK = 200_000
-
-
-class Wish(msgspec.Struct, frozen=True):
+class FrameRequest(msgspec.Struct, frozen=True):
     """A page's request for its next frame. Without `span`, the run's kind decides.
 
     `entries` picks one each of x, w and u. The plane has the entry `across` on its other axis.
@@ -130,9 +127,9 @@ class Curves:
     """
 
     def __init__(self, manifest: Manifest) -> None:
-        self.plans = Plans(manifest)
+        self.timeline = Timeline(manifest)
         self._run = run = manifest.run
-        n, w, m, p, _ = self.plans.sizes
+        n, w, m, p, _ = self.timeline.sizes
         self._columns = {"x": slice(0, n), "u": slice(n, n + m), "y": slice(n + m, n + m + p)}
         self._w_from, self._w_size = n + m + p, 0
         self.heard_at: float | None = None
@@ -140,7 +137,7 @@ class Curves:
         self._turns: Array | None = None
         self._forgotten = 0
         self._reached: dict[str, tuple[int, float]] = {}
-        agents, width = len(self.plans.places), self._w_from + w
+        agents, width = len(self.timeline.places), self._w_from + w
         capacity = capacity_for(agents, width)
         window = _RECENT_WORK / agents if run.lockstep else _RECENT_SECONDS / run.step
         stride = max(1, math.ceil(min(window, run.steps or math.inf) / capacity))
@@ -151,12 +148,12 @@ class Curves:
 
     def revise(self, manifest: Manifest) -> None:
         """Follow a newer manifest of the same run. Raises `ValueError` if it does not fit."""
-        self.plans.take(manifest)
-        if len(changes := list(self.plans.changes.values())) > _MOST_REVISIONS:
+        self.timeline.take(manifest)
+        if len(changes := list(self.timeline.changes.values())) > _MOST_REVISIONS:
             self._forgotten = changes[-_MOST_REVISIONS].revision.step
-            self.plans.forget_before(self._forgotten)
+            self.timeline.forget_before(self._forgotten)
         for history in self._histories.values():
-            history.grow(len(self.plans.places), 0)
+            history.grow(len(self.timeline.places), 0)
 
     def reached(self, agent: str) -> int:
         """The step after the last one that `agent` has reported."""
@@ -164,9 +161,9 @@ class Curves:
 
     def add(self, agent: str, batch: Telemetry, now: float) -> bool:
         """Take a batch, and say whether it fits this run."""
-        (n, w, m, p, _), end = self.plans.sizes, batch.step + batch.count
+        (n, w, m, p, _), end = self.timeline.sizes, batch.step + batch.count
         fits = batch.sizes[0] in (0, n) and batch.sizes[2:4] == (m, p) and batch.run == self._run.id
-        if not fits or agent not in self.plans.places or end > (self._run.steps or 2**62):
+        if not fits or agent not in self.timeline.places or end > (self._run.steps or 2**62):
             return False
         rows = np.frombuffer(batch.data, "<f8").reshape(batch.count, -1)
         x_end, w_end = batch.sizes[0], batch.sizes[0] + batch.sizes[1]
@@ -178,7 +175,7 @@ class Curves:
         self._w_size = max(self._w_size, own.shape[1])
         rows = np.hstack([x, rows[:, w_end : w_end + m + p], own])
         for history in self._histories.values():
-            history.add(self.plans.places[agent], batch.step, rows)
+            history.add(self.timeline.places[agent], batch.step, rows)
         self._reached[agent] = max(end, self.reached(agent)), now
         self.heard_at = now
         return True
@@ -189,16 +186,24 @@ class Curves:
         talking = [step for step, heard_at in self._reached.values() if heard_at > since]
         return min(talking, default=max((step for step, _ in self._reached.values()), default=0))
 
-    def update(self, cursor: Cursor, span: Span, wish: Wish, now: float) -> dict[str, Any] | None:
+    def update(
+        self, cursor: Cursor, span: Span, request: FrameRequest, now: float
+    ) -> dict[str, Any] | None:
         """What is new since `cursor`, which moves on.
 
         The page keeps its slots from `first` to `start`, and replaces the rest with these.
         """
-        history, plans = self._histories[span], self.plans
+        history, timeline = self._histories[span], self.timeline
         first = max(history.first, history.slot(self._forgotten))
         end = max(first, min(history.end, history.slot(self.frontier(now))))
         # Whatever changes the meaning or the number of the curves has them sent afresh.
-        key = history.epoch, wish, str(self._turns), self._w_size, plans.latest.revision.number
+        key = (
+            history.epoch,
+            request,
+            str(self._turns),
+            self._w_size,
+            timeline.latest.revision.number,
+        )
         start = min(cursor.end, history.changed_since(cursor.serial)) if key == cursor.key else 0
         start = min(max(start, first), end)
         if key == cursor.key and start == end == cursor.end:
@@ -208,31 +213,31 @@ class Curves:
         stride, values = history.stride, history.read(start, end)
         steps = range(start * stride, end * stride, stride)
         x, u, y = (values[:, :, self._columns[name]] for name in "xuy")
-        views = Views(plans, steps, x, y, [] if self._turns is None else [self._turns.tolist()])
-        shown = slice(None, None, math.ceil(len(plans.places) / _MOST_CURVES))
-        w = values[:, shown, self._w_from + min(wish.entries[1], max(0, self._w_size - 1))]
-        led = views.reference is not None or plans.latest.leader is not None
+        views = Views(timeline, steps, x, y, [] if self._turns is None else [self._turns.tolist()])
+        shown = slice(None, None, math.ceil(len(timeline.places) / _MOST_CURVES))
+        w = values[:, shown, self._w_from + min(request.entries[1], max(0, self._w_size - 1))]
+        led = views.reference is not None or timeline.latest.leader is not None
         with np.errstate(all="ignore"):
-            main, extras = self._drawn(views, wish, shown)
-            lacking = plans.membership(steps) & np.isnan(views.values[:, :, 0])
+            main, extras = self._drawn(views, request, shown)
+            lacking = timeline.membership(steps) & np.isnan(views.values[:, :, 0])
             return {
                 "first": first,
                 "start": start,
                 "stride": stride,
                 "capacity": history.capacity,
                 "state": views.signal,
-                "view": wish.view,
+                "view": request.view,
                 "w_size": self._w_size,
-                "agents": list(plans.places)[shown],
+                "agents": list(timeline.places)[shown],
                 "signals": [
-                    each.T.tolist() for each in (main, w, _entry(u, wish.entries[2])[:, shown])
+                    each.T.tolist() for each in (main, w, _entry(u, request.entries[2])[:, shown])
                 ],
                 **extras,
                 "disagreement": views.disagreement.tolist(),
                 "tracking": views.tracking_error.tolist() if led else [None] * len(steps),
                 "lacking": lacking.sum(axis=1).tolist(),
                 "distances": self._distances(views, led)[shown].tolist() if steps else None,
-                "marks": marks(plans, range(first * stride, max(end, first + 1) * stride)),
+                "marks": marks(timeline, range(first * stride, max(end, first + 1) * stride)),
             }
 
     def _distances(self, views: Views, led: bool) -> Array:
@@ -243,28 +248,30 @@ class Curves:
         largest: Array = np.abs(errors).max(axis=1)
         return largest
 
-    def _drawn(self, views: Views, wish: Wish, shown: slice) -> tuple[Array, dict[str, Any]]:
+    def _drawn(
+        self, views: Views, request: FrameRequest, shown: slice
+    ) -> tuple[Array, dict[str, Any]]:
         """The main plot's curves by step, with its dashed `guides` and the plane's other axis."""
-        entry, reference = wish.entries[0], views.reference
-        if wish.view == "gaps":
+        entry, reference = request.entries[0], views.reference
+        if request.view == "gaps":
             return self._gaps(views, min(entry, views.values.shape[2] - 1))
-        if wish.view == "errors":
+        if request.view == "errors":
             return _entry(views.errors, entry)[:, shown], {"guides": []}
 
         def guides(entry: int) -> list[list[float]]:
             return [] if reference is None else [_entry(reference, entry).tolist()]
 
-        if wish.view == "states":
+        if request.view == "states":
             return _entry(views.aligned, entry)[:, shown], {"guides": guides(entry)}
         return _entry(views.values, entry)[:, shown], {
             "guides": guides(entry),
-            "across": _entry(views.values, wish.across)[:, shown].T.tolist(),
-            "guides_across": guides(wish.across),
+            "across": _entry(views.values, request.across)[:, shown].T.tolist(),
+            "guides_across": guides(request.across),
         }
 
     def _gaps(self, views: Views, entry: int) -> tuple[Array, dict[str, Any]]:
         """The latest revision's pairs, whichever of them these steps have, and either way round."""
-        gaps, latest = views.gaps(entry), list(pairs(self.plans.latest))
+        gaps, latest = views.gaps(entry), list(pairs(self.timeline.latest))
         latest = latest[:: math.ceil(len(latest) / _MOST_CURVES) or 1]
         columns = {pair[::-1]: (index, -1) for index, pair in enumerate(gaps.pairs)}
         columns |= {pair: (index, 1) for index, pair in enumerate(gaps.pairs)}

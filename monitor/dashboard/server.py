@@ -1,4 +1,7 @@
-"""The dashboard's web server. No other module imports aiohttp."""
+"""The dashboard's web server: frames for each page, and requests to the network.
+
+No other module imports aiohttp.
+"""
 
 import asyncio
 import contextlib
@@ -27,17 +30,40 @@ from h2sync.wire.transport.connection import Connection
 from ..layout import layout
 from ..names import Names
 from ..timeline import pairs
-from .access import Guard
-from .series import Cursor, Wish
-from .state import Board
+from .access import AccessPolicy
+from .series import Cursor, FrameRequest
+from .state import NetworkState
+
+_POLL_EVERY, _POLLS_PER_TRY = 0.02, 25
+# The coordinator must hear from every agent before it answers.
+_AGENT_TRIES, _COORDINATOR_TRIES = 6, 30
+_MOST_PAGES = 32
+_LARGEST_REQUEST = 65_536
+_SHORTEST_FRAME = 0.05
+_CLOSING_TIME = 0.5
+_RETURNING = "h2sync_returning"
+_TYPES = {
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
-class Viewer:
+class PageFeed:
     """One open page. Each frame holds only what has changed since its last."""
 
-    def __init__(self, board: Board) -> None:
-        self.wish = Wish()
-        self._board = board
+    def __init__(self, state: NetworkState) -> None:
+        self.request = FrameRequest()
+        self._state = state
         self._cursor = Cursor()
         self._manifest: Manifest | None = None
         self._health: object = None
@@ -45,22 +71,22 @@ class Viewer:
 
     def frame(self, now: float, *, connected: bool, last: bool = False) -> str:
         """The next frame as JSON, in which a missing value is null."""
-        board = self._board
-        health = board.health(now)
-        frame = board.summary(now) | {"broker": connected, "last": last}
-        if (manifest := board.manifest) is not None and board.curves is not None:
+        state = self._state
+        health = state.health(now)
+        frame = state.summary(now) | {"broker": connected, "last": last}
+        if (manifest := state.manifest) is not None and state.curves is not None:
             if manifest is not self._manifest:
                 self._manifest, self._health = manifest, None
                 frame["scene"] = _scene(manifest)
             brief = manifest.run.lockstep and manifest.run.steps is not None
-            span = frame["span"] = self.wish.span or ("whole" if brief else "recent")
+            span = frame["span"] = self.request.span or ("whole" if brief else "recent")
             # Once the run is over, the curves wait for no agent.
-            until = math.inf if board.over else now
-            frame["curves"] = board.curves.update(self._cursor, span, self.wish, until)
+            until = math.inf if state.over else now
+            frame["curves"] = state.curves.update(self._cursor, span, self.request, until)
         if health is not self._health:
             self._health = frame["health"] = health
-        if (board.log, board.log.serial) != self._log:
-            self._log, frame["log"] = (board.log, board.log.serial), board.log.lines()
+        if (state.log, state.log.serial) != self._log:
+            self._log, frame["log"] = (state.log, state.log.serial), state.log.lines()
         return msgspec.json.encode(frame).decode()
 
 
@@ -97,11 +123,6 @@ def _scene(manifest: Manifest) -> dict[str, Any]:
     }
 
 
-_GLANCE, _GLANCES_PER_TRY = 0.02, 25
-# The coordinator must hear from every agent before it answers.
-_AGENT_TRIES, _COORDINATOR_TRIES = 6, 30
-
-
 class _Target(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     value: dict[str, Number] | list[Number | None]
     within: Number | None = None
@@ -111,75 +132,54 @@ class _Target(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 class Requests:
     """Checks each request, publishes it, and waits for its answer. Faults raise `MessageError`."""
 
-    def __init__(self, board: Board, connection: Connection) -> None:
-        self._board = board
+    def __init__(self, state: NetworkState, connection: Connection) -> None:
+        self._state = state
         self._connection = connection
 
     async def disturb(self, agent: str, body: bytes) -> Answer:
         """Send a disturbance to one agent."""
-        board = self._board
-        if board.curves is None or agent not in board.curves.plans.latest.agents:
+        state = self._state
+        if state.curves is None or agent not in state.curves.timeline.latest.agents:
             raise MessageError(f"no agent {agent[:80]!r} is in a run")
-        names = board.curves.plans.names.channels
+        names = state.curves.timeline.names.channels
         disturbance = Disturbance.from_dict(decode_request(body))
         if disturbance.kind != "clear" and len(disturbance.value) != len(names):
             raise MessageError(
                 f"value has {len(disturbance.value)} entries, but needs {len(names)}: "
                 + ", ".join([*map(repr, names[:12]), *["…"] * (len(names) > 12)])
             )
-        topic = board.topics.of("disturb", agent)
+        topic = state.topics.of("disturb", agent)
         return await self._ask("agent", topic, disturbance.to_dict(), _AGENT_TRIES)
 
     async def goto(self, body: bytes) -> Answer:
         """Send a target to the coordinator, which knows what the plant can reach."""
-        board = self._board
-        if board.curves is None:
+        state = self._state
+        if state.curves is None:
             raise MessageError("no run has been heard of")
         try:
             target = msgspec.convert(decode_request(body), _Target)
         except msgspec.ValidationError as error:
             raise MessageError(f"a target has numbers for value and within: {error}") from None
-        # Only now, so that an account that may not read the replies can still watch.
-        self._connection.subscribe([*board.subscriptions, board.topics.of("reply")])
-        topic, table = board.topics.of("goto"), msgspec.to_builtins(target)
+        # Subscribe only now, so that an account that may not read the replies can still watch.
+        self._connection.subscribe([*state.subscriptions, state.topics.of("reply")])
+        topic, table = state.topics.of("goto"), msgspec.to_builtins(target)
         return await self._ask("coordinator", topic, table, _COORDINATOR_TRIES)
 
     async def _ask(self, who: str, topic: str, table: dict[str, Any], tries: int) -> Answer:
-        if self._board.over:
+        if self._state.over:
             raise MessageError("the run is over")
         token = secrets.token_hex(8)
-        with self._board.expecting(token) as answers:
+        with self._state.expecting(token) as answers:
             # The id makes a repeat harmless, and either message may get lost.
             for _ in range(tries):
                 self._connection.publish(topic, json.dumps(table | {"id": token}).encode())
-                for _ in range(_GLANCES_PER_TRY):
-                    await asyncio.sleep(_GLANCE)
+                for _ in range(_POLLS_PER_TRY):
+                    await asyncio.sleep(_POLL_EVERY)
                     if answers:
                         return answers[0]
         raise MessageError(
             f"no answer: check that the {who} runs, and that the dashboard may publish to {topic}"
         )
-
-
-_MOST_PAGES = 32
-_LARGEST_REQUEST = 65_536
-_SHORTEST_FRAME = 0.05
-_GOODBYE = 0.5
-_RETURNING = "h2sync_returning"
-_TYPES = {
-    ".html": "text/html",
-    ".js": "text/javascript",
-    ".css": "text/css",
-    ".svg": "image/svg+xml",
-}
-_HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
-    "Cache-Control": "no-store",
-    "Referrer-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-}
 
 
 class Server:
@@ -188,13 +188,13 @@ class Server:
     A page gets one frame for each that it asks for, so nothing queues up behind a slow one.
     """
 
-    def __init__(self, board: Board, connection: Connection, guard: Guard) -> None:
-        self._board = board
+    def __init__(self, state: NetworkState, connection: Connection, access: AccessPolicy) -> None:
+        self._state = state
         self._connection = connection
-        self._guard = guard
-        self._requests = Requests(board, connection)
+        self._access = access
+        self._requests = Requests(state, connection)
         self._files = _read_files()
-        self._pages: dict[web.WebSocketResponse, tuple[Viewer, asyncio.Transport | None]] = {}
+        self._pages: dict[web.WebSocketResponse, tuple[PageFeed, asyncio.Transport | None]] = {}
 
     @contextlib.asynccontextmanager
     async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
@@ -209,27 +209,27 @@ class Server:
                 web.post("/goto", self._goto),
             ]
         )
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=_GOODBYE / 2)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_TIME / 2)
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
             yield
         finally:
-            await asyncio.gather(*map(self._say_goodbye, list(self._pages)))
+            await asyncio.gather(*map(self._close_page, list(self._pages)))
             await runner.cleanup()
 
     @web.middleware
     async def _check(
         self, request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
     ) -> web.StreamResponse:
-        if reason := self._guard.foreign(request.headers):
+        if reason := self._access.foreign(request.headers):
             return web.Response(status=403, text=reason, headers=_HEADERS)
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
         # Scripts and styles are the same in every installation, and tell nothing of the network.
         # So is the page, which a browser that has put the token away must be able to load again.
         reload = (request.method, request.path) == ("GET", "/") and _RETURNING in request.cookies
         public = reload or request.match_info.route.name == "static"
-        if not public and not self._guard.admits(request.query.get("token", bearer)):
+        if not public and not self._access.admits(request.query.get("token", bearer)):
             text = "This dashboard needs its token: open it as /?token=TOKEN."
             headers = _HEADERS | {"WWW-Authenticate": "Bearer"}
             return web.Response(status=401, text=text, headers=headers)
@@ -249,17 +249,17 @@ class Server:
             raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already.")
         page = web.WebSocketResponse(heartbeat=20, compress=False, max_msg_size=_LARGEST_REQUEST)
         await page.prepare(request)
-        viewer = Viewer(self._board)
-        self._pages[page] = viewer, request.transport
+        feed = PageFeed(self._state)
+        self._pages[page] = feed, request.transport
         try:
             async for message in page:
                 try:
                     data = message.data if message.type == WSMsgType.TEXT else ""
-                    viewer.wish = msgspec.json.decode(data, type=Wish)
+                    feed.request = msgspec.json.decode(data, type=FrameRequest)
                 except DECODING_ERRORS:
                     await page.close(code=WSCloseCode.UNSUPPORTED_DATA)
                     break
-                frame = viewer.frame(time.monotonic(), connected=self._connection.online)
+                frame = feed.frame(time.monotonic(), connected=self._connection.online)
                 await page.send_str(frame)
                 await asyncio.sleep(_SHORTEST_FRAME)
         except ConnectionError:
@@ -268,13 +268,13 @@ class Server:
             del self._pages[page]
         return page
 
-    async def _say_goodbye(self, page: web.WebSocketResponse) -> None:
+    async def _close_page(self, page: web.WebSocketResponse) -> None:
         if page not in self._pages:
             return
-        viewer, transport = self._pages[page]
-        frame = viewer.frame(time.monotonic(), connected=self._connection.online, last=True)
+        feed, transport = self._pages[page]
+        frame = feed.frame(time.monotonic(), connected=self._connection.online, last=True)
         try:
-            async with asyncio.timeout(_GOODBYE):
+            async with asyncio.timeout(_CLOSING_TIME):
                 await page.send_str(frame)
                 await page.close(code=WSCloseCode.GOING_AWAY)
         except (TimeoutError, ConnectionError):

@@ -18,10 +18,16 @@ from ..timeline import pairs
 from .series import Curves
 
 _LOSSY_FOR = 3.0
+_LENGTH = 100
+_NAMED = 3
+_LONGEST_TEXT = 1000
+_HEALTH_EVERY = 0.5
+# No agent gets this many steps ahead of its own latest status.
+_ABSURD_LEAP = 1_000_000
 
 
 class Health:
-    """For one run, which was first heard of at `began_at`."""
+    """The health of one run's agents and links. The run was first heard of at `began_at`."""
 
     def __init__(self, view: View, began_at: float) -> None:
         self._view, self._began_at = view, began_at
@@ -32,7 +38,7 @@ class Health:
         """Telemetry says that `agent` has just missed samples of these."""
         self._missed_at |= {frozenset((agent, sender)): now for sender in senders}
 
-    def survey(self, latest: Change | None, now: float) -> dict[str, Any]:
+    def table(self, latest: Change | None, now: float) -> dict[str, Any]:
         """The table for the page. Its links are in the order of `pairs`."""
         snapshot = self._view.snapshot(now)
         unreached = set(snapshot["unreached"])
@@ -77,11 +83,6 @@ class Health:
         return {"phase": agent["phase"], "notes": [*filter(None, notes)], "unreached": unreached}
 
 
-_LENGTH = 100
-_NAMED = 3
-_LONGEST_TEXT = 1000
-
-
 @dataclass
 class _Entry:
     level: str
@@ -92,7 +93,10 @@ class _Entry:
 
 
 class Log:
-    """What many agents say at once becomes one line. `serial` counts the changes."""
+    """The events on the page. What many agents report at once becomes one line.
+
+    `serial` counts the changes.
+    """
 
     def __init__(self) -> None:
         self.serial = 0
@@ -149,12 +153,7 @@ def _who(entry: _Entry) -> str:
     return f"agent{'s' * (len(names) > 1)} {', '.join(names)}: " if names else ""
 
 
-_HEALTH_EVERY = 0.5
-# No agent gets this many steps ahead of its own latest status.
-_ABSURD_LEAP = 1_000_000
-
-
-class Board:
+class NetworkState:
     """Feed it the messages of `subscriptions`. It keeps a run on show until the next begins."""
 
     def __init__(self, topics: Topics) -> None:
@@ -168,7 +167,7 @@ class Board:
         self._result: Result | None = None
         self._health: dict[str, Any] = {}
         self._health_at = self._began_at = -math.inf
-        self._surveyor = Health(self._view, -math.inf)
+        self._monitor = Health(self._view, -math.inf)
         self._channels: tuple[str, ...] = ()
         self.subscriptions = [
             *self._view.subscriptions,
@@ -243,11 +242,11 @@ class Board:
                 self._follow(self._view.live_manifest(now), now)
             self._health_at = now
             if self._ending is None:
-                self._health = self._survey(now)
+                self._health = self._health_table(now)
         return self._health
 
-    def _survey(self, now: float) -> dict[str, Any]:
-        return self._surveyor.survey(self.manifest.latest if self.manifest else None, now)
+    def _health_table(self, now: float) -> dict[str, Any]:
+        return self._monitor.table(self.manifest.latest if self.manifest else None, now)
 
     def _follow(self, manifest: Manifest | None, now: float) -> None:
         if manifest is None or manifest is self.manifest:
@@ -258,8 +257,8 @@ class Board:
             else:
                 self.curves, self.log = Curves(manifest), Log()
                 self._ending = self._result = None
-                self._began_at, self._surveyor = now, Health(self._view, now)
-                names = self.curves.plans.names
+                self._began_at, self._monitor = now, Health(self._view, now)
+                names = self.curves.timeline.names
                 self._channels = names.channels if names.given("d") else ()
         except ValueError:
             return
@@ -278,7 +277,7 @@ class Board:
             return
         if batch.missed:
             heard = dict(self.manifest.latest.neighbours.get(agent, ()))
-            self._surveyor.note_misses(agent, batch.missed.keys() & heard.keys(), now)
+            self._monitor.note_misses(agent, batch.missed.keys() & heard.keys(), now)
         step = self.manifest.run.step
         for each in batch.disturbances:
             if fresh <= each.first < batch.step + batch.count:
@@ -318,7 +317,7 @@ class Board:
         """Freeze the health, because agents that leave a finished run are not in trouble."""
         if self._ending is not None:
             return
-        self._ending, self._health = (phase, reason), self._survey(now)
+        self._ending, self._health = (phase, reason), self._health_table(now)
         if self._result is not None:
             self._health["missed"] = self._result.missed
             for name, agent in self._health["agents"].items():

@@ -18,8 +18,8 @@ from h2sync.design.curves import Curve
 
 from ..files import PathLike, check_target
 from ..layout import layout
-from .lines import GUIDE, Key
-from .style import COLOURS, keep_as_text, new_sheet, shorten, styled
+from .lines import GUIDE, Legend
+from .style import COLOURS, keep_as_text, new_figure, shorten, styled
 
 _MOST_NAMED, _MOST_ARROWS, _MOST_DRAWN = 24, 300, 20_000
 _AXIS = {"step": "Step (s)", "delay": "Delay (steps)", "loss": "Samples lost"}
@@ -39,21 +39,21 @@ def plot_design(
     """Draw the graph and the curves, with J and the floor beside each."""
     path = None if out is None else check_target(out, force, (".png", ".svg", ".pdf"))
     with styled():
-        figure, key = new_sheet(2.7 * (1 + len(curves) // 2)), Key()
+        figure, legend = new_figure(2.7 * (1 + len(curves) // 2)), Legend()
         first, *others = figure.subplots(1 + len(curves) // 2, 2).ravel()
         _draw_graph(first, graph)
         for letter, axes, curve in zip("bcd", others, curves, strict=False):
             axes.set_title(f"({letter}) Cost against {curve.name}")
-            _draw_curve(axes, curve, cost, floor, key)
+            _draw_curve(axes, curve, cost, floor, legend)
         for axes in others[len(curves) :]:
             axes.remove()
-        key.above(figure)
+        legend.above(figure)
         figure.deliver(path)
     return figure
 
 
 def _draw_curve(
-    axes: Axes, curve: Curve, cost: float | None, floor: float | None, key: Key
+    axes: Axes, curve: Curve, cost: float | None, floor: float | None, legend: Legend
 ) -> None:
     values, costs = np.asarray(curve.values, float), np.asarray(curve.costs, float)
     stable = np.isfinite(costs)
@@ -63,22 +63,22 @@ def _draw_curve(
     marker = "o" if curve.name == "delay" and len(values) > values.max() else ""
     shown = np.where(stable, costs, np.nan)
     line = axes.plot(values, shown, color=COLOURS[0], linewidth=1.3, marker=marker, markersize=2.5)
-    key.add("Sampled cost", line[0])
+    legend.add("Sampled cost", line[0])
     for label, level, look in (("J, in continuous time", cost, GUIDE), ("Floor", floor, _FLOOR)):
         if level is not None:
-            key.add(label, axes.axhline(level, **look))
+            legend.add(label, axes.axhline(level, **look))
     here = None
     if curve.chosen is not None and values[stable][0] <= curve.chosen <= values[stable][-1]:
         here = np.interp(curve.chosen, values[stable], costs[stable])
         dot: dict[str, Any] = {"color": COLOURS[1], "markersize": 5, "clip_on": False, "zorder": 4}
         axes.plot(curve.chosen, here, "o", **dot)
-        key.add("This design", Line2D([], [], linestyle="none", marker="o", color=COLOURS[1]))
+        legend.add("This design", Line2D([], [], linestyle="none", marker="o", color=COLOURS[1]))
     end = float(values.max())
     if curve.margin is not None:
         # A delay is a whole number, and the margin itself is still stable.
         edge = curve.margin + 0.5 * (curve.name == "delay")
         end = min(1.12 * edge, 1.0) if curve.name == "loss" else 1.12 * edge
-        key.add("Unstable", axes.axvspan(edge, end, **_UNSTABLE))
+        legend.add("Unstable", axes.axvspan(edge, end, **_UNSTABLE))
         axes.set_title(f"stable up to {_amount(curve.name, curve.margin)}", loc="right", size=8.5)
     elif stable.all():
         axes.set_title("stable over this range", loc="right", size=8.5)

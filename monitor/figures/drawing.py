@@ -13,11 +13,11 @@ from h2sync.common.errors import RecordingError
 from h2sync.common.wording import counted
 
 from ..names import find_entries
-from ..trace import Trace
+from ..trace import RunRecord
 from . import panels
 from .plane import Plane
 from .scene import Scene
-from .style import COLOURS, Sheet, new_sheet, styled
+from .style import COLOURS, PrintFigure, new_figure, styled
 
 _log = logging.getLogger("h2sync")
 _SHOWN_ENTRIES, _MOST_ENTRIES = 4, 24
@@ -31,7 +31,7 @@ Entries = Sequence[int | str] | None
 
 
 def draw_figure(
-    trace: Trace, view: str, entries: Entries, label: str | None, path: Path | None
+    trace: RunRecord, view: str, entries: Entries, label: str | None, path: Path | None
 ) -> Figure:
     """A new figure in the style for print, saved to `path` if that is given."""
     chosen = _choose(trace, view, entries, None)
@@ -39,7 +39,7 @@ def draw_figure(
         scene = Scene(trace, None if label is None else (label, COLOURS[0]))
         figure: Figure
         if view == "plane":
-            figure = new_sheet(4.4)
+            figure = new_figure(4.4)
             plane = Plane(scene, figure.add_subplot(), chosen)
         else:
             if view == "states":
@@ -55,9 +55,9 @@ def draw_figure(
             for axes in figure.axes:
                 axes.locator_params(axis="x", steps=[1, 2, 5, 10])
             figure.align_ylabels()
-        scene.key.above(figure)
+        scene.legend.above(figure)
         scene.finish()
-        assert isinstance(figure, Sheet)
+        assert isinstance(figure, PrintFigure)
         if path is not None and path.suffix.lower() == ".gif":
             plane.animate(figure, path)
         else:
@@ -65,7 +65,7 @@ def draw_figure(
     return figure
 
 
-def draw_into(trace: Trace, view: str, entries: Entries, label: str | None, ax: Any) -> None:
+def draw_into(trace: RunRecord, view: str, entries: Entries, label: str | None, ax: Any) -> None:
     """Draw into a user's axes, in the user's style."""
     given = list(np.ravel(np.asarray(ax, dtype=object)))
     if not given or not all(isinstance(axes, Axes) for axes in given):
@@ -87,7 +87,7 @@ def draw_into(trace: Trace, view: str, entries: Entries, label: str | None, ax: 
     else:
         _draw_panels(scene, view, given, chosen)
         scene.mark_time(given)
-    scene.key.within(given[0])
+    scene.legend.within(given[0])
     scene.finish()
 
 
@@ -109,9 +109,9 @@ def _origin(scene: Scene) -> str:
     return f"Deviation from the {origin}{shifted}"
 
 
-def _choose(trace: Trace, view: str, entries: Entries, room: int | None) -> list[int]:
+def _choose(trace: RunRecord, view: str, entries: Entries, room: int | None) -> list[int]:
     """The indices of the entries to show. `room` is the number of the user's axes, if any."""
-    signal = "u" if view == "inputs" else trace._views.signal
+    signal = "u" if view == "inputs" else trace.views().signal
     names, noun = trace.names.entries(signal), {"x": "state", "y": "output", "u": "input"}[signal]
     if entries is None:
         count = 2 if view == "plane" else room or (1 if view == "gaps" else _SHOWN_ENTRIES)

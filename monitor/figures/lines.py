@@ -13,8 +13,8 @@ from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
 
 from h2sync.common.arrays import Array
+from h2sync.common.trace import Flags
 
-from ..timeline import Flags
 from ..views import worst
 from .style import COLOURS, DASHES, keep_as_text, shorten
 
@@ -28,7 +28,7 @@ _MOST_POINTS = 4000
 _LEADER: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 2.5}
 
 
-class Key:
+class Legend:
     """The entries of a legend. Each label is in it once."""
 
     def __init__(self) -> None:
@@ -50,9 +50,9 @@ class Key:
 
     def within(self, axes: Axes) -> None:
         """Put the legend in a user's axes, with the entries of all that was drawn before."""
-        earlier = vars(axes).setdefault("_h2sync_key", Key())
+        earlier = vars(axes).setdefault("_h2sync_legend", Legend())
         handles, labels = axes.get_legend_handles_labels()
-        known = {label for key in (earlier, self) for label, _ in key.entries}
+        known = {label for legend in (earlier, self) for label, _ in legend.entries}
         for label, handle in zip(labels, handles, strict=True):
             if label not in known:
                 earlier.add(label, handle)
@@ -75,11 +75,11 @@ def _width(labels: list[str], columns: int) -> int:
     return sum(int(part.max()) + 9 for part in parts)
 
 
-class Pens:
+class LineStyles:
     """How each of some curves is drawn, alike in every panel.
 
     A few get a colour each. More get shades in their order. Of very many, `band` draws the range,
-    and only the worst few by `errors` have a pen. With `run`, the label and colour of a whole run,
+    and only the worst few by `errors` have a line. With `run`, the label and colour of a whole run,
     all have that colour.
     """
 
@@ -88,7 +88,7 @@ class Pens:
         labels: Sequence[str],
         noun: str,
         errors: Array,
-        key: Key,
+        legend: Legend,
         *,
         leader: int | None = None,
         run: tuple[str, str] | None = None,
@@ -98,12 +98,12 @@ class Pens:
         self.banded = count > MOST_LINES
         self.styles: dict[int, dict[str, Any]] = {}
         self._band: dict[str, Any] = {"color": run[1] if run else "0.45", "linewidth": 0}
-        self._key, self._run = key, run
+        self._legend, self._run = legend, run
         self._all = f"{count:,} {noun}"
         named = worst(errors, _WORST_FEW) if self.banded else range(count)
         if run is not None:
             self.styles = {place: {"color": run[1], "linewidth": 1.0} for place in named}
-            key.add(shorten(run[0]), Line2D([], [], color=run[1]), _RUN)
+            legend.add(shorten(run[0]), Line2D([], [], color=run[1]), _RUN)
             return
         if len(named) <= len(COLOURS):
             for order, place in enumerate(each for each in named if each != leader):
@@ -113,12 +113,12 @@ class Pens:
             shades = colormaps["viridis"](np.linspace(0, 0.88, count))
             self.styles = {place: {"color": shades[place], "linewidth": 0.7} for place in named}
             sample = tuple(Line2D([], [], color=shades[i * (count - 1) // 3]) for i in range(4))
-            key.add(f"One line for each of {self._all}", sample)
+            legend.add(f"One line for each of {self._all}", sample)
             named = []
         self.styles |= {} if leader is None else {leader: _LEADER}
         for place in dict.fromkeys([*([] if leader is None else [leader]), *named]):
             role = " (leader)" * (place == leader)
-            key.add(labels[place] + role, Line2D([], [], **self.styles[place]), place)
+            legend.add(labels[place] + role, Line2D([], [], **self.styles[place]), place)
 
     def draw(self, axes: Axes, time: Array, values: Array, only: Flags | None = None) -> None:
         """Draw `values`, which go by step and curve, against time. `only` picks curves."""
@@ -142,8 +142,8 @@ class Pens:
         outer = axes.fill_between(time[starts], low, high, alpha=0.22, **self._band)
         inner = axes.fill_between(time[starts], *middle, alpha=0.42, **self._band)
         if self._run is None:
-            self._key.add(f"Range of all {self._all}", outer)
-            self._key.add("Middle 80%", inner)
+            self._legend.add(f"Range of all {self._all}", outer)
+            self._legend.add("Middle 80%", inner)
 
 
 def thin(time: Array, values: Array, points: int = _MOST_POINTS) -> tuple[Array, Array]:

@@ -8,36 +8,36 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from h2sync.common.arrays import Array
+from h2sync.common.trace import Flags
 from h2sync.wire.messages.links import REFERENCE
 
-from ..timeline import Flags
 from ..views import Gaps
-from .lines import MOST_LINES, Pens, thin
+from .lines import MOST_LINES, LineStyles, thin
 from .scene import Scene
-from .style import COLOURS, new_sheet, shorten
+from .style import COLOURS, new_figure, shorten
 
 _MOST_GUIDES = 12
 
 
-def states(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> Pens:
+def states(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> LineStyles:
     """x − offset, with the reference."""
     views = scene.views
-    pens = scene.pens(views.errors[:, :, entries])
+    line_styles = scene.line_styles(views.errors[:, :, entries])
     for axes, entry in zip(panels, entries, strict=True):
-        pens.draw(axes, scene.trace.t, views.aligned[:, :, entry])
+        line_styles.draw(axes, scene.trace.t, views.aligned[:, :, entry])
         if views.reference is not None:
             scene.guide(axes, views.reference[:, [entry]], "Reference")
         shifted = views.offsets[:, :, entry].any()
         scene.label(axes.yaxis, views.signal, entry, "{} − offset" if shifted else "{}")
-    return pens
+    return line_styles
 
 
 def errors(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
     """x − offset less the reference's or the leader's, or else less the mean."""
     views, s = scene.views, scene.views.signal
-    pens = scene.pens(views.errors[:, :, entries])
+    line_styles = scene.line_styles(views.errors[:, :, entries])
     for axes, entry in zip(panels, entries, strict=True):
-        pens.draw(axes, scene.trace.t, views.errors[:, :, entry])
+        line_styles.draw(axes, scene.trace.t, views.errors[:, :, entry])
         if views.reference is not None:
             scene.guide(axes, np.zeros((len(scene.trace.t), 1)), "Reference")
         scene.label(
@@ -54,18 +54,20 @@ def gaps(
         return
     labels = [" − ".join(_end(scene, name) for name in pair) for pair in found[0].pairs]
     straying = np.dstack([each.actual - each.wanted for each in found])
-    pens = Pens(labels, "links", straying, scene.key, run=scene.run, dashes=False)
+    line_styles = LineStyles(labels, "links", straying, scene.legend, run=scene.run, dashes=False)
     for axes, entry, each in zip(panels, entries, found, strict=True):
         apart = np.zeros(len(labels), dtype=bool)
         if below is not None:
             apart = alongside(each)
-            pens.draw(below, scene.trace.t, each.actual, apart)
+            line_styles.draw(below, scene.trace.t, each.actual, apart)
             scene.guide(below, np.zeros((len(scene.trace.t), 1)), "Wanted")
             below.set_ylabel("to the\nreference")
-        pens.draw(axes, scene.trace.t, each.actual, ~apart)
+        line_styles.draw(axes, scene.trace.t, each.actual, ~apart)
         wanted = _distinct(each.wanted[:, ~apart])
         if wanted.shape[1] > _MOST_GUIDES:
-            wanted = _distinct(each.wanted[:, [p for p in sorted(pens.styles) if not apart[p]]])
+            wanted = _distinct(
+                each.wanted[:, [p for p in sorted(line_styles.styles) if not apart[p]]]
+            )
         scene.guide(axes, wanted, "Wanted")
         s, k = scene.views.signal, entry + 1
         scene.label(axes.yaxis, s, entry, "gap in {}", f"{s}_{{j,{k}}} - {s}_{{i,{k}}}")
@@ -84,7 +86,7 @@ def alongside(found: Gaps) -> Flags:
 
 def gaps_in_two(scene: Scene, entry: int) -> Figure:
     """The gaps of one entry, with a low panel for those that are `alongside` the reference."""
-    figure = new_sheet(3.9)
+    figure = new_figure(3.9)
     above, below = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     gaps(scene, [above], [entry], below)
     below.set_xlabel("Time (s)")
@@ -94,15 +96,15 @@ def gaps_in_two(scene: Scene, entry: int) -> Figure:
 def inputs(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
     """u as the plants got it."""
     u = scene.trace.u
-    pens = scene.pens(u[:, :, entries])
+    line_styles = scene.line_styles(u[:, :, entries])
     for axes, entry in zip(panels, entries, strict=True):
-        pens.draw(axes, scene.trace.t, u[:, :, entry])
+        line_styles.draw(axes, scene.trace.t, u[:, :, entry])
         scene.label(axes.yaxis, "u", entry)
 
 
 def stack(count: int) -> tuple[Figure, list[Axes]]:
     """A figure with that many panels above each other."""
-    figure = new_sheet(1.3 + 1.45 * count + 0.45 * (count == 1))
+    figure = new_figure(1.3 + 1.45 * count + 0.45 * (count == 1))
     return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
 
 
@@ -110,20 +112,20 @@ def overview(scene: Scene, entries: list[int]) -> Figure:
     """The states, beside them the controllers' states, and below them the disagreement."""
     trace, views = scene.trace, scene.views
     # The H2 controller's w begins with an entry for each state. Any other has its own.
-    n, width = trace._plans.sizes[:2]
+    n, width = trace.timeline.sizes[:2]
     paired = trace.w.shape[2] == width and views.signal == "x"
     inner = entries if paired else list(range(trace.w.shape[2]))[: max(len(entries), min(n, 4))]
     rows = max(len(entries), len(inner))
-    figure = new_sheet(2.3 + 1.35 * rows)
+    figure = new_figure(2.3 + 1.35 * rows)
     grid = figure.add_gridspec(rows + 1, 2 if inner else 1)
     columns = []
     for column, count in enumerate((len(entries), len(inner))):
         edges = [row * rows // max(1, count) for row in range(count + 1)]
         cells = (grid[edges[row] : edges[row + 1], column] for row in range(count))
         columns.append([figure.add_subplot(cell) for cell in cells])
-    pens = states(scene, columns[0], entries)
+    line_styles = states(scene, columns[0], entries)
     for axes, entry in zip(columns[1], inner, strict=True):
-        pens.draw(axes, trace.t, trace.w[:, :, entry])
+        line_styles.draw(axes, trace.t, trace.w[:, :, entry])
         scene.label(axes.yaxis, "w", entry)
     title = "States" if views.signal == "x" else "Outputs"
     title += ", less the formation's offset" * bool(views.offsets.any())
@@ -170,7 +172,7 @@ def _end(scene: Scene, name: str) -> str:
 
 
 def _distinct(curves: Array) -> Array:
-    """Dashed lines on top of each other would make a solid one."""
+    """Each curve once, since dashed lines on top of each other would look solid."""
     scale = np.fmax.reduce(np.abs(curves), axis=None, initial=1e-300)
     rounded = np.nan_to_num(np.round(curves / scale, 6) + 0.0, nan=2.0)
     firsts = {column.tobytes(): place for place, column in enumerate(rounded.T)}

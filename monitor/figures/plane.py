@@ -101,19 +101,21 @@ class Plane:
 
     def _draw_paths(self, entries: list[int]) -> None:
         scene, axes, count = self._scene, self._axes, len(self._scene.trace.agents)
-        pens = scene.pens(scene.views.errors[:, :, entries])
-        styles = dict(sorted(pens.styles.items()))
-        self._with_pens = list(styles)
+        line_styles = scene.line_styles(scene.views.errors[:, :, entries])
+        styles = dict(sorted(line_styles.styles.items()))
+        self._styled = list(styles)
         plain = scene.run[1] if scene.run else _CROWD
         colours = [styles.get(place, {"color": plain})["color"] for place in range(count)]
         self._colours = to_rgba_array(colours)
         whole = self._until(len(self._points) - 1)
-        if pens.banded:
+        if line_styles.banded:
             crowd = LineCollection(list(whole[:count]), color=plain, linewidth=0.4, alpha=0.35)
             self._moving.append(axes.add_collection(crowd))
             self._updates.append(lambda row: crowd.set_segments(list(self._until(row)[:count])))
             if scene.run is None:
-                scene.key.add(f"All {count:,} agents", Line2D([], [], color=plain, linewidth=0.6))
+                scene.legend.add(
+                    f"All {count:,} agents", Line2D([], [], color=plain, linewidth=0.6)
+                )
         styles |= {count: GUIDE} if len(whole) > count else {}
         lines = {place: axes.plot(*whole[place].T, **style)[0] for place, style in styles.items()}
         self._moving += lines.values()
@@ -127,10 +129,10 @@ class Plane:
 
     def _draw_agents(self) -> None:
         scene, axes, points = self._scene, self._axes, self._points
-        count, key = len(scene.trace.agents), scene.key
+        count, legend = len(scene.trace.agents), scene.legend
         size = 26 if count <= 20 else 12 if count <= 200 else 4
         if not self._timed:
-            few = self._with_pens
+            few = self._styled
             starts = points[scene.trace.recorded.argmax(axis=0), range(count)][few]
             rims = self._colours[few]
             self._dots(starts, s=size, c="white", edgecolors=rims, linewidths=0.8, zorder=4)
@@ -143,33 +145,33 @@ class Plane:
             star = self._dots(points[-1, count:], s=90, c="k", marker="*", linewidths=0, zorder=6)
             self._moving.append(star)
             self._updates.append(lambda row: star.set_offsets(points[row, count:]))
-            key.add("Reference", Line2D([], [], marker="*", markersize=7, **GUIDE))
-            steps = scene.trace._steps
+            legend.add("Reference", Line2D([], [], marker="*", markersize=7, **GUIDE))
+            steps = scene.trace.steps
             targets = [] if self._timed else [m for m in scene.marks if m.kind == "target"]
             ends = [mark.end for mark in targets if mark.end]
             if rows := [min(end, steps[-1]) - steps.start for end in ends if end <= steps.stop]:
                 ring: dict[str, Any] = {"edgecolors": "#2E9E6B", "linewidths": 1.1, "zorder": 4}
-                key.add(
+                legend.add(
                     "Target", self._dots(points[rows, count], s=80, c="none", marker="D", **ring)
                 )
         if not self._timed:
             dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
-            key.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
-            key.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
+            legend.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
+            legend.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
 
     def _dots(self, points: Array, **look: Any) -> PathCollection:
         return self._axes.scatter(points[:, 0], points[:, 1], clip_on=not self._timed, **look)
 
     def _links(self, row: int) -> list[Array]:
-        plans, steps = self._scene.trace._plans, self._scene.trace._steps
-        change = plans.changes[plans.reigns(steps[row : row + 1])[0][0]]
-        places = plans.places | ({REFERENCE: -1} if plans.run.course else {})
+        timeline, steps = self._scene.trace.timeline, self._scene.trace.steps
+        change = timeline.changes[timeline.revisions_in(steps[row : row + 1])[0][0]]
+        places = timeline.places | ({REFERENCE: -1} if timeline.run.course else {})
         linked = pairs(change) if len(change.edges) <= _MOST_LINKS and not self._timed else {}
         return [self._points[row, [places[one], places[other]]] for one, other in linked]
 
     def _alike(self, one: int, other: int) -> bool:
         """Whether the two look like coordinates of one space, so that a circle must stay round."""
-        A = self._scene.trace._plans.run.A
+        A = self._scene.trace.timeline.run.A
         if self._scene.views.signal == "x" and (A[one][other] or A[other][one]):
             return False
         width, height = np.fmax.reduce(self._points, (0, 1)) - np.fmin.reduce(self._points, (0, 1))

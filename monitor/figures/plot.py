@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import Trace
 from h2sync.common.values import Checks
 from h2sync.wire import Result
 
 from ..files import FIGURES, PathLike, check_target
 from ..recording.loader import load_recording
-from ..recording.reader import Survey
+from ..recording.reader import RecordingFile
 from ..recording.recording import Recording
-from ..trace import Trace
+from ..trace import RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,9 +110,7 @@ def plot(
         raise RecordingError(f"only the plane can be animated: save {view} as .png, .svg or .pdf")
     if path is not None and ax is not None:
         raise RecordingError("out and ax do not go together: save your figure with its savefig")
-    source = recording.trace if isinstance(recording, Result) else recording
-    assert source is not None
-    trace = source if isinstance(source, Trace) else load_recording(source).trace
+    trace = _record_of(recording)
     if not trace.recorded.any():
         raise RecordingError("the recording holds no step, so there is nothing to plot")
     signals = trace.x, trace.w, trace.u, trace.y
@@ -129,11 +128,19 @@ def plot(
     return ax
 
 
+def _record_of(run: _Run) -> RunRecord:
+    source = run.trace if isinstance(run, Result) else run
+    assert source is not None
+    trace = source if isinstance(source, Trace) else load_recording(source).trace
+    assert isinstance(trace, RunRecord)
+    return trace
+
+
 def _check_run(given: object) -> None:
     kind = type(given).__name__
     if isinstance(given, Result) and given.trace is None:
         given.plot()  # It says how to get a trace.
-    if isinstance(given, Result | Trace | Recording | Survey | str | os.PathLike):
+    if isinstance(given, Result | Trace | Recording | RecordingFile | str | os.PathLike):
         return
     if kind in ("Design", "Sweep"):
         raise RecordingError(f"a {kind} draws itself: call its plot()")

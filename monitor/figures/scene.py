@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 from h2sync.common.arrays import Array
 
 from ..timeline import marks, stretches
-from ..trace import Trace
-from .lines import GUIDE, Key, Pens, thin
+from ..trace import RunRecord
+from .lines import GUIDE, Legend, LineStyles, thin
 from .style import agent_label, keep_as_text, shorten
 
 _SPANS = {
@@ -29,24 +29,24 @@ _ROUNDING = 1e-13
 class Scene:
     """One run while it is drawn. `run` is its label and colour, where runs are compared."""
 
-    def __init__(self, trace: Trace, run: tuple[str, str] | None) -> None:
+    def __init__(self, trace: RunRecord, run: tuple[str, str] | None) -> None:
         self.trace = trace
-        self.views = trace._views
+        self.views = trace.views()
         self.run = run
-        self.key = Key()
+        self.legend = Legend()
         leader = self.views.leader
         self.leader = trace.agents.index(leader) if leader in trace.agents else None
-        self.marks = marks(trace._plans, trace._steps, trace._disturbed)
+        self.marks = marks(trace.timeline, trace.steps, trace.disturbed)
         self._names: list[Any] = []
 
-    def pens(self, errors: Array) -> Pens:
-        """A pen for each agent. Of very many, only those with the largest `errors` get one."""
+    def line_styles(self, errors: Array) -> LineStyles:
+        """A line style for each agent, or of very many, for those with the largest `errors`."""
         labels = [agent_label(name) for name in self.trace.agents]
-        return Pens(labels, "agents", errors, self.key, leader=self.leader, run=self.run)
+        return LineStyles(labels, "agents", errors, self.legend, leader=self.leader, run=self.run)
 
     def guide(self, axes: Axes, values: Array, label: str) -> None:
         """Draw what the curves should follow, which goes by step and curve."""
-        self.key.add(label, axes.plot(*thin(self.trace.t, values), **GUIDE)[0])
+        self.legend.add(label, axes.plot(*thin(self.trace.t, values), **GUIDE)[0])
 
     def label(self, axis: Any, signal: str, entry: int, words: str = "{}", math: str = "") -> None:
         """Label an axis with an entry's name in `words`, or where it has none, with `math`."""
@@ -62,9 +62,9 @@ class Scene:
     def mark_time(self, panels: Sequence[Axes]) -> None:
         """Give these axes the run's span, and mark on it what was done to the run."""
         self._flatten_rounding(panels)
-        trace, h = self.trace, self.trace._plans.run.step
-        first, end = trace._steps.start, trace._steps.stop
-        lacking = np.asarray((trace._member & ~trace.recorded).any(axis=1))
+        trace, h = self.trace, self.trace.timeline.run.step
+        first, end = trace.steps.start, trace.steps.stop
+        lacking = np.asarray(trace.gaps.any(axis=1))
         blanks = [((first + start) * h, (stop - start) * h) for start, stop in stretches(lacking)]
         spans: dict[str, list[tuple[float, float]]] = {kind: [] for kind in _SPANS}
         for kind, start, stop in self.marks:
@@ -84,7 +84,7 @@ class Scene:
             limits = axes.get_ylim()
             if blanks:
                 axes.broken_barh(blanks, (0, 1), transform=axes.get_xaxis_transform(), **_NO_DATA)
-                self.key.add("Gap in the data", Patch(**_NO_DATA))
+                self.legend.add("Gap in the data", Patch(**_NO_DATA))
             for found, look in zip(spans.values(), _SPANS.values(), strict=True):
                 self._shade(axes, found, *look)
             if onsets or lasting:
@@ -93,7 +93,7 @@ class Scene:
             axes.set_xlim(*drawn)
 
     def finish(self) -> None:
-        """Settle the fonts of the names."""
+        """Choose fonts that have the letters of the users' names."""
         keep_as_text(self._names)
 
     def _flatten_rounding(self, panels: Sequence[Axes]) -> None:
@@ -109,7 +109,7 @@ class Scene:
     def _shade(self, axes: Axes, spans: list[tuple[float, float]], label: str, colour: str) -> None:
         if not spans:
             return
-        self.key.add(label, Patch(color=colour, alpha=0.25, linewidth=0))
+        self.legend.add(label, Patch(color=colour, alpha=0.25, linewidth=0))
         if _first_time(axes, label, spans):
             boxes = [(start, stop - start) for start, stop in spans]
             look: dict[str, Any] = {"color": colour, "alpha": 0.13, "linewidth": 0, "zorder": 0}
@@ -117,7 +117,7 @@ class Scene:
 
     def _flag(self, axes: Axes, onsets: list[float], lasting: list[tuple[float, float]]) -> None:
         """A triangle on the axis where a disturbance begins, and a bar while any lasts."""
-        self.key.add("Disturbance", Line2D([], [], linestyle="none", markersize=6, **_ONSET))
+        self.legend.add("Disturbance", Line2D([], [], linestyle="none", markersize=6, **_ONSET))
         if not _first_time(axes, "Disturbance", [*onsets, *lasting]):
             return
         on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}

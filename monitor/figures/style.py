@@ -1,4 +1,4 @@
-"""A figure in the style for print, which shows itself once in a notebook."""
+"""The style of all figures: colours, fonts and labels, and saving or showing a figure."""
 
 import contextlib
 import io
@@ -57,18 +57,20 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "svg.hashsalt": "h2sync",
 }
+_log = logging.getLogger("h2sync")
+_LONGEST = 32
 
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
     """Our style, whatever the user's settings are. It leaves those as they were."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # `text.keep_as_text` has said so once, and names the cure.
+        # `keep_as_text` has warned of that once, and names the cure.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
-class Sheet(Figure):
+class PrintFigure(Figure):
     """A figure that pyplot does not manage, so that making many leaks nothing.
 
     Matplotlib makes ticks only when it draws, so the style is taken up again then.
@@ -121,19 +123,15 @@ class Sheet(Figure):
         return {"image/png": image.getvalue()}, {"image/png": {"width": width}}
 
 
-def new_sheet(height: float, width: float = WIDTH) -> Sheet:
+def new_figure(height: float, width: float = WIDTH) -> PrintFigure:
     """An empty figure of that size in inches. Call it, and draw on it, within `styled`."""
-    return Sheet(figsize=(width, height), layout="constrained")
+    return PrintFigure(figsize=(width, height), layout="constrained")
 
 
 def _kernel() -> Any:
     """IPython's shell, if this is a notebook's kernel."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return shell if hasattr(shell, "kernel") else None
-
-
-_log = logging.getLogger("h2sync")
-_LONGEST = 32
 
 
 def shorten(name: str, longest: int = _LONGEST) -> str:
@@ -148,7 +146,7 @@ def agent_label(name: str) -> str:
 
 
 def keep_as_text(texts: Iterable[Text]) -> None:
-    """Have these drawn letter by letter, and warn if no installed font can do that."""
+    """Draw these as plain text, never as mathematics, and warn if no font has their letters."""
     undrawable = []
     for text in texts:
         text.set(parse_math=False, usetex=False)

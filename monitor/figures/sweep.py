@@ -18,8 +18,8 @@ from h2sync.common.values import is_real
 from h2sync.common.wording import brief, suggest
 
 from ..files import PathLike, check_target
-from .lines import Key
-from .style import COLOURS, keep_as_text, new_sheet, shorten, styled
+from .lines import Legend
+from .style import COLOURS, keep_as_text, new_figure, shorten, styled
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _MARKERS = "os^vPh<>"
@@ -70,7 +70,7 @@ def plot_sweep(
         curves.setdefault(point.case[:axis] + point.case[axis + 1 :], []).append(point)
     named = [i for i in range(len(keys)) if i != axis and len({p.case[i] for p in points}) > 1]
     with styled():
-        figure, key = new_sheet(3.6), Key()
+        figure, legend = new_figure(3.6), Legend()
         axes = figure.subplots()
         scale = _Scale(axes, keys[axis], {p.case[axis]: p.values[axis] for p in points})
         for number, curve in enumerate(curves.values()):
@@ -80,10 +80,10 @@ def plot_sweep(
             _draw_curve(axes, x, curve, colour, marker, joined=scale.numeric)
             if len(curves) > 1 and _is_named(number, len(curves)):
                 handle = Line2D([], [], color=colour, marker=marker, markersize=4)
-                key.add(_label(keys, curve[0], named), handle, number)
-        _explain(key, points, "0.25" if len(curves) > 1 else COLOURS[0])
+                legend.add(_label(keys, curve[0], named), handle, number)
+        _explain(legend, points, "0.25" if len(curves) > 1 else COLOURS[0])
         _scale_costs(axes, points)
-        key.above(figure)
+        legend.above(figure)
         figure.deliver(path)
     return figure
 
@@ -155,17 +155,17 @@ def _draw_curve(
     axes.plot(x, certified, **_CERTIFIED | line)
 
 
-def _explain(key: Key, points: Sequence[Point], colour: str) -> None:
+def _explain(legend: Legend, points: Sequence[Point], colour: str) -> None:
     several = any(len(point.costs) > 1 for point in points)
     if any(point.costs for point in points):
         mean = Line2D([], [], color=colour, marker="o", markersize=4, linewidth=1.3)
-        key.add("Mean ± standard deviation" if several else "Run", mean)
+        legend.add("Mean ± standard deviation" if several else "Run", mean)
     if several:
-        key.add("One seed", Line2D([], [], color=colour, **_RUN))
+        legend.add("One seed", Line2D([], [], color=colour, **_RUN))
     if any(point.certified is not None for point in points):
-        key.add("Certificate", Line2D([], [], color=colour, **_CERTIFIED))
+        legend.add("Certificate", Line2D([], [], color=colour, **_CERTIFIED))
     if any(point.failed for point in points):
-        key.add("Runs failed", Line2D([], [], color=colour, **_FAILED))
+        legend.add("Runs failed", Line2D([], [], color=colour, **_FAILED))
 
 
 def _scale_costs(axes: Axes, points: Sequence[Point]) -> None:

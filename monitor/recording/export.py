@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import SIGNALS, Integers
 
 from ..files import PathLike, check_target, replacing
-from ..timeline import SIGNALS, Integers
-from .loader import parts, survey_of, whole
-from .reader import Survey
-from .recording import Recording
+from .loader import blocks, open_recording, whole
+from .reader import RecordingFile
+from .recording import Block, Recording
 
 FORMATS = ".csv", ".npz", ".mat"
 
 
 def export(
-    recording: PathLike | Recording | Survey,
+    recording: PathLike | Recording | RecordingFile,
     out: PathLike,
     *,
     force: bool = False,
@@ -53,23 +53,23 @@ def export(
     'step,time,agent,x1,x2,w1,w2,u1,y1,d1,d2,missed'
     """
     path = check_target(out, force, FORMATS)
-    source = recording if isinstance(recording, Recording) else survey_of(recording)
+    source = recording if isinstance(recording, Recording) else open_recording(recording)
     with replacing(path) as draft:
         if draft.suffix == ".csv":
             _write_csv(source, draft, progress or (lambda fraction: None))
         else:
             write = _write_npz if draft.suffix == ".npz" else _write_mat
-            write(source if isinstance(source, Recording) else whole(source), draft)
+            write(whole(source), draft)
 
 
-def _missed(recording: Recording) -> Integers:
+def _missed(recording: Block) -> Integers:
     counts = np.zeros(recording.recorded.shape, dtype=np.int64)
     for step, agent, _ in recording.missed:
-        counts[step - recording.step[0], recording._survey.plans.places[agent]] += 1
+        counts[step - recording.step[0], recording.file.timeline.places[agent]] += 1
     return counts
 
 
-def _arrays(recording: Recording, text: Any) -> dict[str, Any]:
+def _arrays(recording: Block, text: Any) -> dict[str, Any]:
     """`text` is the type in which arrays of names are stored."""
     keys, trace = ("step", "time", *SIGNALS, "disagreement", "recorded"), recording.trace
     names = {"agents": recording.agents} | vars(trace.names)
@@ -83,11 +83,11 @@ def _arrays(recording: Recording, text: Any) -> dict[str, Any]:
     }
 
 
-def _write_npz(recording: Recording, path: Path) -> None:
+def _write_npz(recording: Block, path: Path) -> None:
     np.savez_compressed(path, **_arrays(recording, str))
 
 
-def _write_mat(recording: Recording, path: Path) -> None:
+def _write_mat(recording: Block, path: Path) -> None:
     from scipy.io import savemat
 
     if any(getattr(recording, name).nbytes >= 2**31 for name in SIGNALS):
@@ -96,28 +96,30 @@ def _write_mat(recording: Recording, path: Path) -> None:
     savemat(path, _arrays(recording, object), do_compression=True, oned_as="column")
 
 
-def _write_csv(source: Recording | Survey, path: Path, progress: Callable[[float], None]) -> None:
-    survey = survey_of(source)
+def _write_csv(
+    source: Recording | RecordingFile, path: Path, progress: Callable[[float], None]
+) -> None:
+    opened = open_recording(source)
     # A spreadsheet would run a name that begins like a formula.
-    agents = ["'" * (name[0] in "=+-@'") + name for name in survey.plans.places]
-    words = [*agents, *(name for names in vars(survey.plans.names).values() for name in names)]
-    # Without the mark, Excel reads names in a legacy code page.
+    agents = ["'" * (name[0] in "=+-@'") + name for name in opened.timeline.places]
+    words = [*agents, *(name for names in vars(opened.timeline.names).values() for name in names)]
+    # Without a byte order mark, Excel reads names in a legacy code page.
     encoding = "utf-8" if "".join(words).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
         writer = csv.writer(file)
-        for index, part in enumerate(parts(source)):
-            trace, missed = part.trace, _missed(part)
-            signals, planned = trace._columns(), trace._planned_columns()
+        for index, block in enumerate(blocks(source)):
+            trace, missed = block.trace, _missed(block)
+            signals, planned = trace.columns(), trace.planned_columns()
             before, after = ([h for each, _ in side for h in each] for side in (signals, planned))
             if index == 0:
                 writer.writerow(["step", "time", "agent", *before, "missed", *after])
-            listed = part.recorded | trace._member
-            for row, step in enumerate(part.step.tolist()):
+            listed = block.recorded | trace.member
+            for row, step in enumerate(block.step.tolist()):
                 values = np.hstack([each[row] for _, each in signals + planned])
                 cells = np.where(np.isnan(values), np.array(None), values).tolist()
-                time = f"{part.time[row]:.15g}"
+                time = f"{block.time[row]:.15g}"
                 for place in np.flatnonzero(listed[row]).tolist():
-                    count = missed[row, place] if part.recorded[row, place] else None
+                    count = missed[row, place] if block.recorded[row, place] else None
                     cells[place].insert(len(before), count)
                     writer.writerow([step, time, agents[place], *cells[place]])
-            progress((trace._steps.stop - survey.first) / max(1, survey.end - survey.first))
+            progress((trace.steps.stop - opened.first) / max(1, opened.end - opened.first))

@@ -15,11 +15,11 @@ VERSIONS = ("1", "2")
 VERSION_KEY = "h2sync.format"
 
 
-class Row(Struct, omit_defaults=True, gc=False):
+class AgentRow(Struct, omit_defaults=True, gc=False):
     """One agent at one step. With an id alone, it keeps the place of an agent that has no data.
 
     Version 2 adds the last five. `sent` is its sample, unless that follows from y and u. `rule` is
-    what it did about `missed`, and `memory` what its links' stand-ins knew before this step.
+    what it did about `missed`, and `memory` what it would put in place of missing samples.
     `turns` has a whole turn for each output that is an angle.
     """
 
@@ -39,27 +39,27 @@ class Row(Struct, omit_defaults=True, gc=False):
     turns: list[float] = []
 
 
-class Step(Struct, omit_defaults=True, gc=False):
+class StepSignals(Struct, omit_defaults=True, gc=False):
     """The network at one step. Rows that come late are in a second message of that step."""
 
     step: Whole
-    agents: list[Row]
+    agents: list[AgentRow]
     disagreement: float | None = None
 
 
-class Acting(Scheduled, frozen=True, omit_defaults=True):
+class ActiveDisturbance(Scheduled, frozen=True, omit_defaults=True):
     """A disturbance, without the keys that do not apply: the schemas have no null."""
 
     end: int | None = None
 
 
-class Disturbances(Struct):
+class ActiveDisturbances(Struct):
     """All that acts on one agent from `step` until its next such message."""
 
     step: Whole
     agent: str
     generation: Whole
-    disturbances: list[Acting]
+    disturbances: list[ActiveDisturbance]
 
 
 class Event(Struct):
@@ -79,10 +79,18 @@ class Document(Struct):
 
 CHANNELS: dict[str, type[Struct]] = {
     "/manifest": Document,
-    "/signals": Step,
-    "/disturbances": Disturbances,
+    "/signals": StepSignals,
+    "/disturbances": ActiveDisturbances,
     "/events": Event,
     "/result": Document,
+}
+SCHEMA_NAMES = {
+    "/manifest": "h2sync.Document",
+    "/signals": "h2sync.Step",
+    "/disturbances": "h2sync.Disturbances",
+    "/events": "h2sync.Event",
+    "/result": "h2sync.Document",
+    "/format": "h2sync.Event",
 }
 _SCALARS = {inspect.IntType: "integer", inspect.FloatType: "number", inspect.BoolType: "boolean"}
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Self
 
 from h2sync.common.errors import RunError
+from h2sync.common.trace import Trace
 from h2sync.wire import Broker, Result
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 
 from ..files import PathLike, check_recording
-from ..trace import Trace
 from .loader import load_recording
 from .recorder import Recorder
 from .writer import cannot_write

@@ -1,4 +1,4 @@
-"""From a recording's file to arrays: whole, or part by part in flat memory."""
+"""From a recording's file to arrays: all at once, or block by block in bounded memory."""
 
 from array import array
 from collections import defaultdict
@@ -7,19 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import Flags
 from h2sync.wire.messages.codec import DECODING_ERRORS
-from h2sync.wire.messages.links import REFERENCE, MissingRule
+from h2sync.wire.messages.links import MissingRule
 
 from ..files import PathLike
-from ..timeline import Flags, Motion, Plans, pairs, stretches
+from ..timeline import stretches
 from ..trace import memory_size
-from .format import Row, Step
-from .reader import Survey
-from .recording import Recording
+from .format import AgentRow, StepSignals
+from .reader import RecordingFile
+from .recording import Block, Recording
 
-_NUMBERS_IN_A_PART = 1 << 16
+_NUMBERS_IN_A_BLOCK = 1 << 16
+_MOST_NAMED = 5
 
 
 def load_recording(source: PathLike | Recording) -> Recording:
@@ -47,14 +48,14 @@ def load_recording(source: PathLike | Recording) -> Recording:
     >>> h2sync.load_recording("run.mcap").x.shape
     (100, 6, 2)
     """
-    return source if isinstance(source, Recording) else whole(survey_of(source))
+    return source if isinstance(source, Recording) else whole(open_recording(source))
 
 
-def survey_of(source: PathLike | Recording | Survey) -> Survey:
-    """What is known of a recording before its signals are read."""
+def open_recording(source: PathLike | Recording | RecordingFile) -> RecordingFile:
+    """Open and check a recording's file, without keeping its signals."""
     if isinstance(source, Recording):
-        return source._survey
-    if isinstance(source, Survey):
+        return whole(source).file
+    if isinstance(source, RecordingFile):
         return source
     try:
         path = Path(source)
@@ -63,39 +64,43 @@ def survey_of(source: PathLike | Recording | Survey) -> Survey:
             f"a {type(source).__name__} is no recording: give the path of a file that out= has "
             "written, or what load_recording returns"
         ) from None
-    return Survey(path)
+    return RecordingFile(path)
 
 
-def whole(survey: Survey) -> Recording:
-    """A recording in one part."""
-    steps = survey.end - survey.first
-    needed = 8 * steps * len(survey.plans.places) * (sum(survey.sizes) + 2)
+def whole(source: Recording | RecordingFile) -> Block:
+    """A recording as one block."""
+    if isinstance(source, Recording):
+        assert isinstance(source, Block)
+        return source
+    file = source
+    steps = file.end - file.first
+    needed = 8 * steps * len(file.timeline.places) * (sum(file.sizes) + 2)
     if needed > memory_size() / 2:
         raise RecordingError(
-            f"{survey.path} would take {needed / 1e9:,.1f} GB as arrays, which is over half of the "
+            f"{file.path} would take {needed / 1e9:,.1f} GB as arrays, which is over half of the "
             "memory: `h2sync replay`, and `h2sync export` to .csv, read it part by part"
         )
     if not steps:
-        return _Table(survey, 0, 0).recording(())
-    table = _Table(survey, survey.first, survey.end)
+        return _Table(file, 0, 0).recording(())
+    table = _Table(file, file.first, file.end)
     missed: list[tuple[int, str, str]] = []
-    for part in parts(survey):
-        table.insert(part)
-        missed += part.missed
+    for block in blocks(file):
+        table.insert(block)
+        missed += block.missed
     return table.recording(tuple(missed))
 
 
-def parts(source: Recording | Survey) -> Iterator[Recording]:
-    """A recording as short ones that follow each other. Few are in memory at a time."""
+def blocks(source: Recording | RecordingFile) -> Iterator[Block]:
+    """A recording as consecutive blocks, of which few are in memory at a time."""
     if isinstance(source, Recording) or not source.end:
-        yield source if isinstance(source, Recording) else whole(source)
+        yield whole(source)
         return
-    length = max(1, _NUMBERS_IN_A_PART // (len(source.plans.places) * sum(source.sizes)))
+    length = max(1, _NUMBERS_IN_A_BLOCK // (len(source.timeline.places) * sum(source.sizes)))
     firsts = range(source.first, source.end, length)
     waiting: dict[int, _Rows] = defaultdict(lambda: _Rows(source))
     done = 0
 
-    def finish(index: int) -> Recording:
+    def finish(index: int) -> Block:
         rows = waiting.pop(index, None) or _Rows(source)
         return rows.finish(firsts[index], min(firsts[index] + length, source.end))
 
@@ -116,57 +121,61 @@ def parts(source: Recording | Survey) -> Iterator[Recording]:
 class _Table:
     """The arrays of a span of steps, blank at first."""
 
-    def __init__(self, survey: Survey, first: int, end: int) -> None:
-        shape = end - first, len(survey.plans.places)
-        self.values = np.full((*shape, sum(survey.sizes)), np.nan)
+    def __init__(self, file: RecordingFile, first: int, end: int) -> None:
+        shape = end - first, len(file.timeline.places)
+        self.values = np.full((*shape, sum(file.sizes)), np.nan)
         self.generation, self.revision = np.full((2, *shape), -1)
         self.disputed, self.own = np.zeros((2, *shape), dtype=bool)
         self.rules: dict[tuple[int, str], tuple[MissingRule, bytes]] = {}
-        self._survey, self._first, self._end = survey, first, end
+        self._file, self._first, self._end = file, first, end
 
-    def insert(self, part: Recording) -> None:
-        rows = slice(int(part.step[0]) - self._first, int(part.step[-1]) + 1 - self._first)
-        signals = part.x, part.w, part.u, part.y, part.d, part._sent
+    def insert(self, block: Block) -> None:
+        rows = slice(int(block.step[0]) - self._first, int(block.step[-1]) + 1 - self._first)
+        signals = block.x, block.w, block.u, block.y, block.d, block.sent
         self.values[rows] = np.concatenate(signals, axis=2)
-        self.generation[rows], self.revision[rows] = part._generation, part._revision
-        self.disputed[rows], self.own[rows] = part._disputed, part._own_controller
-        self.rules |= part._rules
+        self.generation[rows], self.revision[rows] = block.generation, block.revision
+        self.disputed[rows], self.own[rows] = block.disputed, block.own_controller
+        self.rules |= block.rules
 
-    def recording(self, missed: tuple[tuple[int, str, str], ...]) -> Recording:
-        survey = self._survey
+    def recording(self, missed: tuple[tuple[int, str, str], ...]) -> Block:
+        file = self._file
         self.values.flags.writeable = False
-        x, w, u, y, d, sent = np.split(self.values, np.cumsum(survey.sizes[:-1]), axis=2)
-        return Recording(
-            tuple(survey.plans.places),
-            np.arange(self._first, self._end),
-            *(x, w, u, y, d),
+        x, w, u, y, d, sent = np.split(self.values, np.cumsum(file.sizes[:-1]), axis=2)
+        return Block(
+            agents=tuple(file.timeline.places),
+            step=np.arange(self._first, self._end),
+            x=x,
+            w=w,
+            u=u,
+            y=y,
+            d=d,
             missed=missed,
-            events=survey.events,
-            scenario=survey.plans.scenario,
-            result=survey.result,
-            cut=survey.cut,
-            _survey=survey,
-            _sent=sent,
-            _generation=self.generation,
-            _revision=self.revision,
-            _disputed=self.disputed,
-            _own_controller=self.own,
-            _rules=self.rules,
+            events=file.events,
+            scenario=file.timeline.scenario,
+            result=file.result,
+            cut=file.cut,
+            file=file,
+            sent=sent,
+            generation=self.generation,
+            revision=self.revision,
+            disputed=self.disputed,
+            own_controller=self.own,
+            rules=self.rules,
         )
 
 
 class _Rows:
-    """Collects the rows of one part, in the order in which they come."""
+    """Collects the rows of one block, in the order in which they come."""
 
-    def __init__(self, survey: Survey) -> None:
-        self._survey = survey
+    def __init__(self, file: RecordingFile) -> None:
+        self._file = file
         self._values = array("d")
         self._labels = array("q")
-        self._lossy: dict[tuple[int, str], Row] = {}
+        self._lossy: dict[tuple[int, str], AgentRow] = {}
 
-    def take(self, message: Step) -> None:
-        step, places = message.step, self._survey.plans.places
-        n, w, *_, sent = self._survey.sizes
+    def take(self, message: StepSignals) -> None:
+        step, places = message.step, self._file.timeline.places
+        n, w, *_, sent = self._file.sizes
         hidden, blank = [np.nan] * n, [np.nan] * max(w, sent)
         for row in message.agents:
             if not row.y:
@@ -183,8 +192,8 @@ class _Rows:
             elif self._lossy:
                 self._lossy.pop((step, row.id), None)
 
-    def finish(self, first: int, end: int) -> Recording:
-        table = _Table(self._survey, first, end)
+    def finish(self, first: int, end: int) -> Block:
+        table = _Table(self._file, first, end)
         values = np.frombuffer(self._values).reshape(-1, table.values.shape[2])
         steps, places, *labels = np.frombuffer(self._labels, np.int64).reshape(-1, 5).T
         rows = steps - first
@@ -205,9 +214,6 @@ class _Rows:
         return table.recording(tuple(sorted(missed)))
 
 
-_MOST_NAMED = 5
-
-
 class Stretches:
     """Counts the stretches of steps in which a flag holds for an agent, and keeps the first few."""
 
@@ -216,11 +222,11 @@ class Stretches:
         self.first: list[tuple[int, int, str]] = []
         self._open: set[str] = set()
 
-    def add(self, part: Recording, flags: Flags) -> None:
-        """Take the next part's flags, by row and agent."""
-        base, was_open, self._open = int(part.step[0]), self._open, set()
+    def add(self, block: Block, flags: Flags) -> None:
+        """Take the next block's flags, by row and agent."""
+        base, was_open, self._open = int(block.step[0]), self._open, set()
         for place in np.flatnonzero(flags.any(axis=0)).tolist():
-            agent = part.agents[place]
+            agent = block.agents[place]
             self._open |= {agent} if flags[-1, place] else set()
             for start, end in stretches(flags[:, place]):
                 if start == 0 and agent in was_open:
@@ -243,11 +249,11 @@ class Stretches:
         return some(spans, self.count)
 
 
-def gaps_of(survey: Survey) -> Stretches:
+def gaps_of(file: RecordingFile) -> Stretches:
     """Where an agent was a member and yet has no data."""
     gaps = Stretches()
-    for part in () if survey.gapless else parts(survey):
-        gaps.add(part, part.trace._member & ~part.recorded)
+    for block in () if file.gapless else blocks(file):
+        gaps.add(block, block.trace.gaps)
     return gaps
 
 
@@ -255,31 +261,3 @@ def some(items: list[str], count: int) -> str:
     """The first few of `count` items, in words."""
     more = count - _MOST_NAMED
     return ", ".join(items[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
-
-
-def cost_of(part: Recording) -> float:
-    """h Σ a_ij |z_i − z_j|² over a part's steps and linked pairs. NaN is not known."""
-    plans, steps = part._survey.plans, part.trace._steps
-    x, u, places = part.x - part.trace.offset, part.u, plans.places
-    if (reference := Motion(plans).reference(steps)) is not None:
-        x, u = (np.hstack([a, b[:, None]]) for a, b in zip((x, u), reference, strict=True))
-        places = places | {REFERENCE: len(places)}
-    total = 0.0
-    for number, rows in plans.reigns(steps):
-        linked = pairs(plans.changes[number])
-        ends = np.array([[places[name] for name in pair] for pair in linked], dtype=int)
-        z = np.concatenate([x[rows], u[rows]], axis=2) @ _weights(plans, number).T
-        apart = z[:, ends.reshape(-1, 2)[:, 0]] - z[:, ends.reshape(-1, 2)[:, 1]]
-        total += float((apart**2).sum(axis=(0, 2)) @ [*linked.values()])
-    return plans.run.step * total
-
-
-def _weights(plans: Plans, number: int) -> Array:
-    """[C2 D2], which only the scenario holds. Nothing has checked that."""
-    n, m, _ = plans.run.sizes
-    try:
-        plant = plans.scenarios[number]["plant"]
-        C2, D2 = (np.array(plant[key], dtype=float) for key in ("C2", "D2"))
-        return np.hstack([C2.reshape(-1, n), D2.reshape(-1, m)])
-    except (LookupError, TypeError, ValueError, OverflowError):
-        return np.full((1, n + m), np.nan)

@@ -1,9 +1,8 @@
-"""The first pass over a recording. All that is in the file is checked here, once.
+"""Opening a recording. All that is in the file is checked here, once, in a first pass.
 
-Reading the messages of an MCAP file that may be cut short, damaged, or somebody else's.
-
-The mcap library takes each length in a file on trust, and gives nothing of a chunk that is cut.
-So the framing is read here, by https://mcap.dev/spec.
+The file may be cut short, damaged, or written by another program. The mcap library trusts each
+length in a file, and gives nothing of a chunk that is cut. So `McapReader` reads the framing
+itself, by https://mcap.dev/spec.
 """
 
 import contextlib
@@ -18,13 +17,23 @@ from typing import Any, BinaryIO
 import msgspec
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import SIGNALS
 from h2sync.wire import Result
 from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled
 
-from ..timeline import SIGNALS, Plans
-from .format import CHANNELS, VERSION_KEY, VERSIONS, Disturbances, Document, Event, Row, Step
+from ..timeline import Timeline
+from .format import (
+    CHANNELS,
+    VERSION_KEY,
+    VERSIONS,
+    ActiveDisturbances,
+    AgentRow,
+    Document,
+    Event,
+    StepSignals,
+)
 
 _MAGIC = b"\x89MCAP0\r\n"
 _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 0x04, 0x05, 0x06, 0x0F
@@ -36,9 +45,12 @@ _LARGEST_RECORD = 1 << 30
 _FREE_SIZE, _LARGEST_RATIO = 16 << 20, 200
 
 _Records = Iterator[tuple[int, bytes]]
+# Gaps take room in the arrays, and time in a replay, but none in the file.
+_MOST_BLANKS = 2**28
+_DECODE = {topic: msgspec.json.Decoder(kind).decode for topic, kind in CHANNELS.items()}
 
 
-class Container:
+class McapReader:
     """Gives the topic and data of each of our messages. Afterwards `cut` says how it ended."""
 
     def __init__(self, path: Path) -> None:
@@ -147,7 +159,7 @@ def _salvage(chunk: bytes) -> _Records:
 
 
 def _pieces(chunk: bytes) -> Iterator[bytes]:
-    """A chunk's records, decompressed bit by bit, so that a lie about the size costs nothing."""
+    """A chunk's records, decompressed bit by bit, so that a false size takes no memory."""
     import lz4.frame
     import zstandard
 
@@ -181,12 +193,7 @@ def _split(data: bytes) -> _Records:
         yield opcode, data[at - length : at]
 
 
-# Gaps take room in the arrays, and time in a replay, but none in the file.
-_MOST_BLANKS = 2**28
-_DECODE = {topic: msgspec.json.Decoder(kind).decode for topic, kind in CHANNELS.items()}
-
-
-class Survey:
+class RecordingFile:
     """All of a recording but its signals, and what a second pass needs to know about those.
 
     The steps run from `first` to just before `end`. No row comes more than `lateness` steps after
@@ -194,7 +201,7 @@ class Survey:
     and `turns` which of its outputs are angles.
     """
 
-    plans: Plans
+    timeline: Timeline
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -209,8 +216,8 @@ class Survey:
         self.turns: dict[tuple[str, int], list[float]] = {}
         self._messages = self._rows = self._numbers = 0
         self._repeated = False
-        container = Container(path)
-        for topic, data in container:
+        reader = McapReader(path)
+        for topic, data in reader:
             try:
                 self._take(topic, _DECODE[topic](data))
             except DECODING_ERRORS as error:
@@ -218,25 +225,25 @@ class Survey:
                     f"{path} has a faulty message on {topic}, so it was changed after h2sync wrote "
                     f"it: {str(error)[:300]}"
                 ) from None
-        self.cut = container.cut
+        self.cut = reader.cut
         self._conclude()
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """The widths of x, w, u, y, d and of the samples, as arrays hold them."""
-        n, w, m, p, q = self.plans.sizes
+        n, w, m, p, q = self.timeline.sizes
         return n, self.widest_w if self._numbers else w, m, p, q, self.widest_sample
 
     @property
     def gapless(self) -> bool:
         """True if the count of rows shows that no member lacks any. False proves nothing."""
-        reigns = self.plans.reigns(range(self.first, self.end))
-        due = sum(len(self.plans.members[n]) * (rows.stop - rows.start) for n, rows in reigns)
+        revisions = self.timeline.revisions_in(range(self.first, self.end))
+        due = sum(len(self.timeline.members[n]) * (rows.stop - rows.start) for n, rows in revisions)
         return self._rows == due and not self._repeated
 
     @cached_property
     def disturbed(self) -> tuple[tuple[int, int | None], ...]:
-        """The first step and the end of each disturbance. The last word on one counts."""
+        """The first step and the end of each disturbance. Its latest report counts."""
         latest = {
             (agent, each.number, each.first): each
             for (agent, _), acting in self.disturbances.items()
@@ -245,27 +252,27 @@ class Survey:
         }
         return tuple({(each.first, each.end) for each in latest.values() if each.kind != "clear"})
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[StepSignals]:
         """Read the signals again. A file that is still being written ends where it did before."""
-        messages = (data for topic, data in Container(self.path) if topic == "/signals")
+        messages = (data for topic, data in McapReader(self.path) if topic == "/signals")
         for _ in range(self._messages):
             yield _DECODE["/signals"](next(messages, b""))  # type: ignore[misc]
 
     def _take(self, topic: str, message: Any) -> None:
         if topic == "/manifest":
             manifest = msgspec.json.decode(message.json, type=Manifest)
-            if hasattr(self, "plans"):
-                self.plans.take(manifest)
+            if hasattr(self, "timeline"):
+                self.timeline.take(manifest)
             else:
-                self.plans = Plans(manifest)
-        elif not hasattr(self, "plans"):
+                self.timeline = Timeline(manifest)
+        elif not hasattr(self, "timeline"):
             raise ValueError("it comes before the manifest")
-        elif isinstance(message, Step):
+        elif isinstance(message, StepSignals):
             self._take_step(message)
         elif isinstance(message, Event):
             self._events.append(message)
-        elif isinstance(message, Disturbances):
-            channels = self.plans.sizes[4]
+        elif isinstance(message, ActiveDisturbances):
+            channels = self.timeline.sizes[4]
             if any(len(each.value) not in (0, channels) for each in message.disturbances):
                 raise ValueError("a disturbance does not have one entry per column of E")
             acting = self.disturbances.setdefault((message.agent, message.generation), {})
@@ -273,8 +280,8 @@ class Survey:
         elif isinstance(message, Document):
             self.result = Result.decode(message.json.encode())
 
-    def _take_step(self, message: Step) -> None:
-        step, sizes, places = message.step, self.plans.sizes, self.plans.places
+    def _take_step(self, message: StepSignals) -> None:
+        step, sizes, places = message.step, self.timeline.sizes, self.timeline.places
         self._messages += 1
         count = 0
         for row in message.agents:
@@ -302,9 +309,9 @@ class Survey:
             self.lateness = max(self.lateness, self.end - 1 - step)
             self._numbers += count * sum(sizes)
 
-    def _check(self, row: Row, step: int, found: tuple[int, ...]) -> None:
-        n, w, *others = sizes = self.plans.sizes
-        if row.id not in self.plans.places:
+    def _check(self, row: AgentRow, step: int, found: tuple[int, ...]) -> None:
+        n, w, *others = sizes = self.timeline.sizes
+        if row.id not in self.timeline.places:
             raise ValueError(f"agent {row.id[:64]!r} at step {step} is no member")
         fitting = found[0] in (0, n) and (found[1] == w or row.own_controller)
         if not fitting or list(found[2:]) != others:
@@ -322,7 +329,7 @@ class Survey:
         self.widest_sample = max(self.widest_sample, len(row.sent))
 
     def _conclude(self) -> None:
-        if not hasattr(self, "plans"):
+        if not hasattr(self, "timeline"):
             if self.cut:
                 raise RecordingError(
                     f"{self.path} ends before the start of any run: it was cut short"
@@ -332,7 +339,7 @@ class Survey:
         self.own_plants |= {event.agent for event in self.events if event.kind == "plant"}
         if self.result is not None and self.end:
             self.end = max(self.end, self.result.steps)
-        cells = (self.end - self.first) * len(self.plans.places) * (sum(self.sizes) + 3)
+        cells = (self.end - self.first) * len(self.timeline.places) * (sum(self.sizes) + 3)
         if cells > 64 * self._numbers + _MOST_BLANKS:
             raise RecordingError(
                 f"{self.path} spans {self.end - self.first:,} steps but has data for very few of "

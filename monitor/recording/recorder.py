@@ -16,13 +16,17 @@ from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Notice, Status
 from h2sync.wire.messages.topics import Topics
 
 from .format import Event
-from .writer import Writer
+from .writer import RecordingWriter
 
 _MOST_HELD = 256
+_log = logging.getLogger("h2sync.recorder")
+_FLUSH_EVERY = 1.0
+# Seconds to wait for the last batches, which agents send after the coordinator reports the end.
+_GRACE = 0.5
 
 
-class Admission:
-    """Holds back a batch that leaps ahead of the run, until its agent's status bears it out.
+class LeapFilter:
+    """Holds back a batch that leaps ahead of the run, until its agent's status confirms it.
 
     One such batch would stretch a recording to its step. Yet a leap may be true: the recorder may
     have begun in mid-run, or been cut off. An agent's status is never behind the telemetry that it
@@ -45,7 +49,7 @@ class Admission:
         self._reached = max(self._reached, batch.step + batch.count)
         return [*earlier, (agent, batch), *self._release()]
 
-    def vouch(self, agent: str, step: int) -> list[tuple[str, Telemetry]]:
+    def confirm(self, agent: str, step: int) -> list[tuple[str, Telemetry]]:
         """Take the step in an agent's status, and return the batches that can now be recorded."""
         held = self._held.pop(agent, ())
         sound = [batch for batch in held if batch.step < step]
@@ -55,7 +59,7 @@ class Admission:
 
     def settle(self, steps: int) -> list[tuple[str, Telemetry]]:
         """Decide on all that is held, for a run that is known to have had `steps`."""
-        return [each for agent in list(self._held) for each in self.vouch(agent, steps)]
+        return [each for agent in list(self._held) for each in self.confirm(agent, steps)]
 
     def _release(self) -> list[tuple[str, Telemetry]]:
         """The held batches that the run has caught up with."""
@@ -71,14 +75,8 @@ class Admission:
         return found
 
 
-_log = logging.getLogger("h2sync.recorder")
-_FLUSH_EVERY = 1.0
-# A run that fails has its agents send their last batches after the coordinator's word.
-_LAST_WORDS = 0.5
-
-
 class Recorder:
-    """Records the first run that shows itself alive, of those whose id passes `only`.
+    """Records the first live run that it hears, of those whose id passes `only`.
 
     Its file is made only then. `feed`, `tick` and `close` may raise `OSError`.
     """
@@ -90,7 +88,7 @@ class Recorder:
             *(topics.of(kind) for kind in ("manifest", "coordinator", "log", "result")),
             *(topics.of(kind, "+") for kind in ("telemetry", "event", "status")),
         ]
-        self.writer: Writer | None = None
+        self.writer: RecordingWriter | None = None
         self.finished = False
         self._path = path
         self._topics = topics
@@ -100,7 +98,7 @@ class Recorder:
         self._early: deque[tuple[str | None, Event]] = deque(maxlen=4096)
         self._plants: dict[str, tuple[str | None, str]] = {}
         self._heard: dict[str, float] = {}
-        self._admission = Admission()
+        self._leaps = LeapFilter()
         self._unfit = 0
         self._flush_at = 0.0
         self._end_at = math.inf
@@ -127,7 +125,7 @@ class Recorder:
             elif kind == "result":
                 result = Result.decode(payload)
                 if self.writer and self.writer.run.id == result.run:
-                    self._record(self._admission.settle(result.steps))
+                    self._record(self._leaps.settle(result.steps))
                     self.writer.conclude(result)
                     self.finished = True
 
@@ -153,14 +151,14 @@ class Recorder:
         """Finish the file, if there is one."""
         self.finished = True
         if self.writer is not None:
-            self._admission.settle(0)
-            if ignored := self._unfit + self._admission.ignored:
+            self._leaps.settle(0)
+            if ignored := self._unfit + self._leaps.ignored:
                 text = f"{counted(ignored, 'message')} of telemetry did not fit the run"
                 _log.warning("%s, and the recording leaves that out", text)
                 self.writer.note(Event(self.writer.written, "ignored", "", text))
             self.writer.close()
 
-    def _follow(self, run: str | None, now: float) -> Writer | None:
+    def _follow(self, run: str | None, now: float) -> RecordingWriter | None:
         """The writer, if `run` is the one to record."""
         manifest = self._manifest
         if manifest is None or manifest.run.id != run:
@@ -168,7 +166,7 @@ class Recorder:
         if self.writer is None:
             if self._only is not None and not self._only(manifest.run.id):
                 return None
-            self.writer = Writer(self._path, manifest, force=self._force)
+            self.writer = RecordingWriter(self._path, manifest, force=self._force)
             self._heard = dict.fromkeys(manifest.latest.agents, now)
             _log.info("recording to %s", self._path)
             for agent, (of, plant) in self._plants.items():
@@ -183,7 +181,7 @@ class Recorder:
             return
         if writer.fits(agent, batch):
             self._heard[agent] = now
-            self._record(self._admission.offer(agent, batch))
+            self._record(self._leaps.offer(agent, batch))
         else:
             self._unfit += 1
 
@@ -206,11 +204,11 @@ class Recorder:
             return
         ours = beacon.run == self.writer.run.id
         if beacon.phase in (("done", "failed") if ours else ("running",)):
-            self._end_at = min(self._end_at, now + _LAST_WORDS)
+            self._end_at = min(self._end_at, now + _GRACE)
 
     def _on_status(self, agent: str, status: Status) -> None:
         if self.writer and status.run == self.writer.run.id and status.phase != "offline":
-            self._record(self._admission.vouch(agent, status.step))
+            self._record(self._leaps.confirm(agent, status.step))
         room = agent in self._plants or len(self._plants) < AGENTS_ON_A_BROKER
         if status.plant and room and self._plants.get(agent) != (status.run, status.plant):
             self._plants[agent] = status.run, status.plant

@@ -1,20 +1,22 @@
-"""A recording in memory."""
+"""A recording in memory: `Recording` for users, and `Block` for replay and export."""
 
 import os
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from h2sync.common import html
 from h2sync.common.arrays import Array
+from h2sync.common.trace import SIGNALS, Flags, Integers
 from h2sync.common.wording import counted
 from h2sync.wire import Result
 from h2sync.wire.messages.links import MissingRule
 
-from ..timeline import Flags, Integers, stretches
-from ..trace import Trace
+from ..timeline import stretches
+from ..trace import RunRecord
 from .format import Event
-from .reader import Survey
+from .reader import RecordingFile
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,8 @@ class Gap:
     end: int
 
 
-@dataclass(frozen=True, eq=False)
-class Recording:
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording(ABC):
     """A run, as `load_recording` returns it.
 
     The signals are indexed by row, agent and entry, with one row per entry of `step`. They are NaN
@@ -62,33 +64,22 @@ class Recording:
     """
 
     agents: tuple[str, ...]
-    step: Integers = field(repr=False)
-    x: Array = field(repr=False)
-    w: Array = field(repr=False)
-    u: Array = field(repr=False)
-    y: Array = field(repr=False)
-    d: Array = field(repr=False)
-    missed: tuple[tuple[int, str, str], ...] = field(repr=False)
-    events: tuple[Event, ...] = field(repr=False)
-    scenario: dict[str, Any] = field(repr=False)
-    result: Result | None = field(repr=False)
+    step: Integers
+    x: Array
+    w: Array
+    u: Array
+    y: Array
+    d: Array
+    missed: tuple[tuple[int, str, str], ...]
+    events: tuple[Event, ...]
+    scenario: dict[str, Any]
+    result: Result | None
     cut: bool
-    _survey: Survey = field(repr=False)
-    _sent: Array = field(repr=False)
-    _generation: Integers = field(repr=False)
-    _revision: Integers = field(repr=False)
-    # Where a step was reported twice, with different numbers.
-    _disputed: Flags = field(repr=False)
-    _own_controller: Flags = field(repr=False)
-    # By step and agent, where it missed a sample or gave its links' memory: its rule, and that.
-    _rules: dict[tuple[int, str], tuple[MissingRule, bytes]] = field(repr=False)
 
-    @cached_property
-    def trace(self) -> Trace:
+    @property
+    @abstractmethod
+    def trace(self) -> RunRecord:
         """The signals as a `Trace`, which adds names, offsets, the reference and `to_frame`."""
-        signals, survey = (self.x, self.w, self.u, self.y, self.d), self._survey
-        turns = [*survey.turns.values()]
-        return Trace(self.agents, self.step, *signals, survey.plans, survey.disturbed, turns)
 
     @property
     def time(self) -> Array:
@@ -103,7 +94,7 @@ class Recording:
     @cached_property
     def gaps(self) -> tuple[Gap, ...]:
         """Where an agent was a member and yet has no data, by first step."""
-        lacking, base = self.trace._member & ~self.recorded, self.trace._steps.start
+        lacking, base = self.trace.gaps, self.trace.steps.start
         found = [
             Gap(agent, base + first, base + end)
             for agent, flags in zip(self.agents, lacking.T, strict=True)
@@ -118,11 +109,14 @@ class Recording:
         If some plant shows no state, or measures an angle, it is taken on y − C1 · offset. It
         covers the agents that have data in that row, and is NaN if they are fewer than two.
         """
-        return self.trace._views.disagreement
+        return self.trace.views().disagreement
 
     def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw the run and return the figure. The arguments are those of `h2sync.plot`."""
         return self.trace.plot(out, **options)
+
+    def __repr__(self) -> str:
+        return f"Recording(agents={self.agents!r}, cut={self.cut})"
 
     def _repr_html_(self) -> str:
         rows = [
@@ -134,3 +128,32 @@ class Recording:
         ]
         title = f"Recording of {counted(len(self.step), 'step')}"
         return html.table(rows, title=title) + self.trace._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Block(Recording):
+    """Some consecutive steps of a `file`, or all of them, with what replay needs besides.
+
+    The arrays go by row and agent. `sent` holds the samples that do not follow from y and u.
+    `disputed` marks a step that was reported twice, with different numbers. `rules` has an agent's
+    rule for missing samples and its links' memory, at each step where it reported them.
+    """
+
+    file: RecordingFile
+    sent: Array
+    generation: Integers
+    revision: Integers
+    disputed: Flags
+    own_controller: Flags
+    rules: dict[tuple[int, str], tuple[MissingRule, bytes]]
+
+    @cached_property
+    def trace(self) -> RunRecord:
+        return RunRecord(
+            agents=self.agents,
+            step=self.step,
+            **{name: getattr(self, name) for name in SIGNALS},
+            timeline=self.file.timeline,
+            disturbed=self.file.disturbed,
+            turns=[*self.file.turns.values()],
+        )

@@ -1,4 +1,4 @@
-"""Computing a recorded run again, and comparing."""
+"""Replay: computing a recorded run again, and comparing it with the record."""
 
 import math
 import time
@@ -11,79 +11,82 @@ import numpy as np
 from h2sync.common import html
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import Flags
 from h2sync.plan.figures import spread_by_step
+from h2sync.wire.messages.links import REFERENCE
 
 from ..files import PathLike
-from ..timeline import Flags, Motion
-from .loader import Stretches, cost_of, parts, some, survey_of
-from .reader import Survey
-from .recording import Recording
-from .retrace import Difference, Evidence, Retracer
+from ..timeline import Timeline, pairs
+from .agent_replay import AgentReplay, BlockCheck, Difference
+from .loader import Stretches, blocks, open_recording, some
+from .reader import RecordingFile
+from .recording import Block, Recording
 
 TOLERANCE = 1e-9
 Finals = dict[str, list[float] | None]
+_LONGEST_LOOK_BACK = 10**7
 
 
 class Comparison:
-    """Takes the parts in order. Its public attributes are those of `Replay`, so far."""
+    """Takes the blocks in order. Its public attributes are those of `Replay`, so far."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, file: RecordingFile) -> None:
         self.difference: Difference | None = None
         self.checked = self.recorded = self.missed = 0
         self.deviation = self.cost = 0.0
-        self._survey = survey
-        self._retracers = {agent: Retracer(survey, agent) for agent in survey.plans.places}
-        self._own_plant = np.array([each.own_plant for each in self._retracers.values()])
+        self._file = file
+        self._agents = {agent: AgentReplay(file, agent) for agent in file.timeline.places}
+        self._own_plant = np.array([each.own_plant for each in self._agents.values()])
         self._own_controller = np.zeros_like(self._own_plant)
         self._gaps, self._partial = Stretches(), Stretches()
         self._peaks: dict[str, float] = {}
 
-    def take(self, part: Recording) -> None:
-        """Replay the next part."""
-        evidence = Evidence(part)
-        for retracer in self._retracers.values():
-            retracer.retrace(evidence)
-        if evidence.difference is not None:
-            self._note(evidence.difference)
-        for name, scale in self._scales(evidence.given).items():
-            given, found = evidence.given[name], evidence.found[name]
-            self._compare(name, evidence.steps.start, part.agents, given, found, scale)
-        blind = part._own_controller & self._own_plant
-        complete = self._complete(part, evidence.found) & part.recorded
+    def take(self, block: Block) -> None:
+        """Replay the next block."""
+        check = BlockCheck(block)
+        for each in self._agents.values():
+            each.replay(check)
+        if check.difference is not None:
+            self._note(check.difference)
+        for name, scale in self._scales(check.given).items():
+            given, found = check.given[name], check.found[name]
+            self._compare(name, check.steps.start, block.agents, given, found, scale)
+        blind = block.own_controller & self._own_plant
+        complete = self._complete(block, check.found) & block.recorded
         self.checked += int((complete & ~blind).sum())
-        self.recorded += int(part.recorded.sum())
-        self.missed += len(part.missed)
-        self.cost += cost_of(part)
-        self._own_controller |= part._own_controller.any(axis=0)
-        self._gaps.add(part, part.trace._member & ~part.recorded)
-        self._partial.add(part, part.recorded & ~complete)
+        self.recorded += int(block.recorded.sum())
+        self.missed += len(block.missed)
+        self.cost += _cost(block)
+        self._own_controller |= block.own_controller.any(axis=0)
+        self._gaps.add(block, block.trace.gaps)
+        self._partial.add(block, block.recorded & ~complete)
 
     def conclude(self) -> dict[str, Finals]:
         """What the last step leads to, in x and w. That is compared with the recorded result."""
-        survey, plans = self._survey, self._survey.plans
-        number = plans.reigns(range(survey.end - 1, survey.end))[0][0]
-        result = survey.result if survey.result and survey.result.steps == survey.end else None
+        file, timeline = self._file, self._file.timeline
+        number = timeline.revisions_in(range(file.end - 1, file.end))[0][0]
+        result = file.result if file.result and file.result.steps == file.end else None
         finals: dict[str, Finals] = {"x": {}, "w": {}}
-        for agent in plans.members[number]:
-            retracer = self._retracers[agent]
+        for agent in timeline.members[number]:
+            each = self._agents[agent]
             for name, table in finals.items():
-                found = getattr(retracer, name) if retracer.next_step == survey.end else None
+                found = getattr(each, name) if each.next_step == file.end else None
                 known = found is not None and np.isfinite(found).all()
                 table[agent] = found.tolist() if found is not None and known else None
                 given = getattr(result, name).get(agent) if result else None
                 if found is not None and given is not None and len(given) == len(found):
                     both = np.array([given, found])[:, None, None]
                     scale = np.array([self._peaks[name]])
-                    self._compare(name, survey.end, (agent,), both[0], both[1], scale)
+                    self._compare(name, file.end, (agent,), both[0], both[1], scale)
         return finals
 
     def unchecked(self) -> Iterator[str]:
         """A phrase on each thing that could not be checked."""
-        survey, plant, controller = self._survey, self._own_plant, self._own_controller
-        if survey.first > 0:
-            yield f"the steps before {survey.first}, where the recording begins"
-        if survey.result is None:
-            yield f"the steps after {survey.end - 1}, if any: the recording has no result"
+        file, plant, controller = self._file, self._own_plant, self._own_controller
+        if file.first > 0:
+            yield f"the steps before {file.first}, where the recording begins"
+        if file.result is None:
+            yield f"the steps after {file.end - 1}, if any: the recording has no result"
         if self._gaps.count:
             yield f"gaps with no data: {self._gaps}"
         if self._partial.count:
@@ -95,7 +98,7 @@ class Comparison:
             ("plant and controller", plant & controller, "only d and the misses are checked"),
         )
         for what, flags, instead in owners:
-            names = zip(self._retracers, flags.tolist(), strict=True)
+            names = zip(self._agents, flags.tolist(), strict=True)
             if agents := [f"agent {agent}" for agent, flag in names if flag]:
                 yield (
                     f"the own {what} of {some(agents, len(agents))}, whose code a recording does "
@@ -106,8 +109,8 @@ class Comparison:
         """By row, the largest entry so far. d has its own, as an impulse can be very large."""
         peaks = {n: np.fmax.reduce(np.abs(v), (1, 2), initial=1e-300) for n, v in given.items()}
         # Nothing checks an own controller's state and samples, so they widen no tolerance.
-        own = self._survey.own_controllers
-        ours = [agent not in own for agent in self._retracers]
+        own = self._file.own_controllers
+        ours = [agent not in own for agent in self._agents]
         for name in ("w", "sample") if own else ():
             peaks[name] = np.fmax.reduce(np.abs(given[name][:, ours]), (1, 2), initial=1e-300)
         states, scales = np.fmax(peaks["x"], peaks["w"]), {}
@@ -130,8 +133,8 @@ class Comparison:
         self.deviation = max(self.deviation, float(errors.max(initial=0)))
         for row, place, entry in np.argwhere(errors > TOLERANCE)[:1].tolist():
             what = f"entry {entry + 1} of its sample" if name == "sample" else f"{name}{entry + 1}"
-            if name in "xuy" and self._survey.plans.names.given(name):
-                what += f" ({self._survey.plans.names.entries(name)[entry]})"
+            if name in "xuy" and self._file.timeline.names.given(name):
+                what += f" ({self._file.timeline.names.entries(name)[entry]})"
             text = (
                 f"{what} is recorded as {given[row, place, entry]:.17g}, "
                 f"but comes out as {found[row, place, entry]:.17g}"
@@ -142,15 +145,12 @@ class Comparison:
         if self.difference is None or difference.step < self.difference.step:
             self.difference = difference
 
-    def _complete(self, part: Recording, found: dict[str, Array]) -> Flags:
+    def _complete(self, block: Block, found: dict[str, Array]) -> Flags:
         known = {name: ~np.isnan(found[name]).any(axis=2) for name in "xuyd"}
-        w = found["w"][:, :, : self._survey.plans.sizes[1]]
+        w = found["w"][:, :, : self._file.timeline.sizes[1]]
         plant = (known["x"] & known["y"]) | self._own_plant
-        controller = (known["u"] & ~np.isnan(w).any(axis=2)) | part._own_controller
+        controller = (known["u"] & ~np.isnan(w).any(axis=2)) | block.own_controller
         return np.asarray(plant & controller & known["d"])
-
-
-_LONGEST_LOOK_BACK = 10**7
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,9 @@ class Replay:
 
 
 def replay(
-    recording: PathLike | Recording | Survey, *, progress: Callable[[float], None] | None = None
+    recording: PathLike | Recording | RecordingFile,
+    *,
+    progress: Callable[[float], None] | None = None,
 ) -> Replay:
     """Compute a run again from its plans, disturbances and misses, and compare with the record.
 
@@ -269,65 +271,70 @@ def replay(
     >>> h2sync.replay("run.mcap").confirmed
     True
     """
-    began, survey = time.perf_counter(), survey_of(recording)
-    if survey.end == survey.first:
+    began, file = time.perf_counter(), open_recording(recording)
+    if file.end == file.first:
         raise RecordingError("the recording holds no step, so there is nothing to replay")
-    _check_bursts(survey)
-    comparison = Comparison(survey)
+    _check_bursts(file)
+    comparison = Comparison(file)
     with np.errstate(all="ignore"):
-        for part in parts(recording if isinstance(recording, Recording) else survey):
-            comparison.take(part)
+        for block in blocks(recording if isinstance(recording, Recording) else file):
+            comparison.take(block)
             if progress is not None:
-                progress((int(part.step[-1]) + 1 - survey.first) / (survey.end - survey.first))
+                progress((int(block.step[-1]) + 1 - file.first) / (file.end - file.first))
         finals = comparison.conclude()
-        figures = _final_figures(survey, finals["x"])
+        figures = _final_figures(file, finals["x"])
     return Replay(
         difference=comparison.difference,
         checked=comparison.checked,
         recorded=comparison.recorded,
         deviation=comparison.deviation,
         unchecked=tuple(comparison.unchecked()),
-        steps=survey.end,
+        steps=file.end,
         x=finals["x"],
         w=finals["w"],
         missed=comparison.missed,
-        rounds_per_second=(survey.end - survey.first) / (time.perf_counter() - began),
-        run_cost=None if survey.first else _known(comparison.cost),
+        rounds_per_second=(file.end - file.first) / (time.perf_counter() - began),
+        run_cost=None if file.first else _known(comparison.cost),
         **figures,
     )
 
 
-def _check_bursts(survey: Survey) -> None:
-    """A burst is traced back to a step that owes nothing to the one before. One must be near."""
-    links = survey.plans.run.links
-    if links is None or links.burst is None or survey.first < _LONGEST_LOOK_BACK:
+def _check_bursts(file: RecordingFile) -> None:
+    """Refuse a recording whose bursts of loss cannot be computed in reasonable time.
+
+    The two-state (Gilbert) loss model is traced back to a step whose state does not depend on the
+    one before. With extreme parameters, the nearest such step is too far back.
+    """
+    links = file.timeline.run.links
+    if links is None or links.burst is None or file.first < _LONGEST_LOOK_BACK:
         return
     kept_up = abs(1 - 1 / (links.burst * (1 - links.loss)))
     if (1 - kept_up) * _LONGEST_LOOK_BACK < 1:
         raise RecordingError(
-            f"the recording begins at step {survey.first:,}, and its bursts of loss depend on all "
+            f"the recording begins at step {file.first:,}, and its bursts of loss depend on all "
             "steps before that, which are too many to compute: record such a run from its start"
         )
 
 
-def _final_figures(survey: Survey, x: Finals) -> dict[str, Any]:
+def _final_figures(file: RecordingFile, x: Finals) -> dict[str, Any]:
     """The disagreement, the reference and the tracking error after the last step.
 
     What follows from a state that the replay lacks is the recorded result's.
     """
-    plans, after = survey.plans, range(survey.end, survey.end + 1)
-    number = plans.reigns(range(survey.end - 1, survey.end))[0][0]
-    motion, leader = Motion(plans, number), plans.changes[number].leader
-    course = motion.reference(after)
+    timeline, after = file.timeline, range(file.end, file.end + 1)
+    number = timeline.revisions_in(range(file.end - 1, file.end))[0][0]
+    leader = timeline.changes[number].leader
+    course = timeline.reference(after, number)
     origin = None if course is None else course[0][0]
     reference = origin.tolist() if origin is not None and np.isfinite(origin).all() else None
     if not x or None in x.values():
         keys = "disagreement", "tracking_error"
-        return {"reference": reference} | {key: getattr(survey.result, key, None) for key in keys}
-    aligned = np.array([*x.values()]) - motion.offsets(after)[0, [plans.places[a] for a in x]]
+        return {"reference": reference} | {key: getattr(file.result, key, None) for key in keys}
+    offsets = timeline.offsets(after, number)[0, [timeline.places[a] for a in x]]
+    aligned = np.array([*x.values()]) - offsets
     if leader in x:
         origin = aligned[[*x].index(leader)]
-    apart = math.nan if origin is None else np.abs((aligned - origin) @ np.array(plans.run.C1).T)
+    apart = math.nan if origin is None else np.abs((aligned - origin) @ np.array(timeline.run.C1).T)
     return {
         "disagreement": _known(spread_by_step(aligned[None])[0]),
         "reference": reference,
@@ -337,3 +344,31 @@ def _final_figures(survey: Survey, x: Finals) -> dict[str, Any]:
 
 def _known(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+def _cost(block: Block) -> float:
+    """h Σ a_ij |z_i − z_j|² over a block's steps and linked pairs. NaN is not known."""
+    timeline, steps = block.file.timeline, block.trace.steps
+    x, u, places = block.x - block.trace.offset, block.u, timeline.places
+    if (reference := timeline.reference(steps)) is not None:
+        x, u = (np.hstack([a, b[:, None]]) for a, b in zip((x, u), reference, strict=True))
+        places = places | {REFERENCE: len(places)}
+    total = 0.0
+    for number, rows in timeline.revisions_in(steps):
+        linked = pairs(timeline.changes[number])
+        ends = np.array([[places[name] for name in pair] for pair in linked], dtype=int)
+        z = np.concatenate([x[rows], u[rows]], axis=2) @ _weights(timeline, number).T
+        apart = z[:, ends.reshape(-1, 2)[:, 0]] - z[:, ends.reshape(-1, 2)[:, 1]]
+        total += float((apart**2).sum(axis=(0, 2)) @ [*linked.values()])
+    return timeline.run.step * total
+
+
+def _weights(timeline: Timeline, number: int) -> Array:
+    """[C2 D2], which only the scenario holds. Nothing has checked that."""
+    n, m, _ = timeline.run.sizes
+    try:
+        plant = timeline.scenarios[number]["plant"]
+        C2, D2 = (np.array(plant[key], dtype=float) for key in ("C2", "D2"))
+        return np.hstack([C2.reshape(-1, n), D2.reshape(-1, m)])
+    except (LookupError, TypeError, ValueError, OverflowError):
+        return np.full((1, n + m), np.nan)

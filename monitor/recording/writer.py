@@ -1,4 +1,4 @@
-"""Writing one run to an MCAP file as it goes."""
+"""Writing one run to an MCAP file as it goes, from agents' telemetry or from a simulation."""
 
 import math
 from collections import deque
@@ -13,22 +13,24 @@ from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
+from h2sync.common.trace import SIGNALS
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled, Telemetry
 
-from ..timeline import SIGNALS, Plans, signal_sizes
+from ..timeline import Timeline, signal_sizes
 from ..trace import scenario_schedule
 from ..views import Views
 from .format import (
     CHANNELS,
+    SCHEMA_NAMES,
     VERSION_KEY,
-    Acting,
-    Disturbances,
+    ActiveDisturbance,
+    ActiveDisturbances,
+    AgentRow,
     Document,
     Event,
-    Row,
-    Step,
+    StepSignals,
     json_schema,
     needs_version_2,
 )
@@ -36,6 +38,8 @@ from .format import (
 _ROWS_AT_ONCE = 4096
 _SMALLEST_CHUNK = 8192
 _encode = msgspec.json.Encoder().encode
+_SIMULATED_ROWS_AT_ONCE = 8192
+_Block = dict[str, NDArray[Any]]
 
 
 def cannot_write(path: Path, error: OSError) -> RunError:
@@ -47,7 +51,7 @@ class _Track:
     """One agent's batches that are not written yet, and where its record stands."""
 
     def __init__(self, name: str) -> None:
-        self.blank = Row(name)
+        self.blank = AgentRow(name)
         self.batches: deque[Telemetry] = deque()
         self.taken = 0
         self.end: int | None = None
@@ -57,7 +61,7 @@ class _Track:
         self.turns: list[float] | None = None
 
 
-class Writer:
+class RecordingWriter:
     """Joins the agents' batches into one message per step. Any method may raise `OSError`."""
 
     def __init__(self, path: Path, manifest: Manifest, *, force: bool) -> None:
@@ -66,8 +70,8 @@ class Writer:
         self.run = manifest.run
         self.written = 0
         """Every step before this has had its message."""
-        self._plans = Plans(manifest)
-        self._sizes = self._plans.sizes
+        self._timeline = Timeline(manifest)
+        self._sizes = self._timeline.sizes
         self._version = "2" if needs_version_2(manifest) else "1"
         self._bytes = self._unflushed = 0
         self._tracks: dict[str, _Track] = {}
@@ -84,11 +88,11 @@ class Writer:
         if revision.number <= self._revision:
             return
         try:
-            self._plans.take(manifest)
+            self._timeline.take(manifest)
         except ValueError:
             return
         self._revision = revision.number
-        self._plans.forget_before(self.written)
+        self._timeline.forget_before(self.written)
         for name in manifest.members:
             self._tracks.setdefault(name, _Track(name))
         if needs_version_2(manifest):
@@ -120,16 +124,20 @@ class Writer:
             self.note(Event(track.end, "gap", agent, f"no data for {first - track.end} steps"))
         if batch.generation > track.generation > 0:
             self.note(Event(first, "restart", agent, f"generation {batch.generation}"))
-        stand_in = batch.missed and batch.rule != "hold"
-        if batch.sent or batch.turns or batch.controller is not None or stand_in:
+        by_rule = batch.missed and batch.rule != "hold"
+        if batch.sent or batch.turns or batch.controller is not None or by_rule:
             self._upgrade(first)
         if batch.controller != track.controller:
             track.controller = batch.controller
             self.note(Event(first, "controller", agent, batch.controller or "the H2 controller"))
         unbroken = (first, batch.generation) == (track.end, track.generation)
         if batch.disturbances != track.disturbances or (batch.disturbances and not unbroken):
-            acting = [Acting(*msgspec.structs.astuple(each)) for each in batch.disturbances]
-            self._put("/disturbances", first, Disturbances(first, agent, batch.generation, acting))
+            acting = [
+                ActiveDisturbance(*msgspec.structs.astuple(each)) for each in batch.disturbances
+            ]
+            self._put(
+                "/disturbances", first, ActiveDisturbances(first, agent, batch.generation, acting)
+            )
         track.end, track.generation, track.disturbances = end, batch.generation, batch.disturbances
         track.turns = batch.turns
         track.batches.append(batch)
@@ -170,14 +178,13 @@ class Writer:
             self._mcap.finish()  # type: ignore[no-untyped-call]
 
     def _register(self, topic: str, kind: type[msgspec.Struct]) -> int:
-        name = f"h2sync.{kind.__name__}"
-        schema = self._mcap.register_schema(name, "jsonschema", json_schema(kind))
+        schema = self._mcap.register_schema(SCHEMA_NAMES[topic], "jsonschema", json_schema(kind))
         return self._mcap.register_channel(topic, "json", schema, {VERSION_KEY: self._version})
 
     def _upgrade(self, step: int) -> None:
-        """Make a reader of version 1 refuse the file, before it meets what it would misread.
+        """Mark the file as version 2 from here on, by a channel of that version.
 
-        Such a reader stops at any channel of a later version. Until then, it can have the file.
+        A reader of version 1 refuses the file at that channel, before it can misread anything.
         """
         if self._version == "1":
             self._version = "2"
@@ -193,14 +200,16 @@ class Writer:
         ]
         there = ~np.isnan(outputs[:, :, 0])
         turns = [track.turns for track in tracks if track.turns]
-        apart = Views(self._plans, range(first, end), states, outputs, turns).disagreement
+        apart = Views(self._timeline, range(first, end), states, outputs, turns).disagreement
         late, filled = first < self.written, there.any(axis=1).tolist()
         for step, rows, distance, any_row in zip(
             range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True
         ):
             if any_row:
                 known = math.isfinite(distance) and not late
-                self._put("/signals", step, Step(step, list(rows), distance if known else None))
+                self._put(
+                    "/signals", step, StepSignals(step, list(rows), distance if known else None)
+                )
                 self.written = max(self.written, step + 1)
 
     def _put(self, topic: str, step: int, message: msgspec.Struct) -> None:
@@ -214,7 +223,7 @@ class Writer:
             self.flush()
 
 
-def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]:
+def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[AgentRow]:
     """An agent's rows for the steps from `first`. Their x and y also go into the two arrays."""
     rows, end = [track.blank] * len(states), first + len(states)
     while track.batches and (start := track.batches[0].step + track.taken) < end:
@@ -224,7 +233,7 @@ def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Row]
         signals = {name: values[part] for name, values in batch.signals().items()}
         vectors = map(_vectors, signals.values())
         labels = repeat(batch.generation), repeat(batch.revision)
-        rows[place] = map(Row, repeat(track.blank.id), *vectors, *labels)
+        rows[place] = map(AgentRow, repeat(track.blank.id), *vectors, *labels)
         outputs[place] = signals["y"]
         if batch.sizes[0]:
             states[place] = signals["x"]
@@ -241,7 +250,7 @@ def _vectors(values: Array) -> Iterable[Any]:
     return zip(*values.T.tolist(), strict=True) if values.shape[1] else repeat((), len(values))
 
 
-def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
+def _annotate(rows: list[AgentRow], batch: Telemetry, part: slice) -> None:
     """Add what only some rows have. `rows` are that `part` of the batch."""
     for neighbour, steps in batch.missed.items():
         for step in steps:
@@ -249,7 +258,7 @@ def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
                 rows[index].missed += (neighbour,)
                 rows[index].rule = batch.rule
     if batch.missed and part.start == 0:
-        # Only a miss makes use of it.
+        # The links' memory matters only to a batch with misses.
         rows[0].memory, rows[0].rule = batch.memory, batch.rule
     if batch.sent:
         samples = np.frombuffer(batch.sent, "<f8").reshape(batch.count, -1)[part].tolist()
@@ -258,10 +267,6 @@ def _annotate(rows: list[Row], batch: Telemetry, part: slice) -> None:
     if batch.turns or batch.controller is not None:
         for row in rows:
             row.own_controller, row.turns = batch.controller is not None, batch.turns or []
-
-
-_SIMULATED_ROWS_AT_ONCE = 8192
-_Block = dict[str, NDArray[Any]]
 
 
 class SimulationRecorder:
@@ -281,7 +286,7 @@ class SimulationRecorder:
         controllers: Mapping[str, str] | None = None,
         turns: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
-        self._writer = Writer(path, manifest, force=force)
+        self._writer = RecordingWriter(path, manifest, force=force)
         self._run = run = manifest.run
         self._controllers = controllers or {}
         self._turns = {name: [*map(float, each)] for name, each in (turns or {}).items()}

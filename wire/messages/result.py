@@ -1,18 +1,16 @@
 """The result that ends a run."""
 
 import os
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import msgspec
 
 from h2sync.common import html
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import Trace
 from h2sync.common.wording import counted
 
 from .codec import Count, Message, Number, Token, Vector
-
-if TYPE_CHECKING:
-    from h2sync.monitor.trace import Trace
 
 
 class Result(Message, frozen=True, dict=True):
@@ -78,12 +76,12 @@ class Result(Message, frozen=True, dict=True):
     stopped: dict[str, str] = {}
 
     @property
-    def trace(self) -> "Trace | None":
+    def trace(self) -> Trace | None:
         """Every step of the run, if it was made with ``trace=True``. No message carries it."""
         trace: Trace | None = vars(self).get("_trace")
         return trace
 
-    def with_trace(self, trace: "Trace | None") -> Self:
+    def with_trace(self, trace: Trace | None) -> Self:
         """A copy of this result that holds `trace`."""
         result = msgspec.structs.replace(self)
         vars(result)["_trace"] = trace
@@ -135,5 +133,5 @@ class Result(Message, frozen=True, dict=True):
         return _restore, (type(self), msgspec.structs.asdict(self), self.trace)
 
 
-def _restore(kind: type[Result], fields: dict[str, Any], trace: "Trace | None") -> Result:
+def _restore(kind: type[Result], fields: dict[str, Any], trace: Trace | None) -> Result:
     return kind(**fields).with_trace(trace)

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from h2sync.api import design, load
-from h2sync.monitor.dashboard.series import Wish
-from h2sync.monitor.dashboard.server import Viewer
-from h2sync.monitor.dashboard.state import Board
+from h2sync.monitor.dashboard.series import FrameRequest
+from h2sync.monitor.dashboard.server import PageFeed
+from h2sync.monitor.dashboard.state import NetworkState
 from h2sync.monitor.layout import layout
 from h2sync.plan.compile import make_manifest
 from h2sync.wire.messages.running import Beacon, Scheduled, Status, Telemetry
@@ -36,18 +36,18 @@ def manifest():
 
 
 class Page:
-    """Puts frames together by step, and feeds the board behind them."""
+    """Puts frames together by step, and feeds the state behind them."""
 
     def __init__(self, manifest, span="whole", entries=(0, 0, 0), retained=False):
-        self.board = Board(TOPICS)
+        self.state = NetworkState(TOPICS)
         self.now = 0.0
         self.rows = {}
-        self._viewer = Viewer(self.board)
-        self._viewer.wish = Wish(span, entries)
+        self._feed = PageFeed(self.state)
+        self._feed.request = FrameRequest(span, entries)
         self.hear("manifest", manifest, retained)
 
     def hear(self, topic, message, retained=False):
-        self.board.feed(TOPICS.of(topic), message.encode(), retained, self.now)
+        self.state.feed(TOPICS.of(topic), message.encode(), retained, self.now)
 
     def report(self, agent, step, rows, run="run", **fields):
         """Rows hold x (unless they are too narrow), w, u, y and d."""
@@ -55,7 +55,7 @@ class Page:
         self.hear(f"telemetry/{agent}", Telemetry(run, 0, 0, step, sizes, rows.tobytes(), **fields))
 
     def refresh(self):
-        frame = json.loads(self._viewer.frame(self.now, connected=True))
+        frame = json.loads(self._feed.frame(self.now, connected=True))
         if curves := frame.get("curves"):
             first, start, stride = (curves[key] for key in ("first", "start", "stride"))
             kept = range(first * stride, start * stride, stride)
@@ -158,7 +158,7 @@ def test_what_does_not_belong_to_the_run_is_ignored(manifest):
     page.report("stranger", 0, np.ones((5, 8)))
     page.report("1", 0, np.ones((5, 9)))
     for topic in "telemetry/1", "event/1", "log", "result", "manifest", "status/1":
-        page.board.feed(TOPICS.of(topic), b"\xc1", False, page.now)
+        page.state.feed(TOPICS.of(topic), b"\xc1", False, page.now)
     assert page.refresh()["phase"] == "starting"
     assert page.rows == {}
 
@@ -188,16 +188,16 @@ def test_a_disturbance_of_all_agents_is_one_event(manifest):
     ]
 
 
-def following(scenario, wish, step, w_size=5):
+def following(scenario, request, step, w_size=5):
     """The frame after one row of made-up telemetry from each car, and their x, w and u."""
-    board, rows = Board(TOPICS), np.random.default_rng(3).normal(size=(5, 9 + w_size))
-    board.feed(TOPICS.of("manifest"), manifest_of(scenario).encode(), False, 0)
+    state, rows = NetworkState(TOPICS), np.random.default_rng(3).normal(size=(5, 9 + w_size))
+    state.feed(TOPICS.of("manifest"), manifest_of(scenario).encode(), False, 0)
     for car, row in enumerate(rows, 1):
         batch = Telemetry("run", 0, 0, step, (3, w_size, 1, 2, 3), row.tobytes())
-        board.feed(TOPICS.of("telemetry", str(car)), batch.encode(), False, 0)
-    viewer = Viewer(board)
-    viewer.wish = wish
-    frame = json.loads(viewer.frame(0, connected=True))
+        state.feed(TOPICS.of("telemetry", str(car)), batch.encode(), False, 0)
+    feed = PageFeed(state)
+    feed.request = request
+    frame = json.loads(feed.frame(0, connected=True))
     return frame, rows[:, :3], rows[:, 3 : 3 + w_size], rows[:, 3 + w_size]
 
 
@@ -205,7 +205,9 @@ def following(scenario, wish, step, w_size=5):
 @pytest.mark.parametrize(("step", "gap"), [(40, 20), (750, 10)])
 def test_the_views_follow_the_reference_and_the_formation(step, gap):
     def curves(view, entry, **more):
-        frame, x, _, _ = following(platoon(), Wish("whole", (entry, 0, 0), view, **more), step)
+        frame, x, _, _ = following(
+            platoon(), FrameRequest("whole", (entry, 0, 0), view, **more), step
+        )
         return frame["curves"], np.ravel(frame["curves"]["signals"][0]), x
 
     speed, offsets = 20 if step == 40 else 25, -gap * np.arange(1, 6)
@@ -231,7 +233,10 @@ def test_the_views_follow_the_reference_and_the_formation(step, gap):
 
 def test_the_scene_has_the_names_the_leader_and_each_links_direction():
     frame, x, _, _ = following(
-        cars({"family": "path", "size": 5, "leader": "5"}), Wish("whole", view="errors"), 0, 3
+        cars({"family": "path", "size": 5, "leader": "5"}),
+        FrameRequest("whole", view="errors"),
+        0,
+        3,
     )
     scene = frame["scene"]
     assert np.ravel(frame["curves"]["signals"][0]) == pytest.approx(x[:, 0] - x[4, 0])
@@ -242,7 +247,7 @@ def test_the_scene_has_the_names_the_leader_and_each_links_direction():
 
 @pytest.mark.parametrize("size", [0, 1, 9])
 def test_a_controllers_state_may_have_any_width(size):
-    frame, _, w, u = following(cars(), Wish("whole", (0, 8, 0)), 0, size)
+    frame, _, w, u = following(cars(), FrameRequest("whole", (0, 8, 0)), 0, size)
     _, drawn, inputs = (np.ravel(each).tolist() for each in frame["curves"]["signals"])
     assert (frame["curves"]["w_size"], inputs) == (size, u.tolist())
     assert drawn == (w[:, -1].tolist() if size else [None] * 5)

@@ -16,7 +16,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 from h2sync import api
-from h2sync.monitor.figures import style as text
+from h2sync.monitor.figures import style
 from h2sync.monitor.timeline import marks
 from helpers.recordings import CLOSING, TARGET, convoy
 from helpers.support import paper
@@ -95,7 +95,7 @@ def test_the_plane_is_one_state_against_another_or_against_time(led):
 def test_targets_moves_outages_and_disturbances_are_marked_alike_from_a_file(led, tmp_path):
     api.simulate(convoy() | TARGET | CLOSING | EVENTS, out=tmp_path / "run.mcap")
     for trace in (led.trace, api.load_recording(tmp_path / "run.mcap").trace):
-        assert marks(trace._plans, range(80), trace._disturbed) == [
+        assert marks(trace.timeline, range(80), trace.disturbed) == [
             ("outage", 5, 10),
             ("disturbance", 10, 30),
             ("target", 20, 40),
@@ -240,7 +240,7 @@ def test_a_chinese_id_gets_a_font_that_has_it_or_a_warning(
 ):
     fonts = [font_with("站", tmp_path / "squares.ttf")] * installed
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: fonts)
-    monkeypatch.setattr(text, "_installed", text._installed.__wrapped__)
+    monkeypatch.setattr(style, "_installed", style._installed.__wrapped__)
     result = traced(paper(duration=0.1) | {"graph": {"edges": [["站", "b"]]}, "agents": {}})
     with caplog.at_level(logging.WARNING, "h2sync"):
         result.plot(tmp_path / "run.svg", view="errors")

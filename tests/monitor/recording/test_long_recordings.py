@@ -34,7 +34,7 @@ def repack(source, path, order=lambda messages: messages, **options):
     "use", [api.replay, lambda path: api.export(path, path.with_suffix(".csv"))]
 )
 def test_memory_does_not_grow_with_the_length_of_a_recording(use, tmp_path, monkeypatch):
-    monkeypatch.setattr(loader, "_NUMBERS_IN_A_PART", 2000)
+    monkeypatch.setattr(loader, "_NUMBERS_IN_A_BLOCK", 2000)
     peaks = []
     for name, duration in (("warm", 1), ("short", 4), ("long", 30)):
         scenario = paper(duration=duration) | {"graph": {"edges": [[1, 2]]}, "agents": {}}
@@ -57,7 +57,7 @@ def test_rows_that_come_late_land_in_their_part(tmp_path, monkeypatch):
 
     late = repack(FIXTURE, tmp_path / "late.mcap", delayed)
     api.export(FIXTURE, tmp_path / "whole.csv")
-    monkeypatch.setattr(loader, "_NUMBERS_IN_A_PART", 100)
+    monkeypatch.setattr(loader, "_NUMBERS_IN_A_BLOCK", 100)
     api.export(late, tmp_path / "parts.csv")
     assert (tmp_path / "parts.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
     assert api.replay(late).checked == 120

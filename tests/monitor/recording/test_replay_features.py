@@ -98,7 +98,7 @@ def test_a_simulation_is_confirmed_by_the_agents_step_code_in_parts_of_any_lengt
     result = api.simulate(scenario_with(feature), out=tmp_path / "run.mcap")
     whole = api.replay(api.load_recording(tmp_path / "run.mcap"))
     assert (whole.confirmed, whole.checked, whole.missed) == (True, 240, result.missed)
-    monkeypatch.setattr(loader, "_NUMBERS_IN_A_PART", 150)
+    monkeypatch.setattr(loader, "_NUMBERS_IN_A_BLOCK", 150)
     parted = api.replay(tmp_path / "run.mcap")
     assert (parted.checked, parted.deviation, parted.x) == (240, whole.deviation, whole.x)
     assert parted.run_cost == pytest.approx(whole.run_cost, rel=1e-12)
@@ -167,7 +167,7 @@ def test_lost_telemetry_costs_a_lossy_run_only_the_steps_near_it(
     assert recording.gaps
     assert (whole.difference, whole.deviation, whole.run_cost) == (None, 0, None)
     assert whole.checked > 0.65 * whole.recorded
-    monkeypatch.setattr(loader, "_NUMBERS_IN_A_PART", 100)
+    monkeypatch.setattr(loader, "_NUMBERS_IN_A_BLOCK", 100)
     parted = api.replay(path)
     assert (parted.checked, parted.unchecked) == (whole.checked, whole.unchecked)
 
@@ -188,7 +188,7 @@ def test_an_agent_is_replayed_by_the_rule_that_it_ran_with(tmp_path):
     net.start_all().until_step(1)
     net.drop = lambda sender, receiver, topic: "sample" in topic and rng.random() < 0.3
     recording = listener.finish()
-    rules = {agent: rule for (_, agent), (rule, _) in recording._rules.items()}
+    rules = {agent: rule for (_, agent), (rule, _) in recording.rules.items()}
     assert rules == {"1": "predict", "2": "hold", "3": "predict"}
     found = api.replay(recording)
     assert (found.difference, found.deviation, found.checked) == (None, 0, 240)

@@ -18,13 +18,13 @@ from h2sync.agents.loop import ControlLoop
 from h2sync.agents.plants.base import LocalPlant
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
+from h2sync.common.trace import SIGNALS
 from h2sync.wire.messages.codec import DECODING_ERRORS
 from h2sync.wire.messages.links import LinkModel, MissingRule
 from h2sync.wire.messages.plan import Revision
 
-from ..timeline import SIGNALS
-from .reader import Survey
-from .recording import Recording
+from .reader import RecordingFile
+from .recording import Block
 
 
 @dataclass(frozen=True)
@@ -39,31 +39,31 @@ class Difference:
         return f"at step {self.step}, agent {self.agent}: {self.text}"
 
 
-class Evidence:
-    """`given` has the recorded signals and samples, by row, agent and entry.
+class BlockCheck:
+    """One block's recorded signals and samples (`given`), beside what they should be (`found`).
 
-    `found` has what they should be, and is NaN until a retracer has filled it in.
+    Both go by row, agent and entry. `found` is NaN until an `AgentReplay` has filled it in.
     """
 
-    def __init__(self, part: Recording) -> None:
-        self.steps = part.trace._steps
-        self.given = {name: getattr(part, name) for name in SIGNALS} | {"sample": part._sent}
+    def __init__(self, block: Block) -> None:
+        self.steps = block.trace.steps
+        self.given = {name: getattr(block, name) for name in SIGNALS} | {"sample": block.sent}
         self.found = {name: np.full(values.shape, np.nan) for name, values in self.given.items()}
-        self.usable: list[list[bool]] = (part.recorded & ~part._disputed).tolist()
-        self.rules = part._rules
+        self.usable: list[list[bool]] = (block.recorded & ~block.disputed).tolist()
+        self.rules = block.rules
         self.missed: dict[tuple[int, str], set[str]] = defaultdict(set)
-        for step, agent, neighbour in part.missed:
+        for step, agent, neighbour in block.missed:
             self.missed[step, agent].add(neighbour)
         self.difference: Difference | None = None
-        self._part = part
-        self._places = part._survey.plans.places
-        self._samples = _samples(part)
+        self._block = block
+        self._places = block.file.timeline.places
+        self._samples = _samples(block)
         self._known = (self.usable & ~np.isnan(self._samples[:, :, 0])).tolist()
         self._check_revisions()
 
     def labels(self, place: int) -> Iterator[tuple[int, int, bool]]:
         """By row, an agent's generation and revision, and whether its controller was its own."""
-        tables = self._part._generation, self._part._revision, self._part._own_controller
+        tables = self._block.generation, self._block.revision, self._block.own_controller
         return zip(*(table[:, place].tolist() for table in tables), strict=True)
 
     def sample(self, row: int, agent: str) -> bytes | None:
@@ -71,52 +71,56 @@ class Evidence:
         place = self._places[agent]
         return self._samples[row, place].tobytes() if self._known[row][place] else None
 
-    def object(self, step: int, agent: str, text: str) -> None:
+    def disagree(self, step: int, agent: str, text: str) -> None:
         """Note a difference. The earliest is kept."""
         if self.difference is None or step < self.difference.step:
             self.difference = Difference(step, agent, text)
 
     def _check_revisions(self) -> None:
-        """Object to what no run can do, whatever its numbers."""
-        part, plans = self._part, self._part._survey.plans
+        """Note what no run can do, whatever its numbers: a wrong revision or a wrong rule."""
+        block, timeline = self._block, self._block.file.timeline
         planned = np.zeros(len(self.steps), dtype=np.int64)
-        for number, rows in plans.reigns(self.steps):
+        for number, rows in timeline.revisions_in(self.steps):
             planned[rows] = number
-        wrong = np.zeros(part._revision.shape, dtype=bool)
-        for number in plans.changes.keys() & np.unique(part._revision).tolist():
-            foreign = [agent not in plans.members[number] for agent in part.agents]
-            astray = part.step < plans.changes[number].revision.step
-            astray |= plans.run.lockstep & (planned != number)
-            wrong |= (part._revision == number) & (astray[:, None] | foreign)
+        wrong = np.zeros(block.revision.shape, dtype=bool)
+        for number in timeline.changes.keys() & np.unique(block.revision).tolist():
+            foreign = [agent not in timeline.members[number] for agent in block.agents]
+            astray = block.step < timeline.changes[number].revision.step
+            astray |= timeline.run.lockstep & (planned != number)
+            wrong |= (block.revision == number) & (astray[:, None] | foreign)
         faults = {"it uses a revision that is not planned for it at this step": wrong}
-        if plans.run.lockstep:
-            faults["it did this step twice, with different numbers"] = part._disputed
+        if timeline.run.lockstep:
+            faults["it did this step twice, with different numbers"] = block.disputed
         for text, flags in faults.items():
             for row, place in np.argwhere(flags)[:1].tolist():
-                self.object(self.steps[row], part.agents[place], text)
-        for (step, agent), (rule, _) in part._rules.items() if plans.run.missing_named else ():
-            if rule != plans.run.missing:
-                self.object(step, agent, f"it goes by the rule {rule}, not {plans.run.missing}")
+                self.disagree(self.steps[row], block.agents[place], text)
+        for (step, agent), (rule, _) in block.rules.items() if timeline.run.missing_named else ():
+            if rule != timeline.run.missing:
+                self.disagree(
+                    step, agent, f"it goes by the rule {rule}, not {timeline.run.missing}"
+                )
 
 
-def _samples(part: Recording) -> Array:
-    plans = part._survey.plans
-    _, m, p = plans.run.sizes
-    size = p + m * (1 + plans.run.integral)
-    samples = np.full((*part.recorded.shape, size), np.nan)
-    if not plans.run.integral:
-        samples[:] = np.concatenate([part.y, part.u], axis=2)
-        C1 = np.array(plans.run.C1)
-        for number in plans.changes.keys() & np.unique(part._revision).tolist():
-            for name, member in plans.members[number].items():
-                moves = name in plans.changes[number].moves
+def _samples(block: Block) -> Array:
+    timeline = block.file.timeline
+    _, m, p = timeline.run.sizes
+    size = p + m * (1 + timeline.run.integral)
+    samples = np.full((*block.recorded.shape, size), np.nan)
+    if not timeline.run.integral:
+        samples[:] = np.concatenate([block.y, block.u], axis=2)
+        C1 = np.array(timeline.run.C1)
+        for number in timeline.changes.keys() & np.unique(block.revision).tolist():
+            for name, member in timeline.members[number].items():
+                moves = name in timeline.changes[number].moves
                 if moves or any(member.offset):
-                    rows = part._revision[:, plans.places[name]] == number
-                    samples[rows, plans.places[name], :p] -= np.nan if moves else C1 @ member.offset
-    widths = (~np.isnan(part._sent)).sum(axis=2)
+                    rows = block.revision[:, timeline.places[name]] == number
+                    samples[rows, timeline.places[name], :p] -= (
+                        np.nan if moves else C1 @ member.offset
+                    )
+    widths = (~np.isnan(block.sent)).sum(axis=2)
     samples[widths > 0] = np.nan
     if (fitting := widths == size).any():
-        samples[fitting] = part._sent[fitting][:, :size]
+        samples[fitting] = block.sent[fitting][:, :size]
     return samples
 
 
@@ -147,35 +151,35 @@ class _RecordedController(Controller):
         """Its next u comes from the record too."""
 
 
-class Retracer:
-    """One agent's replay, which goes on from each part of a recording to the next.
+class AgentReplay:
+    """One agent's replay, which goes on from each block of a recording to the next.
 
-    A spell is an unbroken stretch of one loop's steps. `x` and `w` are what its last step has led
-    to, or None where the record does not determine them.
+    After a gap or a restart it begins with a new control loop. `x` and `w` are what its last step
+    has led to, or None where the record does not determine them.
     """
 
-    def __init__(self, survey: Survey, agent: str) -> None:
+    def __init__(self, file: RecordingFile, agent: str) -> None:
         self.x: Array | None = None
         self.w: Array | None = None
         self.next_step = -1
-        self.own_plant = agent in survey.own_plants
-        self._survey, self._agent = survey, agent
-        self._plans = plans = survey.plans
-        self._place = plans.places[agent]
+        self.own_plant = agent in file.own_plants
+        self._file, self._agent = file, agent
+        self._timeline = timeline = file.timeline
+        self._place = timeline.places[agent]
         self._plant = _RecordedPlant() if self.own_plant else None
         self._controller: _RecordedController | None = None
-        self._rule: MissingRule = plans.run.missing
+        self._rule: MissingRule = timeline.run.missing
         self._generation = self._number = -1
         self._recent: deque[tuple[int, Array]] = deque()
 
-    def retrace(self, part: Evidence) -> None:
+    def replay(self, check: BlockCheck) -> None:
         """Fill in what this agent's signals should be, and note what it cannot have done."""
-        place, lockstep = self._place, self._plans.run.lockstep
-        self._given = {name: values[:, place].copy() for name, values in part.given.items()}
-        self._found = {name: values[:, place] for name, values in part.found.items()}
-        for row, (generation, number, own) in enumerate(part.labels(place)):
-            step = part.steps[row]
-            if self._agent not in self._plans.members.get(number, ()):
+        place, lockstep = self._place, self._timeline.run.lockstep
+        self._given = {name: values[:, place].copy() for name, values in check.given.items()}
+        self._found = {name: values[:, place] for name, values in check.found.items()}
+        for row, (generation, number, own) in enumerate(check.labels(place)):
+            step = check.steps[row]
+            if self._agent not in self._timeline.members.get(number, ()):
                 continue
             # A lockstep agent that restarts takes up the very state that it had.
             same = generation == self._generation or lockstep
@@ -189,15 +193,15 @@ class Retracer:
             if generation != self._generation or not same or step in self._acting:
                 self._follow(step, generation)
             try:
-                self._step(part, row, step)
+                self._step(check, row, step)
             except RunError:
-                part.object(step, self._agent, "y or u comes out beyond the limit of any run")
+                check.disagree(step, self._agent, "y or u comes out beyond the limit of any run")
                 self.x = self.w = None
             else:
                 self.next_step = step + 1
 
     def _begin(self, step: int, number: int, generation: int, own_controller: bool) -> None:
-        run = self._plans.run
+        run = self._timeline.run
         self._number, self._generation = number, -1
         self._controller = _RecordedController() if own_controller else None
         self._open(step)
@@ -207,21 +211,21 @@ class Retracer:
         self.x = self._loop.plant.state() if first and self._plant is None else None
         self.w = controller.state() if first else None
         self._fresh = controller.state()
-        self._unsure = set() if first else set(self._loop.stage.senders)
+        self._uncertain = set() if first else set(self._loop.stage.senders)
         self._streaks: dict[str, int] = {}
         if not run.lockstep:
             # A restarted realtime agent has acted on values of w that it never reported.
             self._recent.clear()
 
     def _open(self, step: int) -> None:
-        run, plant, controller = self._plans.run, self._plant, self._controller
-        # `_step` applies the delay. An agent in lockstep judges no sample as wild, which would take
-        # its whole past, and with a link model it is ready for missing ones.
-        links = run.links or (LinkModel() if self._survey.has_misses else None)
+        run, plant, controller = self._timeline.run, self._plant, self._controller
+        # The loop has no delay, since `_step` applies it. It is in lockstep, because a realtime
+        # loop rejects outliers by its whole past. A link model lets it accept missing samples.
+        links = run.links or (LinkModel() if self._file.has_misses else None)
         self._loop = ControlLoop(
             replace(run, delay=0, missing=self._rule, clock="lockstep", links=links, limit=1e300),
             self._agent,
-            replace(self._plans.members[self._number][self._agent], disturbances=[]),
+            replace(self._timeline.members[self._number][self._agent], disturbances=[]),
             [self._revision(step)],
             None if plant is None else lambda setup: plant,
             None if controller is None else lambda setup: controller,
@@ -229,38 +233,38 @@ class Retracer:
 
     def _revision(self, step: int) -> Revision:
         """An agent in real time may switch late, and the record says when it did."""
-        own = self._plans.changes[self._number].revision_of(self._agent)
+        own = self._timeline.changes[self._number].revision_of(self._agent)
         return replace(own, step=step, action="run")
 
     def _follow(self, step: int, generation: int) -> None:
         """Take up the disturbances of that process, and which of its outputs are angles."""
         key = self._agent, generation
-        self._generation, self._acting = generation, self._survey.disturbances.get(key, {})
+        self._generation, self._acting = generation, self._file.disturbances.get(key, {})
         since = (
             step if step in self._acting else max((s for s in self._acting if s < step), default=-1)
         )
         self._loop.schedule.load(self._acting.get(since, []), 0)
-        turns = self._survey.turns.get(key) if self._controller is None else None
+        turns = self._file.turns.get(key) if self._controller is None else None
         self._loop.turns = None if turns is None else np.array(turns)
 
     def _last_joined(self) -> int | None:
         """The step at which the agent last joined, if the file has that revision."""
-        members, number = self._plans.members, self._number
+        members, number = self._timeline.members, self._number
         while number > 0:
             if number - 1 not in members:
                 return None
             if self._agent not in members[number - 1]:
                 break
             number -= 1
-        return self._plans.changes[number].revision.step
+        return self._timeline.changes[number].revision.step
 
-    def _step(self, part: Evidence, row: int, step: int) -> None:
+    def _step(self, check: BlockCheck, row: int, step: int) -> None:
         given, found = self._given, self._found
         if self.x is not None:
             found["x"][row] = self.x
         if self.w is not None:
             found["w"][row, : len(self.w)] = self.w
-        if self._controller is None and (noted := part.rules.get((step, self._agent))):
+        if self._controller is None and (noted := check.rules.get((step, self._agent))):
             self._recall(step, *noted)
         loop = self._loop
         if self._plant is None:
@@ -269,10 +273,10 @@ class Retracer:
             self._plant.y = given["y"][row]
         found["d"][row] = d = np.frombuffer(loop.schedule.at(step))
         if self._controller is None:
-            self._step_h2(part, row, step)
+            self._step_h2(check, row, step)
         else:
             self._controller.u = u = given["u"][row]
-            self._listen(part, row, step, loop.act())
+            self._receive(check, row, step, loop.act())
             if self._plant is None:
                 loop.plant.restore(given["x"][row].tobytes())
                 loop.plant.advance(u, d)
@@ -280,11 +284,11 @@ class Retracer:
         if self._plant is None:
             found["y"][row] = loop.y
 
-    def _step_h2(self, part: Evidence, row: int, step: int) -> None:
-        loop, found, (n, width, m, *_) = self._loop, self._found, self._plans.sizes
+    def _step_h2(self, check: BlockCheck, row: int, step: int) -> None:
+        loop, found, (n, width, m, *_) = self._loop, self._found, self._timeline.sizes
         controller, w = loop.controller, self._given["w"][row, :width]
         assert isinstance(controller, H2Controller)
-        acted_on = self._delayed(step, w, part.usable[row][self._place])
+        acted_on = self._delayed(step, w, check.usable[row][self._place])
         if acted_on is not None and width > n:
             # The integrators are not delayed.
             acted_on = np.concatenate([acted_on[:-m], w[-m:]])
@@ -292,8 +296,10 @@ class Retracer:
         own = loop.act()
         controller.assume(w)
         applied = loop.pending[0][3][: 8 * m]
-        missed, unknown = self._listen(part, row, step, own)
-        sure = self._weigh(missed, unknown if acted_on is not None else {*loop.stage.senders})
+        missed, unknown = self._receive(check, row, step, own)
+        sure = self._is_determined(
+            missed, unknown if acted_on is not None else {*loop.stage.senders}
+        )
         self.x = self.w = None
         if acted_on is not None:
             found["u"][row] = np.frombuffer(applied)
@@ -304,7 +310,7 @@ class Retracer:
 
     def _delayed(self, step: int, w: Array, usable: bool) -> Array | None:
         """The w on which this step acts, if it is known."""
-        recent, source = self._recent, step - self._plans.run.delay
+        recent, source = self._recent, step - self._timeline.run.delay
         if usable:
             recent.append((step, w))
         while recent and recent[0][0] < source:
@@ -313,13 +319,15 @@ class Retracer:
             return self._fresh
         return recent[0][1] if recent and recent[0][0] == source else None
 
-    def _listen(self, part: Evidence, row: int, step: int, own: bytes) -> tuple[set[str], set[str]]:
+    def _receive(
+        self, check: BlockCheck, row: int, step: int, own: bytes
+    ) -> tuple[set[str], set[str]]:
         """Give the loop its samples. Return who was missed, and whose sample is not on record."""
-        run, senders = self._plans.run, self._loop.stage.senders
-        missed, unknown = part.missed.get((step, self._agent), set()), set()
+        run, senders = self._timeline.run, self._loop.stage.senders
+        missed, unknown = check.missed.get((step, self._agent), set()), set()
         samples: list[bytes | None] = []
         for name in senders:
-            sample = None if self._controller else part.sample(row, name)
+            sample = None if self._controller else check.sample(row, name)
             # In lockstep every sample comes, so the link model must discard just the missed ones.
             excused = not run.lockstep or (run.links and run.links.max_difference and not sample)
             if sample is None and name not in missed:
@@ -328,36 +336,41 @@ class Retracer:
         _, dropped = self._loop.absorb(samples)
         if missed or dropped:
             for name in sorted(missed.symmetric_difference(dropped))[:1]:
-                part.object(step, self._agent, _misjudged(name, name in senders, name in missed))
+                check.disagree(step, self._agent, _misjudged(name, name in senders, name in missed))
         return missed, unknown
 
-    def _weigh(self, missed: set[str], unknown: set[str]) -> bool:
-        """Whether this step's w is determined. It notes on which links stand-ins no longer are."""
-        if not (missed or unknown or self._unsure or self._streaks):
+    def _is_determined(self, missed: set[str], unknown: set[str]) -> bool:
+        """Whether the record determines this step's w.
+
+        It also notes the links on which the substitute for a missing sample is now unknown.
+        """
+        if not (missed or unknown or self._uncertain or self._streaks):
             return True
         self._streaks = {name: self._streaks.get(name, 0) + 1 for name in missed}
-        run, rule = self._plans.run, self._rule
+        run, rule = self._timeline.run, self._rule
         held = {name for name, streak in self._streaks.items() if streak <= run.hold_steps}
         needed = missed if rule == "predict" else held if rule == "hold" else set()
-        sure = not unknown and not needed & self._unsure
-        self._unsure = unknown | (self._unsure if rule == "predict" else self._unsure & held)
+        sure = not unknown and not needed & self._uncertain
+        self._uncertain = unknown | (
+            self._uncertain if rule == "predict" else self._uncertain & held
+        )
         return sure
 
     def _recall(self, step: int, rule: MissingRule, memory: bytes) -> None:
-        """Go by the agent's own rule, and by its word on the links where the record is silent."""
+        """Adopt the agent's recorded rule, and its recorded memory of the uncertain links."""
         old = self._loop
         assert isinstance(old.controller, H2Controller)
         if rule != self._rule:
             self._rule = rule
             self._open(step)
             self._follow(step, self._generation)
-            self._unsure |= {*old.stage.senders} if rule == "predict" else set()
+            self._uncertain |= {*old.stage.senders} if rule == "predict" else set()
             self._remember(old.controller.memory())
-        if memory and self._unsure:
-            self._unsure = set() if self._remember(memory) else {*old.stage.senders}
+        if memory and self._uncertain:
+            self._uncertain = set() if self._remember(memory) else {*old.stage.senders}
 
     def _remember(self, memory: bytes) -> bool:
-        loop, (_, m, p) = self._loop, self._plans.run.sizes
+        loop, (_, m, p) = self._loop, self._timeline.run.sizes
         controller = loop.controller
         assert isinstance(controller, H2Controller)
         own = bytes(8 * (p + m * (1 + loop.run.integral)))
