@@ -1,9 +1,11 @@
-"""An agent as a member of a network: it follows a coordinator, takes plans, and reports."""
+"""An agent as a member of a network: it follows a coordinator, takes plans, and reports.
+
+`TRANSITIONS` has its phases. All that belongs to one run is in its `part`, which a clock provides.
+"""
 
 import contextlib
 import logging
 import math
-from collections.abc import Sequence
 from typing import Literal
 
 from msgspec.structs import replace
@@ -14,7 +16,7 @@ from h2sync.wire.machine import Machine, Rivalry
 from h2sync.wire.messages.codec import decode_request, request_id
 from h2sync.wire.messages.disturbance import Disturbance
 from h2sync.wire.messages.features import FEATURES, lacking
-from h2sync.wire.messages.plan import Plan, Revision
+from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, LinkStatus, Status
 from h2sync.wire.messages.topics import ALL, Topics
 
@@ -24,11 +26,10 @@ from .clocks.lockstep import LockstepRun
 from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
 from .controllers.base import ControllerFactory
+from .divergence import DivergedError
 from .equipment import Equipment
 from .exchange import Exchange, Inbox, Peers
-from .loop import DivergedError
 from .plants.base import PlantFactory
-from .stage import senders
 
 Phase = Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
 Event = Literal["plan", "heard", "unheard", "start", "finish", "leave", "fail", "exit"]
@@ -50,114 +51,7 @@ TRANSITIONS: dict[tuple[Phase, Event], Phase] = {
     **{(phase, "exit"): "offline" for phase in ("idle", *_IN_A_RUN)},
 }
 
-
-_REMEMBERED = 8
-
-
-class CoordinatorContact:
-    """An agent follows one coordinator until that is gone, so two cannot both give it plans."""
-
-    def __init__(self, now: float) -> None:
-        self.beacon: Beacon | None = None
-        self._heard_at = now
-        self._serials: dict[str, int] = {}
-
-    @property
-    def instance(self) -> str | None:
-        """The coordinator that we follow."""
-        return self.beacon.instance if self.beacon else None
-
-    @property
-    def serial(self) -> int:
-        """The serial of its last plan."""
-        return self._serials.get(self.instance or "", 0)
-
-    @property
-    def heartbeat(self) -> float:
-        """The time between beacons, and between our statuses. A large network has fewer."""
-        return self.beacon.heartbeat if self.beacon else HEARTBEAT
-
-    def silence(self, now: float) -> float:
-        """For how long it has said nothing."""
-        return now - self._heard_at
-
-    def overslept(self, seconds: float, now: float) -> None:
-        """We could not listen for this long, which says nothing about the coordinator."""
-        self._heard_at = min(now, self._heard_at + seconds)
-
-    def take_beacon(self, beacon: Beacon, now: float) -> bool:
-        """Note a beacon, and return whether its sender is, or now becomes, the one we follow."""
-        if beacon.instance != self.instance:
-            last, recent = self.beacon, self.silence(now) < SILENCE * self.heartbeat / HEARTBEAT
-            alive = last is not None and last.phase != "offline" and recent
-            if alive or beacon.phase == "offline":
-                return False
-        self.beacon, self._heard_at = beacon, now
-        return True
-
-    def take_plan(self, plan: Plan) -> bool:
-        """Return whether a plan is news, or raise `MessageError` if it is from somebody else.
-
-        Plans are repeated and may overtake each other. Serials are kept for several coordinators,
-        since we may return to one that was only cut off.
-        """
-        if plan.coordinator != self.instance:
-            raise MessageError("the plan is from another coordinator")
-        if plan.serial <= self.serial:
-            return False
-        recent = list(self._serials.items())[1 - _REMEMBERED :]
-        self._serials = dict(recent) | {plan.coordinator: plan.serial}
-        return True
-
-
-def with_progress(status: Status, part: AgentRun, exchange: Exchange) -> Status:
-    """`status` with the agent's progress and its links filled in."""
-    loop, reception = part.loop, part.loop.reception
-    return replace(
-        status,
-        fingerprints=[part.run.fingerprint, loop.revisions[-1].fingerprint],
-        revision=loop.revisions[-1].number,
-        step=loop.acted,
-        earliest=part.earliest,
-        stable=part.saved_through,
-        start=part.start,
-        lateness=part.lateness.mean,
-        worst_lateness=part.lateness.worst,
-        awaited=part.awaited(),
-        limited=loop.limited,
-        revisable=loop.controller._revisable,
-        links={
-            name: LinkStatus(
-                *(reception.missed[name], reception.is_down(name)),
-                *(inbox.latency.mean, inbox.latency.worst),
-                *(reception.discarded[name], reception.is_shut(name)),
-            )
-            for name in loop.stage.senders
-            if (inbox := exchange.senders.get(name))
-        },
-    )
-
-
-def peers(plan: Plan, revisions: Sequence[Revision]) -> Peers:
-    """Those of every revision that somebody may still be in, and of a change that is proposed."""
-    heard: dict[str, None] = {}
-    callers: dict[str, None] = {}
-    calling = False
-    links = [(senders(plan.run, each), each.listeners) for each in revisions]
-    pairs = [(ins, ins if outs is None else [name for name, _ in outs]) for ins, outs in links]
-    if plan.proposal is not None:
-        ins, outs = pairs[-1] if pairs else ([], [])
-        added = plan.proposal if plan.proposed_listeners is None else plan.proposed_listeners
-        pairs.append(([*ins, *plan.proposal], [*outs, *added]))
-    for ins, outs in pairs:
-        heard |= dict.fromkeys(ins)
-        if plan.run.lockstep and ins is not outs:
-            two_way = set(ins) & set(outs)
-            callers |= dict.fromkeys(name for name in outs if name not in two_way)
-            calling = calling or any(name not in two_way for name in ins)
-    return Peers(tuple(heard), tuple(callers), calling)
-
-
+_REMEMBERED_COORDINATORS = 8
 _log = logging.getLogger("h2sync.agent")
 
 
@@ -198,13 +92,13 @@ class Agent(Machine):
         self.subscriptions = frozenset(self._handlers)
         self.will = self._status_topic, Status(instance, "offline").encode()
         self._rivalry = Rivalry(instance, now)
-        self._coordinator = CoordinatorContact(now)
+        self._coordinator = _CoordinatorContact(now)
         self._clock = Clock()
-        self.online = self._echoed = False
-        self._count = 0
+        self.online = self._hears_itself = False
+        self._statuses_sent = 0
         self._ignored = 0
-        self._unmet = 0
-        self._status_at = self._period_at = self._expected_at = self._repeat_from = now
+        self._unheard_peers = 0
+        self._status_at = self._period_at = self._expected_at = self._republish_at = now
         self._plan: Plan | None = None
         self._left_at: tuple[str, int] | None = None
         self._exchange: Exchange | None = None
@@ -213,7 +107,9 @@ class Agent(Machine):
     @property
     def in_touch(self) -> bool:
         """Whether it hears a coordinator, and knows that the broker passes on its own statuses."""
-        return self._coordinator.serial > 0 or (self._echoed and bool(self._coordinator.instance))
+        return self._coordinator.serial > 0 or (
+            self._hears_itself and bool(self._coordinator.instance)
+        )
 
     @property
     def healthy(self) -> bool:
@@ -259,9 +155,9 @@ class Agent(Machine):
         self.wake = math.inf
         if self.finished:
             return
-        # Time for which this process was paused, or its machine asleep, is not patience spent.
+        # A late tick means that this process was paused, or its machine asleep.
         if now > self._expected_at + HEARTBEAT:
-            self._coordinator.overslept(now - self._expected_at, now)
+            self._coordinator.excuse_silence(now - self._expected_at, now)
         try:
             if self.part is not None:
                 self.part.tick(now)
@@ -298,8 +194,8 @@ class Agent(Machine):
         wait lets one answer serve several peers, so the last of them is answered at once.
         """
         if self._plan is not None and inbox.is_newcomer():
-            self._unmet -= 1
-            wait = self._plan.run.pulse / 8 if self._unmet else 0.0
+            self._unheard_peers -= 1
+            wait = self._plan.run.pulse / 8 if self._unheard_peers else 0.0
             self._status_at = min(self._status_at, now + wait)
             self.wake = min(self.wake, self._status_at)
 
@@ -349,8 +245,8 @@ class Agent(Machine):
             self.part.take_plan(plan)
         elif plan.revisions:
             self._take_part(plan, self._exchange)
-            # Its first checkpoint has only just left.
-            self._repeat_from = now + plan.run.pulse / 2
+            # The first checkpoint has just been sent, so give its receipt time to come.
+            self._republish_at = now + plan.run.pulse / 2
         self._relink()
 
     def _take_part(self, plan: Plan, exchange: Exchange) -> None:
@@ -358,8 +254,14 @@ class Agent(Machine):
         assert beacon is not None  # The plan came from the coordinator that we follow.
         saved = checkpoint.read(plan, self._equipment, started=beacon.start is not None)
         self.part = (LockstepRun if plan.run.lockstep else RealtimeRun)(
-            *(self.name, plan, saved, self._equipment),
-            *(self._topics, exchange, self._clock, self.outbox),
+            self.name,
+            plan,
+            saved,
+            equipment=self._equipment,
+            topics=self._topics,
+            exchange=exchange,
+            clock=self._clock,
+            outbox=self.outbox,
         )
         if beacon.run == plan.run.id:
             self._follow(self.part, beacon)
@@ -378,7 +280,7 @@ class Agent(Machine):
 
     def _on_status(self, payload: bytes, now: float) -> None:
         status = Status.decode(payload)
-        self._echoed |= status.instance == self._instance
+        self._hears_itself |= status.instance == self._instance
         if status.instance == self._instance or status.phase in ("offline", "failed"):
             return
         if self._rivalry.meet(status.instance, status.rival, self._rank, now):
@@ -414,9 +316,10 @@ class Agent(Machine):
         if self._exchange is not None and self._plan is not None:
             if self.part is not None:
                 self.part.forget_old_revisions()
-            self._exchange.relink(peers(self._plan, self.part.loop.revisions if self.part else []))
+            revisions = self.part.loop.revisions if self.part else []
+            self._exchange.relink(Peers.of(self._plan, revisions))
             self._inboxes = self._exchange.by_topic
-        self._unmet = sum(not inbox.heard for inbox in self._inboxes.values())
+        self._unheard_peers = sum(not inbox.heard for inbox in self._inboxes.values())
         if (wanted := frozenset((*self._handlers, *self._inboxes))) != self.subscriptions:
             self.subscriptions = wanted
 
@@ -452,9 +355,11 @@ class Agent(Machine):
     def _fail(self, error: RunError) -> None:
         self.error = RunError(f"agent {self.name} stopped: {error}")
         self._on("fail")
-        self._count += 1
+        self._statuses_sent += 1
         status = Status(
-            *(self._instance, self.phase, self._count),
+            self._instance,
+            self.phase,
+            count=self._statuses_sent,
             run=self._run_id,
             step=self.part.loop.acted if self.part else 0,
             limited=self.part is not None and self.part.loop.limited,
@@ -475,7 +380,7 @@ class Agent(Machine):
                 inbox.latency.close_period()
             if part is not None:
                 part.lateness.close_period()
-        self._count += 1
+        self._statuses_sent += 1
         self.outbox.append((self._status_topic, self._status(now).encode(), False))
         self._status_at = now + self._coordinator.heartbeat
         if plan is None or exchange is None:
@@ -487,7 +392,7 @@ class Agent(Machine):
         unsaved = part is not None and (
             part.awaits_disk or (not part.secured and (checking or part.done or plan.run.lockstep))
         )
-        if part is not None and unsaved and now >= self._repeat_from:
+        if part is not None and unsaved and now >= self._republish_at:
             part.republish()
         if checking or unsaved or not (plan.run.lockstep or self._clock.known):
             self._status_at = now + plan.run.pulse
@@ -501,7 +406,10 @@ class Agent(Machine):
             timed = plan.run.lockstep or self._clock.known
             self._on("heard" if timed and not unheard else "unheard")
         status = Status(
-            *(self._instance, self.phase, self._count, now),
+            self._instance,
+            self.phase,
+            count=self._statuses_sent,
+            sent=now,
             coordinator=self._coordinator.instance,
             plan=self._coordinator.serial,
             run=self._run_id,
@@ -516,4 +424,91 @@ class Agent(Machine):
             rival=self._rivalry.claim(self._rank),
             features=list(FEATURES),
         )
-        return with_progress(status, self.part, exchange) if self.part and exchange else status
+        return _with_progress(status, self.part, exchange) if self.part and exchange else status
+
+
+class _CoordinatorContact:
+    """An agent follows one coordinator until that is gone, so two cannot both give it plans."""
+
+    def __init__(self, now: float) -> None:
+        self.beacon: Beacon | None = None
+        self._heard_at = now
+        self._serials: dict[str, int] = {}
+
+    @property
+    def instance(self) -> str | None:
+        """The coordinator that we follow."""
+        return self.beacon.instance if self.beacon else None
+
+    @property
+    def serial(self) -> int:
+        """The serial of its last plan."""
+        return self._serials.get(self.instance or "", 0)
+
+    @property
+    def heartbeat(self) -> float:
+        """The time between beacons, and between our statuses. A large network has fewer."""
+        return self.beacon.heartbeat if self.beacon else HEARTBEAT
+
+    def silence(self, now: float) -> float:
+        """For how long it has said nothing."""
+        return now - self._heard_at
+
+    def excuse_silence(self, seconds: float, now: float) -> None:
+        """Do not count these seconds as its silence, since our own process was paused."""
+        self._heard_at = min(now, self._heard_at + seconds)
+
+    def take_beacon(self, beacon: Beacon, now: float) -> bool:
+        """Note a beacon, and return whether its sender is, or now becomes, the one we follow."""
+        if beacon.instance != self.instance:
+            last, recent = self.beacon, self.silence(now) < SILENCE * self.heartbeat / HEARTBEAT
+            alive = last is not None and last.phase != "offline" and recent
+            if alive or beacon.phase == "offline":
+                return False
+        self.beacon, self._heard_at = beacon, now
+        return True
+
+    def take_plan(self, plan: Plan) -> bool:
+        """Return whether a plan is news, or raise `MessageError` if it is from somebody else.
+
+        Plans are repeated and may overtake each other. Serials are kept for several coordinators,
+        since we may return to one that was only cut off.
+        """
+        if plan.coordinator != self.instance:
+            raise MessageError("the plan is from another coordinator")
+        if plan.serial <= self.serial:
+            return False
+        recent = list(self._serials.items())[1 - _REMEMBERED_COORDINATORS :]
+        self._serials = dict(recent) | {plan.coordinator: plan.serial}
+        return True
+
+
+def _with_progress(status: Status, part: AgentRun, exchange: Exchange) -> Status:
+    """`status` with the agent's progress and its links filled in."""
+    loop, reception = part.loop, part.loop.reception
+    return replace(
+        status,
+        fingerprints=[part.run.fingerprint, loop.revisions[-1].fingerprint],
+        revision=loop.revisions[-1].number,
+        step=loop.acted,
+        earliest=part.earliest,
+        stable=part.saved_through,
+        start=part.start,
+        lateness=part.lateness.mean,
+        worst_lateness=part.lateness.worst,
+        awaited=part.awaited(),
+        limited=loop.limited,
+        revisable=loop.revisable,
+        links={
+            name: LinkStatus(
+                missed=reception.missed[name],
+                down=reception.is_down(name),
+                latency=inbox.latency.mean,
+                worst=inbox.latency.worst,
+                discarded=reception.discarded[name],
+                shut=reception.is_shut(name),
+            )
+            for name in loop.stage.senders
+            if (inbox := exchange.senders.get(name))
+        },
+    )

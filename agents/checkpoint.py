@@ -14,7 +14,7 @@ from h2sync.wire.messages.running import Scheduled
 from .equipment import H2, Equipment
 from .exchange import Exchange
 from .loop import ControlLoop
-from .loop_state import Channels, LoopState, Pending, Position
+from .loop_state import Channels, LoopState, Position, SavedStep
 from .plants.base import advice_of
 
 _MOST_WARNINGS = 8
@@ -32,7 +32,7 @@ class _State(msgspec.Struct, frozen=True, omit_defaults=True):
 
     v: Literal[1]
     plant: bytes | None
-    pending: list[Pending]
+    pending: list[SavedStep]
     # Our own recent samples let a neighbour catch up even if it died together with us.
     sent_from: int
     sent: bytes
@@ -81,7 +81,7 @@ def write(
     state = _State(
         v=1,
         plant=plant,
-        pending=[(row[0].number, *row[1:]) for row in loop.pending],
+        pending=[step.saved() for step in loop.pending],
         sent_from=exchange.sent_from,
         sent=b"".join(exchange.sent),
         schedule=loop.schedule.entries,
@@ -146,20 +146,25 @@ def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
     position = None
     if checkpoint.resumable and state.plant is not None and not other_plant:
         begun = [each.number for each in state.revisions if each.step < checkpoint.at]
+        stage = max(begun, default=state.revisions[0].number)
         position = Position(
-            checkpoint.at,
-            checkpoint.step,
-            max(begun, default=state.revisions[0].number) if state.stage is None else state.stage,
-            state.pending,
-            state.channels,
-            np.array(checkpoint.y) if checkpoint.measured else None,
-            state.plant,
-            None if other_controller else state.controller,
-            None if other_controller else np.array(checkpoint.w),
+            acted=checkpoint.at,
+            absorbed=checkpoint.step,
+            stage=stage if state.stage is None else state.stage,
+            pending=state.pending,
+            channels=state.channels,
+            y=np.array(checkpoint.y) if checkpoint.measured else None,
+            plant=state.plant,
+            controller=None if other_controller else state.controller,
+            w=None if other_controller else np.array(checkpoint.w),
         )
-    schedule = state.schedule, state.count
     loop = LoopState(
-        *(state.revisions, schedule, state.missed, state.discarded, checkpoint.limited, position),
+        revisions=state.revisions,
+        schedule=(state.schedule, state.count),
+        missed=state.missed,
+        discarded=state.discarded,
+        limited=checkpoint.limited,
+        position=position,
         refusals=state.refusals,
         once_shut=checkpoint.shut,
     )

@@ -22,7 +22,7 @@ def reference_segments(run: Run, revision: Revision) -> list[Segment]:
 
 
 class Course:
-    """Before the first segment, x and u are zero.
+    """x and u along some segments. Before the first, both are zero.
 
     A value depends on its segment and its step alone, and not on which steps were asked for.
     Otherwise an agent that restarts or joins would hear a reference that differs in the last bit.
@@ -97,7 +97,7 @@ def _at_rest(segment: Segment) -> bool:
 
 
 def _series(M: Array, term: Array, count: int, *, twice: bool) -> Array:
-    """Σ Mⁱ term, or with `twice` Σ Mⁱ term (Mᵀ)ⁱ, over i < `count`. It doubles its way there."""
+    """Σ Mⁱ term, or with `twice` Σ Mⁱ term (Mᵀ)ⁱ, over i < `count`. By repeated squaring."""
     total = np.zeros_like(term)
     while count:
         if count & 1:

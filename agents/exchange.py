@@ -1,4 +1,9 @@
-"""Samples on their way to and from the neighbours."""
+"""Samples on their way to and from the neighbours.
+
+Each agent publishes on its own sample topic, and has an `Inbox` for each peer. In lockstep no
+sample may be lost, so a sender keeps its own until all have saved past them, and a receiver that
+lacks one calls for it.
+"""
 
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -9,16 +14,56 @@ import msgspec
 
 from h2sync.common.limits import SIGNAL
 from h2sync.wire.messages.codec import DECODING_ERRORS, FORMAT_VERSION
-from h2sync.wire.messages.plan import Run
+from h2sync.wire.messages.plan import Plan, Revision, Run
 from h2sync.wire.messages.running import Sample, hello
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.base import Outgoing
 
 from .packing import UNPACK
+from .stage import senders_of
+
+_BATCH_BYTES = 65_536
+_decode = msgspec.msgpack.Decoder(Sample).decode
+_encode = msgspec.msgpack.Encoder().encode
+
+
+@dataclass(frozen=True)
+class Peers:
+    """The `senders` that we hear, and the `callers` that hear us though we do not hear them.
+
+    With `calling`, some sender does not hear us. Callers and calling matter in lockstep alone,
+    where a receiver must be able to ask for a sample that was lost.
+    """
+
+    senders: tuple[str, ...] = ()
+    callers: tuple[str, ...] = ()
+    calling: bool = False
+
+    @classmethod
+    def of(cls, plan: Plan, revisions: Sequence[Revision]) -> "Peers":
+        """Those of every revision that somebody may still be in, and of a proposed change."""
+        sides: list[tuple[list[str], list[str]]] = []
+        for revision in revisions:
+            heard, listeners = senders_of(plan.run, revision), revision.listeners
+            sides.append((heard, heard if listeners is None else [name for name, _ in listeners]))
+        if plan.proposal is not None:
+            heard, hearing = sides[-1] if sides else ([], [])
+            added = plan.proposal if plan.proposed_listeners is None else plan.proposed_listeners
+            sides.append(([*heard, *plan.proposal], [*hearing, *added]))
+        senders: dict[str, None] = {}
+        callers: dict[str, None] = {}
+        calling = False
+        for heard, hearing in sides:
+            senders |= dict.fromkeys(heard)
+            if plan.run.lockstep and heard is not hearing:
+                two_way = set(heard) & set(hearing)
+                callers |= dict.fromkeys(name for name in hearing if name not in two_way)
+                calling = calling or any(name not in two_way for name in heard)
+        return cls(tuple(senders), tuple(callers), calling)
 
 
 class Timing:
-    """`mean` is that of the last whole period, and `worst` the largest of the last ten."""
+    """Delays in seconds: the `mean` of the last whole period, and the `worst` of the last ten."""
 
     def __init__(self) -> None:
         self.mean: float | None = None
@@ -42,24 +87,6 @@ class Timing:
     @property
     def worst(self) -> float | None:
         return max(self._worst) or None
-
-
-_BATCH_BYTES = 65_536
-_decode = msgspec.msgpack.Decoder(Sample).decode
-_encode = msgspec.msgpack.Encoder().encode
-
-
-@dataclass(frozen=True)
-class Peers:
-    """The `senders` that we hear, and the `callers` that hear us though we do not hear them.
-
-    With `calling`, some sender does not hear us. Callers and calling matter in lockstep alone,
-    where a receiver must be able to ask for a sample that was lost.
-    """
-
-    senders: tuple[str, ...] = ()
-    callers: tuple[str, ...] = ()
-    calling: bool = False
 
 
 class Inbox:

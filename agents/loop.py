@@ -1,23 +1,28 @@
-"""One agent's control loop: its plant and its controller, one step at a time."""
+"""One agent's control loop: its plant and its controller, one step at a time.
+
+It knows no clock and no broker. Its caller says when each part of a step is due, and carries the
+samples. So replay runs the same code as an agent does.
+"""
 
 import contextlib
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from h2sync.common.arrays import Array, nearest_turn
-from h2sync.common.errors import ControllerError, PlantError, RunError
+from h2sync.common.errors import ControllerError, PlantError
 from h2sync.wire.messages.disturbance import Disturbance, to_steps
 from h2sync.wire.messages.plan import Member, Revision, Run
 
 from .controllers.base import Controller, ControllerFactory, PackedController, UnpackingController
 from .controllers.h2 import H2Controller
 from .disturbances import Schedule
+from .divergence import DivergenceCheck
 from .links import Reception
-from .loop_state import LoopState
-from .packing import UNPACK
+from .loop_state import LoopState, SavedStep
 from .plants.angles import turns_of
 from .plants.base import (
     LinearPlant,
@@ -29,70 +34,20 @@ from .plants.base import (
 )
 from .stage import Stage
 
-_WILD_JUMP = 1e12
-# At the run's limit, a sample is the agent's own fault if it is this much larger than all before
-# it, or that much larger than all that it has heard. A whole network grows step by step, together.
-_SUDDEN = 1e4
-_ALONE = 1e7
 
+class PendingStep(NamedTuple):
+    """A step that has been taken, and awaits its neighbours' samples. u is as the plant got it."""
 
-class DivergedError(RunError):
-    """The signals have grown too large. They are `wild` if the neighbours' have not."""
+    stage: Stage
+    sample: bytes
+    x: bytes
+    u: bytes
+    y: bytes
+    d: bytes
 
-    def __init__(self, text: str, wild: bool = False) -> None:
-        super().__init__(text)
-        self.wild = wild
-
-
-class DivergenceCheck:
-    """In lockstep there is only the run's limit, so that a run stops where `simulate` does."""
-
-    def __init__(self, run: Run) -> None:
-        self._limit = run.limit
-        self._realtime = not run.lockstep
-        self._sent: float | None = None
-        self._heard: float | None = None
-        self._safe = 0.0 if self._realtime else run.limit
-        """No sample below this size needs a closer look."""
-
-    def check(self, sample: bytes, step: int) -> None:
-        """Raise `DivergedError` unless our sample may be sent."""
-        size = math.hypot(*UNPACK[len(sample)](sample))
-        if size < self._safe:
-            return
-        if not self._realtime:
-            raise DivergedError(self._passed(step))
-        self._check_wild(size, step)
-
-    def hear(self, samples: Iterable[bytes | None]) -> None:
-        """Note the samples that the controller gets."""
-        for sample in samples if self._realtime else ():
-            if sample is not None:
-                size = math.hypot(*UNPACK[len(sample)](sample))
-                if self._heard is None or size > self._heard:
-                    self._heard = max(1.0, size)
-
-    def _check_wild(self, size: float, step: int) -> None:
-        before = max(self._sent or 1.0, self._heard or 1.0)
-        if not size < self._limit:
-            together = size < _SUDDEN * before and size < _ALONE * (self._heard or before)
-            raise DivergedError(self._passed(step), wild=not together)
-        # The first sample has nothing to be compared with, and x0 may be of any size.
-        if self._sent is not None and size > _WILD_JUMP * before:
-            raise DivergedError(
-                f"y or u jumped to {size:.3g} at step {step}, though nothing that it had sent or "
-                f"heard was above {before:.3g}",
-                wild=True,
-            )
-        self._sent = max(self._sent or 1.0, size)
-        self._safe = min(self._sent, self._limit)
-
-    def _passed(self, step: int) -> str:
-        return f"y or u passed {self._limit:.3g} at step {step}"
-
-
-Acted = tuple[Stage, bytes, bytes, bytes]
-"""A step that awaits its neighbours' samples: its stage, its sample, x, and u, y and d joined."""
+    def saved(self) -> SavedStep:
+        """The step as a checkpoint holds it."""
+        return SavedStep(self.stage.number, self.sample, self.x, self.u + self.y + self.d)
 
 
 class ControlLoop:
@@ -120,12 +75,12 @@ class ControlLoop:
         self.revisions: list[Revision] = list(saved.revisions)
         self.revise(revisions)
         self.acted = self.absorbed = first.step
-        self.pending: deque[Acted] = deque()
+        self.pending: deque[PendingStep] = deque()
         self.limited = saved.limited
         self._y: bytes | None = None
         self.reception = Reception(run, agent, saved)
         self._divergence = DivergenceCheck(run)
-        self._steering = self._steering_then
+        self._steering = self._pending_steering
         self._realtime, self._lossy = not run.lockstep, run.links is not None
         self._limits = _limits(member)
         self.schedule = Schedule(run, agent, len(first.E[0]))
@@ -155,24 +110,29 @@ class ControlLoop:
         self.revisions = [merged[number] for number in sorted(merged)]
         ends = [revision.step for revision in self.revisions if revision.action != "run"]
         self.end = min(math.inf if self.run.steps is None else self.run.steps, *ends, math.inf)
-        self._review_at: float = 0
+        self._guidance_until: float = 0
 
     def forget_revisions_before(self, step: int) -> None:
         """Drop the revisions that ended before `step`, unless a step under way uses them."""
         used = [self.revisions[self._in_force(step)].number, self.stage.number]
-        oldest = min(*used, self.pending[0][0].number) if self.pending else min(used)
+        oldest = min(*used, self.pending[0].stage.number) if self.pending else min(used)
         self.revisions = [revision for revision in self.revisions if revision.number >= oldest]
 
     def skip_to(self, step: int) -> None:
         """Go on at `step`, leaving out the steps before it."""
         self.pending.clear()
         self.acted = self.absorbed = step
-        self._review_at = 0
+        self._guidance_until = 0
 
     @property
     def must_absorb(self) -> bool:
         """Whether the next thing to do is `absorb`."""
         return len(self.pending) > (self.run.delay if self.acted < self.end else 0)
+
+    @property
+    def revisable(self) -> bool:
+        """Whether the controller can take other neighbours during the run."""
+        return self._packed.revisable
 
     @property
     def y(self) -> Array | None:
@@ -183,12 +143,12 @@ class ControlLoop:
         """Do the first half of step `acted`, and return its sample."""
         step = self.acted
         try:
-            if step >= self._review_at:
-                self._review(step)
+            if step >= self._guidance_until:
+                self._renew_guidance(step)
             d = self.schedule.at(step)
             x, y = self._packed_plant.sense(d)
             self._y = y
-            if self._bare:
+            if self._unguided:
                 u = self._packed.respond(y)
                 sample = y + u
             else:
@@ -197,7 +157,7 @@ class ControlLoop:
             self._packed_plant.move(u, d)
         except (PlantError, ControllerError) as fault:
             raise type(fault)(f"at step {step}, {fault}") from fault
-        self.pending.append((self.stage, sample, x, u + y + d))
+        self.pending.append(PendingStep(self.stage, sample, x, u, y, d))
         self.acted = step + 1
         return sample
 
@@ -209,7 +169,8 @@ class ControlLoop:
         Return the step's row of telemetry, and the senders whose samples did not count. An agent
         that was `away` does not tally those.
         """
-        stage, own, x, rest = self.pending[0]
+        oldest = self.pending[0]
+        stage, own = oldest.stage, oldest.sample
         missed: Sequence[str] = ()
         for sample in samples:
             if sample is None or len(sample) != len(own):
@@ -227,11 +188,11 @@ class ControlLoop:
             raise ControllerError(f"at step {self.absorbed}, {fault}") from fault
         self.pending.popleft()
         self.absorbed += 1
-        return x + w + rest, missed
+        return b"".join((oldest.x, w, oldest.u, oldest.y, oldest.d)), missed
 
     def coast(self) -> None:
         """Do the second half of a step that went by while the agent was away."""
-        self.absorb([None] * len(self.pending[0][0].senders), away=True)
+        self.absorb([None] * len(self.pending[0].stage.senders), away=True)
         if isinstance(self.controller, H2Controller) and self.run.missing == "hold":
             self.controller.recall(b"")
 
@@ -280,10 +241,10 @@ class ControlLoop:
         self, samples: Sequence[bytes | None], away: bool
     ) -> tuple[Sequence[bytes | None], Sequence[str]]:
         """What the controller hears, and the senders of which it hears nothing."""
-        step, (stage, own, _, _) = self.absorbed, self.pending[0]
+        step, stage, own = self.absorbed, self.pending[0].stage, self.pending[0].sample
         heard = [*samples, stage.reference_sample(step)] if stage.pinned else [*samples]
         if self.turns is not None:
-            heard = [sample and _at_our_turn(sample, own, self.turns) for sample in heard]
+            heard = [sample and _unwrapped(sample, own, self.turns) for sample in heard]
         count = len(samples)
         if not away:
             heard[:count] = self.reception.screen(
@@ -295,8 +256,8 @@ class ControlLoop:
         pairs = zip(stage.senders, heard, strict=False)
         return heard, [name for name, sample in pairs if sample is None]
 
-    def _steering_then(self) -> Array | None:
-        return self.pending[0][0].shared_steering(self.absorbed)
+    def _pending_steering(self) -> Array | None:
+        return self.pending[0].stage.shared_steering(self.absorbed)
 
     def _in_force(self, step: int) -> int:
         index = len(self.revisions) - 1
@@ -308,7 +269,7 @@ class ControlLoop:
         revision = next(each for each in self.revisions if each.number == number)
         return Stage(self.run, self._agent, self.member, revision)
 
-    def _review(self, step: int) -> None:
+    def _renew_guidance(self, step: int) -> None:
         index = self._in_force(step)
         revision = self.revisions[index]
         if revision.number != self.stage.number:
@@ -317,9 +278,9 @@ class ControlLoop:
                 self.controller.revise(self.stage.setup)
             self._follow_channels()
         self._guidance = self.stage.guidance(step)
-        self._bare = self._packed.joins and self._limits is None and self._guidance.adds_nothing
+        self._unguided = self._packed.joins and self._limits is None and self._guidance.adds_nothing
         coming = [later.step for later in self.revisions[index + 1 :]]
-        self._review_at = min([self._guidance.until, *coming])
+        self._guidance_until = min([self._guidance.until, *coming])
 
     def _follow_channels(self) -> None:
         if self._nominal and isinstance(self.plant, LinearPlant):
@@ -360,12 +321,15 @@ class ControlLoop:
             self.controller.restore(position.controller)
         elif position.w is not None and isinstance(self.controller, H2Controller):
             self.controller.assume(position.w)
-        stages = {number: self._stage(number) for number in {row[0] for row in position.pending}}
+        stages = {number: self._stage(number) for number in {s.revision for s in position.pending}}
         stages[self.stage.number] = self.stage
-        self.pending.extend((stages[row[0]], *row[1:]) for row in position.pending)
+        _, m, p = self.run.sizes
+        for number, sample, x, uyd in position.pending:
+            u, y, d = uyd[: 8 * m], uyd[8 * m : 8 * (m + p)], uyd[8 * (m + p) :]
+            self.pending.append(PendingStep(stages[number], sample, x, u, y, d))
 
 
-def _at_our_turn(sample: bytes, own: bytes, turns: Array) -> bytes:
+def _unwrapped(sample: bytes, own: bytes, turns: Array) -> bytes:
     """A neighbour's sample, with each angle moved by whole turns to lie nearest to ours."""
     if len(sample) < turns.nbytes:
         return sample

@@ -1,6 +1,7 @@
 """What a control loop goes on from after a restart."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from h2sync.common.arrays import Array
 from h2sync.wire.messages.plan import Revision
@@ -9,8 +10,15 @@ from h2sync.wire.messages.running import Scheduled
 Channels = tuple[list[list[float]], list[list[float]]]
 """E and D1."""
 
-Pending = tuple[int, bytes, bytes, bytes]
-"""A step that awaits samples: its revision's number, its sample, x, and u, y and d joined."""
+
+class SavedStep(NamedTuple):
+    """A step that awaited its neighbours' samples. Checkpoints hold it as a list."""
+
+    revision: int
+    sample: bytes
+    x: bytes
+    uyd: bytes
+    """u, y and d joined."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,7 @@ class Position:
     acted: int
     absorbed: int
     stage: int
-    pending: list[Pending]
+    pending: list[SavedStep]
     channels: Channels
     y: Array | None
     plant: bytes

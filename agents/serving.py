@@ -43,7 +43,10 @@ async def serve(
 
     agents = [
         Agent(
-            *(check_name(name), topics, secrets.token_hex(8), monotonic()),
+            check_name(name),
+            topics,
+            instance=secrets.token_hex(8),
+            now=monotonic(),
             make_plant=plant,
             make_controller=(controllers or {}).get(name),
             stay=stay,
@@ -68,14 +71,14 @@ async def serve(
     first = agents[0]
     tasks = [asyncio.create_task(be(agent)) for agent in agents]
     hints = explain_waiting(broker, topics.network, first.name, waiting, lambda: first.online)
-    lookout = asyncio.create_task(hints)
+    explaining = asyncio.create_task(hints)
     try:
         with fewer_collections(len(agents)):
             await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
-        for task in (*tasks, lookout):
+        for task in (*tasks, explaining):
             task.cancel()
-        await asyncio.wait([*tasks, lookout])
+        await asyncio.wait([*tasks, explaining])
     for task in tasks:
         if not task.cancelled():
             task.result()

@@ -33,24 +33,34 @@ class Guidance(NamedTuple):
 
 
 class Stage:
-    """All that it answers depends on the step alone, so none of it needs a checkpoint."""
+    """The controller's setup, the steering and the agent's place, under one revision.
+
+    All of these depend on the step alone, so none needs a checkpoint.
+    """
 
     def __init__(self, run: Run, agent: str, member: Member, revision: Revision) -> None:
         self.number = revision.number
         self.revision = revision
         heard = dict(revision.neighbours)
         self.pinned = bool(run.course) and REFERENCE in heard
-        self.senders = tuple(senders(run, revision))
+        self.senders = tuple(senders_of(run, revision))
         """The agents that we hear. If `pinned`, the reference follows them in `setup`."""
         if self.pinned:
             heard[REFERENCE] = heard.pop(REFERENCE)
         own = {name: heard[name] for name in self.senders}
-        matrices = run.A, run.B, run.C1, revision.F, revision.G, run.Phi, run.S
-        A, B, C1, F, G, Phi, S = map(np.array, matrices)
         self.setup = ControllerSetup(
-            *(agent, run.step, run.delay, heard),
-            own if revision.listeners is None else dict(revision.listeners),
-            *(A, B, C1, F, G, Phi, S),
+            agent=agent,
+            step=run.step,
+            delay=run.delay,
+            neighbours=heard,
+            listeners=own if revision.listeners is None else dict(revision.listeners),
+            A=np.array(run.A),
+            B=np.array(run.B),
+            C1=np.array(run.C1),
+            F=np.array(revision.F),
+            G=np.array(revision.G),
+            Phi=np.array(run.Phi),
+            S=np.array(run.S),
             integral=run.integral,
             missing=run.missing,
             timeout_steps=run.hold_steps,
@@ -103,8 +113,9 @@ class Stage:
 _SETUP_KEYS = "F", "G", "neighbours", "listeners"
 
 
-def senders(run: Run, revision: Revision) -> list[str]:
-    """The agents whose samples come over the broker. Without a reference, its id is anyone's."""
+def senders_of(run: Run, revision: Revision) -> list[str]:
+    """The agents whose samples come over the broker. The reference's are computed here instead."""
+    # In a run that has no reference, an agent may have its id.
     return [name for name, _ in revision.neighbours if not (run.course and name == REFERENCE)]
 
 

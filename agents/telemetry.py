@@ -39,7 +39,8 @@ class Reporter:
     def absorb(self, samples: Sequence[bytes | None]) -> None:
         """Have the loop complete its oldest step with these samples, and note that step."""
         loop = self._loop
-        stage, own, x, _ = loop.pending[0]
+        oldest = loop.pending[0]
+        stage, x = oldest.stage, oldest.x
         if stage is not self._stage:
             self._open(stage, len(x))
         row, missed = loop.absorb(samples)
@@ -49,7 +50,7 @@ class Reporter:
             self._stage, self._first, self._states = stage, loop.absorbed - 1, len(x) // 8
             self._width = len(row)
         self._rows.append(row)
-        self._sent.append(own)
+        self._sent.append(oldest.sample)
         if missed:
             for name in missed:
                 self._missed.setdefault(name, []).append(loop.absorbed - 1)

@@ -38,6 +38,7 @@ class AgentRun(ABC):
         agent: str,
         plan: Plan,
         saved: checkpoint.Saved,
+        *,
         equipment: Equipment,
         topics: Topics,
         exchange: Exchange,
@@ -47,8 +48,13 @@ class AgentRun(ABC):
         self.run = run = plan.run
         try:
             self.loop = loop = ControlLoop(
-                *(run, agent, plan.member, plan.revisions),
-                *(equipment.plant, equipment.controller, saved.loop),
+                run,
+                agent,
+                plan.member,
+                plan.revisions,
+                make_plant=equipment.plant,
+                make_controller=equipment.controller,
+                saved=saved.loop,
             )
         except (ValueError, StopIteration) as error:
             raise RunError(f"its checkpoint cannot be read ({error})") from None
@@ -218,7 +224,10 @@ class AgentRun(ABC):
         self._exchange.forget_before(self.saved_through)
         self._serial = (self.generation, self._serial[1] + 1)
         self._payload = checkpoint.write(
-            *(self.loop, self._exchange, self._answered, self._equipment),
+            self.loop,
+            self._exchange,
+            answered=self._answered,
+            equipment=self._equipment,
             instance=self._instance,
             serial=self._serial,
             final=self.done,

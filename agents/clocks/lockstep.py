@@ -40,7 +40,7 @@ class LockstepRun(AgentRun):
         loop, inboxes = self.loop, self._exchange.senders
         if not loop.must_absorb:
             return []
-        senders = loop.pending[0][0].senders
+        senders = loop.pending[0].stage.senders
         return [name for name in senders if loop.absorbed not in inboxes[name].samples]
 
     def take_plan(self, plan: Plan) -> None:
@@ -57,7 +57,7 @@ class LockstepRun(AgentRun):
         try:
             while True:
                 if len(pending) > self._delay or (pending and loop.acted >= loop.end):
-                    senders = pending[0][0].senders
+                    senders = pending[0].stage.senders
                     if lacking := exchange.lacking(loop.absorbed, senders):
                         self._lacking = lacking
                         return False

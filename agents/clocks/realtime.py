@@ -43,7 +43,7 @@ class RealtimeRun(AgentRun):
                 self.wake = self._clock.local(self.start + deadline * run.step)
                 return
             if absorbing and step >= live_from:
-                self._reporter.absorb(exchange.take(step, loop.pending[0][0].senders))
+                self._reporter.absorb(exchange.take(step, loop.pending[0].stage.senders))
             elif absorbing:
                 loop.coast()
             elif step >= loop.end:

@@ -153,17 +153,19 @@ class Controller(ABC):
     def close(self) -> None:  # noqa: B027
         """Release what the controller holds. The run is over for this agent."""
 
-    @property
-    def _revisable(self) -> bool:
-        return type(self).revise is not Controller.revise
-
 
 ControllerFactory = Callable[[ControllerSetup], Controller]
 """Makes a controller for one run. Its `str` names the controller in messages."""
 
 
 class PackedController(Protocol):
-    """The H2 controller is one itself, which spares it a dictionary of arrays at every step."""
+    """A controller as the control loop calls it: with packed vectors, and samples by position.
+
+    The H2 controller is one itself, which spares it a dictionary of arrays at every step.
+    """
+
+    revisable: bool
+    """Whether it can take other neighbours during a run."""
 
     begins_with_y: bool
     """Whether `max_difference` can be applied to its samples."""
@@ -199,6 +201,8 @@ class UnpackingController:
         default = type(controller).sample is Controller.sample
         self.begins_with_y: bool = getattr(controller, "default_form", default)
         self.joins = self.begins_with_y
+        revises = type(controller).revise is not Controller.revise
+        self.revisable: bool = getattr(controller, "revisable", revises)
 
     def respond(self, y: bytes) -> bytes:
         return self._controller.act(np.frombuffer(y)).tobytes()

@@ -1,4 +1,8 @@
-"""The interface between an agent and its plant, and the nominal linear plant behind it."""
+"""The interfaces between an agent and its plant, and the nominal linear plant.
+
+Users subclass `LocalPlant`. The control loop calls a `PackedPlant`. A `Recipe` makes one kind of
+plant from its settings.
+"""
 
 import logging
 from abc import ABC, abstractmethod
@@ -11,6 +15,8 @@ import numpy as np
 from h2sync.common.arrays import Array
 
 from ..packing import product_with
+
+_log = logging.getLogger("h2sync.agent")
 
 
 @dataclass(frozen=True)
@@ -114,6 +120,30 @@ PlantFactory = Callable[[PlantSetup], LocalPlant]
 """Makes a plant for one run. Its `str` names the plant in messages."""
 
 
+class PackedPlant(Protocol):
+    """A plant as the control loop calls it, with packed vectors. `LinearPlant` is one itself."""
+
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        """x, which is empty if it is hidden, and y."""
+
+    def move(self, u: bytes, d: bytes) -> None:
+        """Apply u and d for one step."""
+
+
+class UnpackingPlant:
+    """Serves any other plant through its public methods."""
+
+    def __init__(self, plant: LocalPlant) -> None:
+        self._plant = plant
+
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        y, x = self._plant.measure(np.frombuffer(d)), self._plant.state()
+        return b"" if x is None else x.tobytes(), y.tobytes()
+
+    def move(self, u: bytes, d: bytes) -> None:
+        self._plant.advance(np.frombuffer(u), np.frombuffer(d))
+
+
 class LinearPlant(LocalPlant):
     """x⁺ = Φ x + S (B u + E d) and y = C1 x + D1 d."""
 
@@ -154,30 +184,6 @@ class LinearPlant(LocalPlant):
         self._x = saved
 
 
-class PackedPlant(Protocol):
-    """The nominal plant is one itself, which spares it all arrays."""
-
-    def sense(self, d: bytes) -> tuple[bytes, bytes]:
-        """x, which is empty if it is hidden, and y."""
-
-    def move(self, u: bytes, d: bytes) -> None:
-        """Apply u and d for one step."""
-
-
-class UnpackingPlant:
-    """Serves any other plant through its public methods."""
-
-    def __init__(self, plant: LocalPlant) -> None:
-        self._plant = plant
-
-    def sense(self, d: bytes) -> tuple[bytes, bytes]:
-        y, x = self._plant.measure(np.frombuffer(d)), self._plant.state()
-        return b"" if x is None else x.tobytes(), y.tobytes()
-
-    def move(self, u: bytes, d: bytes) -> None:
-        self._plant.advance(np.frombuffer(u), np.frombuffer(d))
-
-
 class Recipe(ABC):
     """How to make one kind of plant. It is checked, and can be sent to another process.
 
@@ -197,9 +203,6 @@ class Recipe(ABC):
     def fingerprint(self) -> str:
         """A digest of the user's code behind the plant, or "" if there is none."""
         return ""
-
-
-_log = logging.getLogger("h2sync.agent")
 
 
 class Advice:

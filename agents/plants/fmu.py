@@ -1,4 +1,8 @@
-"""A plant that is an FMI 2 or FMI 3 co-simulation FMU, run by FMPy."""
+"""A plant that is an FMI 2 or FMI 3 co-simulation FMU, run by FMPy.
+
+FMUs often do other than they were asked, so `_Watch` warns of that. `_Isolation` keeps the
+libraries and Python modules of several FMUs in one process apart.
+"""
 
 import contextlib
 import ctypes
@@ -31,164 +35,12 @@ from ..usercode.modules import is_installed
 from .base import Advice, LocalPlant, PlantSetup, Recipe
 from .fmu_variables import Signal, Variables, names_in
 
-_START = "Name the variables that do set its initial state in `start`, or give start = []"
-
-
-class FmuWatch:
-    """Compares what one FMU does with what it was asked to do."""
-
-    def __init__(
-        self, name: str, setup: PlantSetup, d: Signal, start_time: float, advice: Advice
-    ) -> None:
-        self._name, self._setup, self._start_time, self._advice = name, setup, start_time, advice
-        mapped = [bool(port) for port in d.ports for _ in range(port.size if port else 1)]
-        mapped += [False] * (setup.E.shape[1] - len(d))
-        self._unmapped = [i for i, found in enumerate(mapped) if not found and setup.E[:, i].any()]
-        self._astray: tuple[float, float] | None = None
-
-    def check_default_start(self, default: float) -> None:
-        """`default` is the FMU's own start time, where the table gives none."""
-        if default:
-            self._advice.warn(
-                "start time",
-                f"{self._name} is meant to start at t = {default:g} s, but starts at 0: give its "
-                f"plant start_time = {default:g}, or start_time = 0 to keep it so",
-            )
-
-    def check_state(self, x: Array) -> None:
-        """x is the state after the initialisation."""
-        x0 = self._setup.x0
-        if not np.allclose(x, x0, rtol=1e-5, atol=1e-6 * np.abs(x0).max() + 1e-12):
-            self._advice.warn(
-                "start",
-                f"{self._name} accepted the x0 of agent {self._setup.agent}, {_shown(x0)}, but "
-                f"starts at x = {_shown(x)}. {_START}",
-            )
-
-    def check_output(self, y: Array, y0: Array | None) -> None:
-        """For a hidden state, y must do. The margin allows for a sensor that is not linear."""
-        expected = self._setup.C1 @ self._setup.x0
-        margin = np.abs(expected).max() / 2
-        readings = (y,) if y0 is None else (y, y - y0)
-        if margin and all(np.abs(each - expected).max() > margin for each in readings):
-            self._advice.warn(
-                "start",
-                f"{self._name} may ignore the x0 of agent {self._setup.agent}: it starts at "
-                f"y = {_shown(y)}, but C1·x0 is {_shown(expected)}. {_START}",
-            )
-
-    def check_disturbance(self, d: Array) -> None:
-        """d is about to act."""
-        if lost := [index + 1 for index in self._unmapped if d[index]]:
-            self._unmapped = []
-            self._advice.warn(
-                f"d at {self._setup.agent}",
-                f"entry {lost[0]} of d does not act on agent {self._setup.agent}: name an input "
-                f"of {self._name} for it in `d`",
-            )
-
-    def check_time(self, reached: float | None, steps: int) -> None:
-        """`reached` is the time that the FMU reports after this many steps."""
-        if reached is None:
-            return
-        h = self._setup.step
-        due = self._start_time + steps * h
-        if self._astray is None and abs(reached - due) > 1e-3 * h + 1e-9 * abs(due):
-            self._astray = reached, due
-        # Some FMUs never write their time. One that has is known to mean it.
-        if self._astray is not None and reached not in (0, self._start_time):
-            self._advice.warn(
-                "time",
-                f"{self._name} of agent {self._setup.agent} was at t = {self._astray[0]:.9g} s "
-                f"after the step to {self._astray[1]:.9g} s, so its outputs are off in time: make "
-                f"run.step, now {h:g} s, a multiple of the FMU's own fixed step",
-            )
-
-
-def _shown(vector: Array) -> str:
-    return f"[{', '.join(f'{entry:.6g}' for entry in vector[:8])}{', …' * (len(vector) > 8)}]"
-
-
+_START_CURE = "Name the variables that do set its initial state in `start`, or give start = []"
 _LIBRARY = re.compile(r"\.(so(\.\d+)*|dll|dylib)$", re.IGNORECASE)
 _libraries: dict[str, tuple[bytes, str]] = {}
 """For the name of each library that an FMU has brought: its digest and its FMU."""
-_python = threading.RLock()
-
-
-class Sandbox:
-    """Surrounds each call to the FMU that was unpacked in `folder`.
-
-    An FMU that is written in Python imports its files into our interpreter. They are there only
-    during its own calls, or the next FMU with a model.py would get this one's.
-    """
-
-    def __init__(self, name: str, folder: Path, main: str) -> None:
-        for platform in (fmpy.platform, fmpy.platform_tuple):
-            for path in folder.glob(f"binaries/{platform}/**/*"):
-                if _LIBRARY.search(path.name) and path.stem != main and path.is_file():
-                    _claim(path, name)
-        self._resources = folder / "resources"
-        files = [path.relative_to(self._resources) for path in self._resources.glob("**/*.py")]
-        names = {file.parts[0].removesuffix(".py") for file in files}
-        # PythonFMU packs itself into each FMU, and is the same for all of them.
-        self._names = {each for each in names - {"pythonfmu"} if not is_installed(each)}
-        self._theirs: dict[str, ModuleType] = {}
-        self._ours: dict[str, ModuleType] = {}
-
-    def __enter__(self) -> None:
-        if self._names:
-            _python.acquire()
-            self._ours = self._swap(self._theirs)
-            sys.path.insert(0, str(self._resources))
-
-    def __exit__(self, *_: object) -> None:
-        _flush_c_output()
-        if self._names:
-            self._theirs = self._swap(self._ours)
-            sys.path[:] = [each for each in sys.path if Path(each) != self._resources]
-            _python.release()
-
-    def _swap(self, modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
-        names = [name for name in self._names if name in sys.modules]
-        if packages := tuple(f"{n}." for n in names if hasattr(sys.modules[n], "__path__")):
-            names += [name for name in list(sys.modules) if name.startswith(packages)]
-        before = {name: sys.modules.pop(name) for name in names}
-        sys.modules.update(modules)
-        return before
-
-
-def _claim(library: Path, fmu: str) -> None:
-    """The system loads a library that others depend on once, whichever folder asks for it."""
-    content = hashlib.sha256(library.read_bytes()).digest()
-    earlier, other = _libraries.get(library.name, (content, fmu))
-    if earlier != content and _is_loaded(library.name):
-        raise PlantError(
-            f"it brings a library {library.name}, and {other} has brought another of that name, "
-            "but a process can load only one: give each agent a process of its own, as "
-            "`h2sync run` does, or rename one library"
-        )
-    _libraries[library.name] = content, fmu
-
-
-def _is_loaded(library: str) -> bool:
-    if sys.platform == "win32":
-        return bool(ctypes.windll.kernel32.GetModuleHandleW(library))
-    try:
-        ctypes.CDLL(library, os.RTLD_NOLOAD)
-    except OSError:
-        return False
-    return True
-
-
-def _flush_c_output() -> None:
-    """What `printf` has written would wait in C's buffer, and be lost when an agent ends."""
-    if _C is not None:
-        _C.fflush(None)
-
-
+_import_lock = threading.RLock()
 _C = None if sys.platform == "win32" else ctypes.CDLL(None)
-
-
 _log = logging.getLogger("h2sync.agent")
 
 
@@ -251,7 +103,7 @@ class _FmuPlant(LocalPlant):
     def __init__(self, recipe: FmuRecipe, setup: PlantSetup, stack: contextlib.ExitStack) -> None:
         self._recipe, self._setup, self._steps = recipe, setup, 0
         self.advice = Advice(setup.agent, recipe.said)
-        self._watch = FmuWatch(recipe.path.name, setup, recipe.d, recipe.start_time, self.advice)
+        self._watch = _Watch(recipe.path.name, setup, recipe.d, recipe.start_time, self.advice)
         # A copy of the library for each plant suits FMUs that allow one instance per process.
         folder = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="h2sync-fmu-", ignore_cleanup_errors=True)
@@ -260,16 +112,16 @@ class _FmuPlant(LocalPlant):
         description = fmpy.read_model_description(folder, validate=False)
         interface = description.coSimulation
         self._saves = interface.canGetAndSetFMUstate and interface.canSerializeFMUstate
-        self._third = description.fmiVersion != "2.0"
-        self._sandbox = Sandbox(recipe.path.name, Path(folder), interface.modelIdentifier)
-        with self._sandbox:
-            self._fmu = fmu = (fmi3.FMU3Slave if self._third else fmi2.FMU2Slave)(
+        self._fmi3 = description.fmiVersion != "2.0"
+        self._isolated = _Isolation(recipe.path.name, Path(folder), interface.modelIdentifier)
+        with self._isolated:
+            self._fmu = fmu = (fmi3.FMU3Slave if self._fmi3 else fmi2.FMU2Slave)(
                 guid=description.guid,
                 unzipDirectory=folder,
                 modelIdentifier=interface.modelIdentifier,
                 instanceName=setup.agent,
             )
-            if self._third:
+            if self._fmi3:
                 fmu.instantiate(logMessage=_report)
             else:
                 fmu.instantiate(callbacks=_callbacks())
@@ -279,13 +131,13 @@ class _FmuPlant(LocalPlant):
         self._stack = stack.pop_all()
 
     def measure(self, d: Array) -> Array:
-        with self._sandbox:
+        with self._isolated:
             return self._recipe.y.read(self._fmu) + self._setup.D1 @ d
 
     def advance(self, u: Array, d: Array) -> None:
         self._watch.check_disturbance(d)
         recipe, h = self._recipe, self._setup.step
-        with self._sandbox:
+        with self._isolated:
             self._healthy = False
             recipe.u.write(self._fmu, u)
             recipe.d.write(self._fmu, d)
@@ -295,13 +147,13 @@ class _FmuPlant(LocalPlant):
         self._watch.check_time(reached, self._steps)
 
     def state(self) -> Array | None:
-        with self._sandbox:
+        with self._isolated:
             return self._recipe.x.read(self._fmu) if self._recipe.x else None
 
     def save(self) -> bytes | None:
         if not self._saves:
             return None
-        with self._sandbox:
+        with self._isolated:
             state = self._fmu.getFMUState()
             saved: bytes = self._fmu.serializeFMUState(state)
             self._fmu.freeFMUState(state)
@@ -309,13 +161,13 @@ class _FmuPlant(LocalPlant):
 
     def restore(self, saved: bytes) -> None:
         self._steps = int.from_bytes(saved[:8])
-        with self._sandbox:
+        with self._isolated:
             state = self._fmu.deserializeFMUState(saved[8:])
             self._fmu.setFMUState(state)
             self._fmu.freeFMUState(state)
 
     def close(self) -> None:
-        with self._sandbox, self._stack:
+        with self._isolated, self._stack:
             # After an error, the standard allows an instance only to be freed.
             if self._healthy:
                 self._fmu.terminate()
@@ -331,7 +183,7 @@ class _FmuPlant(LocalPlant):
             port.write(fmu, values)
         recipe.start.write(fmu, self._setup.x0)
         experiment = {"tolerance": recipe.tolerance, "startTime": recipe.start_time}
-        if self._third:
+        if self._fmi3:
             fmu.enterInitializationMode(**experiment)
         else:
             fmu.setupExperiment(**experiment)
@@ -357,7 +209,7 @@ class _FmuPlant(LocalPlant):
                 f"the FMU could not finish the step of {h:g} s from t = {now:g} s. If it has not "
                 "ended its simulation, try a smaller run.step, or a multiple of its own step"
             ) from None
-        if not self._third:
+        if not self._fmi3:
             # FMI 2 gives its last successful time only after a step that failed.
             return float(self._recipe.time.read(self._fmu)[0]) if self._recipe.time else None
         if outcome[1]:
@@ -405,3 +257,149 @@ def _callbacks() -> Any:
 
         addLoggerProxy(ctypes.byref(callbacks))
     return callbacks
+
+
+class _Watch:
+    """Compares what one FMU does with what it was asked to do."""
+
+    def __init__(
+        self, name: str, setup: PlantSetup, d: Signal, start_time: float, advice: Advice
+    ) -> None:
+        self._name, self._setup, self._start_time, self._advice = name, setup, start_time, advice
+        mapped = [bool(port) for port in d.ports for _ in range(port.size if port else 1)]
+        mapped += [False] * (setup.E.shape[1] - len(d))
+        self._unmapped = [i for i, found in enumerate(mapped) if not found and setup.E[:, i].any()]
+        self._slipped: tuple[float, float] | None = None
+
+    def check_default_start(self, default: float) -> None:
+        """`default` is the FMU's own start time, where the table gives none."""
+        if default:
+            self._advice.warn(
+                "start time",
+                f"{self._name} is meant to start at t = {default:g} s, but starts at 0: give its "
+                f"plant start_time = {default:g}, or start_time = 0 to keep it so",
+            )
+
+    def check_state(self, x: Array) -> None:
+        """x is the state after the initialisation."""
+        x0 = self._setup.x0
+        if not np.allclose(x, x0, rtol=1e-5, atol=1e-6 * np.abs(x0).max() + 1e-12):
+            self._advice.warn(
+                "start",
+                f"{self._name} accepted the x0 of agent {self._setup.agent}, {_shown(x0)}, but "
+                f"starts at x = {_shown(x)}. {_START_CURE}",
+            )
+
+    def check_output(self, y: Array, y0: Array | None) -> None:
+        """For a hidden state, y must do. The margin allows for a sensor that is not linear."""
+        expected = self._setup.C1 @ self._setup.x0
+        margin = np.abs(expected).max() / 2
+        readings = (y,) if y0 is None else (y, y - y0)
+        if margin and all(np.abs(each - expected).max() > margin for each in readings):
+            self._advice.warn(
+                "start",
+                f"{self._name} may ignore the x0 of agent {self._setup.agent}: it starts at "
+                f"y = {_shown(y)}, but C1·x0 is {_shown(expected)}. {_START_CURE}",
+            )
+
+    def check_disturbance(self, d: Array) -> None:
+        """d is about to act."""
+        if lost := [index + 1 for index in self._unmapped if d[index]]:
+            self._unmapped = []
+            self._advice.warn(
+                f"d at {self._setup.agent}",
+                f"entry {lost[0]} of d does not act on agent {self._setup.agent}: name an input "
+                f"of {self._name} for it in `d`",
+            )
+
+    def check_time(self, reached: float | None, steps: int) -> None:
+        """`reached` is the time that the FMU reports after this many steps."""
+        if reached is None:
+            return
+        h = self._setup.step
+        due = self._start_time + steps * h
+        if self._slipped is None and abs(reached - due) > 1e-3 * h + 1e-9 * abs(due):
+            self._slipped = reached, due
+        # Some FMUs never update their time, so warn only once it has moved.
+        if self._slipped is not None and reached not in (0, self._start_time):
+            self._advice.warn(
+                "time",
+                f"{self._name} of agent {self._setup.agent} was at t = {self._slipped[0]:.9g} s "
+                f"after the step to {self._slipped[1]:.9g} s, so its outputs are off in time: make "
+                f"run.step, now {h:g} s, a multiple of the FMU's own fixed step",
+            )
+
+
+def _shown(vector: Array) -> str:
+    return f"[{', '.join(f'{entry:.6g}' for entry in vector[:8])}{', …' * (len(vector) > 8)}]"
+
+
+class _Isolation:
+    """Surrounds each call to the FMU that was unpacked in `folder`.
+
+    An FMU that is written in Python imports its files into our interpreter. They are there only
+    during its own calls, or the next FMU with a model.py would get this one's.
+    """
+
+    def __init__(self, name: str, folder: Path, main: str) -> None:
+        for platform in (fmpy.platform, fmpy.platform_tuple):
+            for path in folder.glob(f"binaries/{platform}/**/*"):
+                if _LIBRARY.search(path.name) and path.stem != main and path.is_file():
+                    _claim(path, name)
+        self._resources = folder / "resources"
+        files = [path.relative_to(self._resources) for path in self._resources.glob("**/*.py")]
+        names = {file.parts[0].removesuffix(".py") for file in files}
+        # PythonFMU packs itself into each FMU, and is the same for all of them.
+        self._names = {each for each in names - {"pythonfmu"} if not is_installed(each)}
+        self._theirs: dict[str, ModuleType] = {}
+        self._ours: dict[str, ModuleType] = {}
+
+    def __enter__(self) -> None:
+        if self._names:
+            _import_lock.acquire()
+            self._ours = self._swap(self._theirs)
+            sys.path.insert(0, str(self._resources))
+
+    def __exit__(self, *_: object) -> None:
+        _flush_c_output()
+        if self._names:
+            self._theirs = self._swap(self._ours)
+            sys.path[:] = [each for each in sys.path if Path(each) != self._resources]
+            _import_lock.release()
+
+    def _swap(self, modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
+        names = [name for name in self._names if name in sys.modules]
+        if packages := tuple(f"{n}." for n in names if hasattr(sys.modules[n], "__path__")):
+            names += [name for name in list(sys.modules) if name.startswith(packages)]
+        before = {name: sys.modules.pop(name) for name in names}
+        sys.modules.update(modules)
+        return before
+
+
+def _claim(library: Path, fmu: str) -> None:
+    """Refuse a second library of one name, since the system would use the first in its place."""
+    content = hashlib.sha256(library.read_bytes()).digest()
+    earlier, other = _libraries.get(library.name, (content, fmu))
+    if earlier != content and _is_loaded(library.name):
+        raise PlantError(
+            f"it brings a library {library.name}, and {other} has brought another of that name, "
+            "but a process can load only one: give each agent a process of its own, as "
+            "`h2sync run` does, or rename one library"
+        )
+    _libraries[library.name] = content, fmu
+
+
+def _is_loaded(library: str) -> bool:
+    if sys.platform == "win32":
+        return bool(ctypes.windll.kernel32.GetModuleHandleW(library))
+    try:
+        ctypes.CDLL(library, os.RTLD_NOLOAD)
+    except OSError:
+        return False
+    return True
+
+
+def _flush_c_output() -> None:
+    """What `printf` has written would wait in C's buffer, and be lost when an agent ends."""
+    if _C is not None:
+        _C.fflush(None)

@@ -33,74 +33,6 @@ from .angles import Angles, UnwrappedPlant
 from .base import LocalPlant, PlantFactory, PlantSetup, Recipe, advice_of
 from .device import DeviceRecipe
 
-
-class GuardedPlant(LocalPlant):
-    """Makes a plant, checks all that it returns, and shifts u and y by the operating point."""
-
-    def __init__(
-        self, name: str, make: PlantFactory, setup: PlantSetup, u0: Array, y0: Array, timeout: float
-    ) -> None:
-        self._u0, self._y0 = u0, y0
-        self._states = len(setup.A)
-        self._visible: bool | None = None
-        self._calls = GuardedCalls(f"the plant {name} of agent {setup.agent}", PlantError, timeout)
-        self._plant = self._calls.start(make, setup)
-        self.advice = advice_of(self._plant)
-        self._calls.explain_with(lambda: self.advice.if_blocked)
-
-    def measure(self, d: Array) -> Array:
-        y = self._calls.call("measure", self._plant.measure, d.copy())
-        return self._checked(y, "y", len(self._y0)) - self._y0
-
-    def advance(self, u: Array, d: Array) -> None:
-        self._calls.call("advance", self._plant.advance, u + self._u0, d.copy())
-
-    def state(self) -> Array | None:
-        if self._visible is False:
-            return None
-        x = self._calls.call("state", self._plant.state)
-        self._visible = self._visible or x is not None
-        return self._checked(x, "x", self._states) if self._visible else None
-
-    def save(self) -> bytes | None:
-        try:
-            return as_saved(self._calls.call("save", self._plant.save))
-        except BadValueError as error:
-            raise self._calls.fault(error) from None
-
-    def restore(self, saved: bytes) -> None:
-        self._calls.call("restore", self._plant.restore, saved)
-
-    def close(self) -> None:
-        self._calls.close(self._plant.close)
-
-    def _checked(self, value: object, signal: str, size: int) -> Array:
-        try:
-            return as_signal(value, signal, size, finite=True)
-        except BadValueError as error:
-            raise self._calls.fault(error) from None
-
-
-class ClassRecipe(Recipe):
-    """A subclass of `LocalPlant`, made with `Class(setup, **parameters)`."""
-
-    keys = ("parameters", "timeout")
-
-    def __init__(self, table: Table, code: Code) -> None:
-        self._code, self._parameters = code, parameters(table)
-        code.check_class(LocalPlant, self._parameters)
-
-    def check(self, setup: PlantSetup) -> None:
-        """A class shows its sizes only by running."""
-
-    def open(self, setup: PlantSetup) -> LocalPlant:
-        plant: LocalPlant = self._code.enter()(copy.deepcopy(setup), **unshared(self._parameters))
-        return plant
-
-    def fingerprint(self) -> str:
-        return self._code.fingerprint()
-
-
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
 
 
@@ -159,7 +91,7 @@ class OwnPlant:
             raise PlantError(f"the plant {self} does not fit the run: {error}") from None
         u0 = np.zeros(setup.B.shape[1]) if self.u0 is None else self.u0
         y0 = np.zeros(len(setup.C1)) if self.y0 is None else self.y0
-        plant = GuardedPlant(self.name, self.recipe.open, setup, u0, y0, self.timeout)
+        plant = _GuardedPlant(self.name, self.recipe.open, setup, u0, y0, self.timeout)
         if self.angles is None:
             return plant
         return UnwrappedPlant(plant, self.angles.turns(len(y0)), setup)
@@ -207,7 +139,7 @@ def _recipe(
         raise SettingsError(f"use is {use!r:.80}, but must be {_USES}")
     code = Code(use, folder)
     if isinstance(code.load(), type):
-        return code.name, ClassRecipe(table, code)
+        return code.name, _ClassRecipe(table, code)
     from .function import FunctionRecipe
 
     return code.name, FunctionRecipe(table, code, folder)
@@ -223,3 +155,70 @@ def _fmu(table: Table, path: Path) -> Recipe:
             f"{path.name} needs FMPy: install h2sync with its fmu extra, or `pip install fmpy`"
         ) from None
     return FmuRecipe(table, path)
+
+
+class _GuardedPlant(LocalPlant):
+    """Makes a plant, checks all that it returns, and shifts u and y by the operating point."""
+
+    def __init__(
+        self, name: str, make: PlantFactory, setup: PlantSetup, u0: Array, y0: Array, timeout: float
+    ) -> None:
+        self._u0, self._y0 = u0, y0
+        self._states = len(setup.A)
+        self._visible: bool | None = None
+        self._calls = GuardedCalls(f"the plant {name} of agent {setup.agent}", PlantError, timeout)
+        self._plant = self._calls.start(make, setup)
+        self.advice = advice_of(self._plant)
+        self._calls.explain_with(lambda: self.advice.if_blocked)
+
+    def measure(self, d: Array) -> Array:
+        y = self._calls.call("measure", self._plant.measure, d.copy())
+        return self._checked(y, "y", len(self._y0)) - self._y0
+
+    def advance(self, u: Array, d: Array) -> None:
+        self._calls.call("advance", self._plant.advance, u + self._u0, d.copy())
+
+    def state(self) -> Array | None:
+        if self._visible is False:
+            return None
+        x = self._calls.call("state", self._plant.state)
+        self._visible = self._visible or x is not None
+        return self._checked(x, "x", self._states) if self._visible else None
+
+    def save(self) -> bytes | None:
+        try:
+            return as_saved(self._calls.call("save", self._plant.save))
+        except BadValueError as error:
+            raise self._calls.fault(error) from None
+
+    def restore(self, saved: bytes) -> None:
+        self._calls.call("restore", self._plant.restore, saved)
+
+    def close(self) -> None:
+        self._calls.close(self._plant.close)
+
+    def _checked(self, value: object, signal: str, size: int) -> Array:
+        try:
+            return as_signal(value, signal, size, finite=True)
+        except BadValueError as error:
+            raise self._calls.fault(error) from None
+
+
+class _ClassRecipe(Recipe):
+    """A subclass of `LocalPlant`, made with `Class(setup, **parameters)`."""
+
+    keys = ("parameters", "timeout")
+
+    def __init__(self, table: Table, code: Code) -> None:
+        self._code, self._parameters = code, parameters(table)
+        code.check_class(LocalPlant, self._parameters)
+
+    def check(self, setup: PlantSetup) -> None:
+        """A class shows its sizes only by running."""
+
+    def open(self, setup: PlantSetup) -> LocalPlant:
+        plant: LocalPlant = self._code.enter()(copy.deepcopy(setup), **unshared(self._parameters))
+        return plant
+
+    def fingerprint(self) -> str:
+        return self._code.fingerprint()

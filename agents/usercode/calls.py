@@ -1,4 +1,8 @@
-"""Calling users' code, so that whatever it does ends in a value or in an error that names it."""
+"""Calling users' code, so that whatever it does ends in a value or in an error that names it.
+
+Python cannot interrupt a call. So a call runs in a thread that we can abandon, while another thread
+polls it and keeps the time.
+"""
 
 import asyncio
 import contextlib
@@ -14,80 +18,13 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from h2sync.common.errors import RunError
 
-
-class _Noting:
-    """Notes the time, and passes the signal on."""
-
-    latest = -math.inf
-
-    def __init__(self, handler: Callable[..., Any]) -> None:
-        self._handler = handler
-
-    def __call__(self, number: int, frame: object) -> None:
-        _Noting.latest = time.monotonic()
-        self._handler(number, frame)
-
-
-def notice_signals() -> None:
-    """Wrap the event loop's handlers, which `run_main` takes away again when it ends."""
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            handler = signal.getsignal(number)
-            if callable(handler) and not isinstance(handler, _Noting):
-                signal.signal(number, _Noting(handler))
-
-
-def signalled_at() -> float:
-    """The monotonic time of the latest signal."""
-    return _Noting.latest
-
-
-class WorkingFolder:
-    """Gives some user's code a working folder of its own, for the length of each `with`.
-
-    Code that changes folder finds itself there again at its next call, and we never do.
-    """
-
-    def __init__(self) -> None:
-        self.theirs: str | None = None
-        self._ours: str | None = None
-
-    def __enter__(self) -> None:
-        self._ours = _current()
-        if self.theirs is not None:
-            _change(self.theirs)
-
-    def __exit__(self, *_: object) -> None:
-        if (now := _current()) == self._ours:
-            self.theirs = None
-        elif self._ours is not None:
-            self.theirs = now
-            _change(self._ours)
-
-
-def _current() -> str | None:
-    try:
-        return os.getcwd()  # noqa: PTH109
-    except OSError:
-        return None
-
-
-def _change(folder: str) -> None:
-    with contextlib.suppress(OSError):
-        os.chdir(folder)
-
-
 START_TIMEOUT = 60.0
 DEFAULT_TIMEOUT = 5.0
-_GLANCE = 0.1
+_POLL = 0.1
 _GRACE = 1.0
 _LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
 _log = logging.getLogger("h2sync.agent")
@@ -114,7 +51,7 @@ class GuardedCalls:
         if timeout < math.inf and self._supervised is None:
             self._calls: SimpleQueue[tuple[Callable[..., Any], Any] | None] = SimpleQueue()
             self._outcomes: SimpleQueue[_Outcome] = SimpleQueue()
-            notice_signals()
+            _note_signals()
             self._thread = threading.Thread(target=self._work, name=subject, daemon=True)
             self._thread.start()
 
@@ -161,7 +98,7 @@ class GuardedCalls:
                 self._calls.put((work, arguments))
                 value, error = self._wait(what, timeout)
             elif self._supervised is not None:
-                value, error = self._supervised.attempt((self, what, timeout), work, arguments)
+                value, error = self._supervised.attempt(_Call(self, what, timeout), work, arguments)
             else:
                 value, error = _attempt(work, arguments)
         self._gone = False
@@ -173,14 +110,14 @@ class GuardedCalls:
         raise self.fault(f"failed in {what}: {cause}") from error
 
     def _wait(self, what: str, timeout: float) -> _Outcome:
-        began, glances = time.monotonic(), 0
-        # Counting glances, not seconds, spares code whose whole process was suspended.
-        while glances * _GLANCE < timeout:
+        began, polls = time.monotonic(), 0
+        # Polls are counted, not seconds, so a pause of the whole process is no timeout.
+        while polls * _POLL < timeout:
             try:
-                return self._outcomes.get(timeout=_GLANCE)
+                return self._outcomes.get(timeout=_POLL)
             except Empty:
-                glances += 1
-            if began - _GRACE < signalled_at() < time.monotonic() - _GRACE:
+                polls += 1
+            if began - _GRACE < _signalled_at() < time.monotonic() - _GRACE:
                 raise self.fault(f"was blocked in {what} when told to stop")
         assert self._thread is not None
         _abandon(self._thread)
@@ -206,17 +143,17 @@ def supervised(work: Callable[[], _T]) -> _T:
     The error for a blocked call is raised here, so `work` cannot add the step to it.
     """
     thread = _Supervised(work)
-    watched, glances = None, 0
+    watched, polls = None, 0
     try:
         thread.start()
-        while not thread.done.wait(_GLANCE):
+        while not thread.done.wait(_POLL):
             call = thread.call
-            watched, glances = call, glances + 1 if call is watched else 0
-            if call is not None and glances * _GLANCE >= call[2]:
-                raise call[0].blocked(*call[1:])
+            watched, polls = call, polls + 1 if call is watched else 0
+            if call is not None and polls * _POLL >= call.timeout:
+                raise call.owner.blocked(call.what, call.timeout)
     except BaseException:
         _abandon(thread)
-        thread.done.wait(_GLANCE)
+        thread.done.wait(_POLL)
         raise
     value: _T
     value, error = thread.outcome
@@ -236,16 +173,57 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error!s:.300}".removesuffix(": ") + place
 
 
+class WorkingFolder:
+    """Gives some user's code a working folder of its own, for the length of each `with`.
+
+    Code that changes folder finds itself there again at its next call, and we never do.
+    """
+
+    def __init__(self) -> None:
+        self.theirs: str | None = None
+        self._ours: str | None = None
+
+    def __enter__(self) -> None:
+        self._ours = _current_folder()
+        if self.theirs is not None:
+            _change_folder(self.theirs)
+
+    def __exit__(self, *_: object) -> None:
+        if (now := _current_folder()) == self._ours:
+            self.theirs = None
+        elif self._ours is not None:
+            self.theirs = now
+            _change_folder(self._ours)
+
+
+def _current_folder() -> str | None:
+    try:
+        return os.getcwd()  # noqa: PTH109
+    except OSError:
+        return None
+
+
+def _change_folder(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        os.chdir(folder)
+
+
 class _Abandoned(BaseException):
     """Nobody waits for this thread any more."""
+
+
+class _Call(NamedTuple):
+    owner: GuardedCalls
+    what: str
+    timeout: float
 
 
 class _Supervised(threading.Thread):
     def __init__(self, work: Callable[[], Any]) -> None:
         super().__init__(name="h2sync supervised", daemon=True)
         self._work = work
-        self.call: tuple[GuardedCalls, str, float] | None = None
-        """The call in progress. Each is a new tuple, by which the supervisor tells them apart."""
+        self.call: _Call | None = None
+        """The call in progress. Each is a new object, by which the supervisor tells them apart."""
         self.outcome: _Outcome = None, None
         self.done = threading.Event()
 
@@ -256,9 +234,7 @@ class _Supervised(threading.Thread):
         except _Abandoned:
             pass
 
-    def attempt(
-        self, call: tuple[GuardedCalls, str, float], work: Callable[..., Any], arguments: Any
-    ) -> _Outcome:
+    def attempt(self, call: _Call, work: Callable[..., Any], arguments: Any) -> _Outcome:
         self.call = call
         outcome = _attempt(work, arguments)
         self.call = None
@@ -278,3 +254,34 @@ def _abandon(thread: threading.Thread) -> None:
         ctypes.pythonapi.PyThreadState_SetAsyncExc(
             ctypes.c_ulong(thread.ident), ctypes.py_object(_Abandoned)
         )
+
+
+class _SignalNoter:
+    """Notes the time, and passes the signal on."""
+
+    latest = -math.inf
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self._handler = handler
+
+    def __call__(self, number: int, frame: object) -> None:
+        _SignalNoter.latest = time.monotonic()
+        self._handler(number, frame)
+
+
+def _note_signals() -> None:
+    """Wrap the event loop's handlers, which `run_main` takes away again when it ends."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handler = signal.getsignal(number)
+            if callable(handler) and not isinstance(handler, _SignalNoter):
+                signal.signal(number, _SignalNoter(handler))
+
+
+def _signalled_at() -> float:
+    """The monotonic time of the latest signal."""
+    return _SignalNoter.latest

@@ -1,4 +1,7 @@
-"""Reading the table that describes a plant or a controller. Faults raise `SettingsError`."""
+"""Checks of the table that describes a plant or a controller, and of what users' code returns.
+
+A fault in a table raises `SettingsError`, and one in a returned value `BadValueError`.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -13,6 +16,7 @@ from h2sync.common.values import is_real
 from h2sync.common.wording import suggest
 
 Table = Mapping[str, Any]
+_FLOAT = np.dtype(float)
 
 
 def check_keys(table: Table, owner: str, known: Collection[str]) -> None:
@@ -82,9 +86,6 @@ def check_size(key: str, size: int, needed: int, per: str) -> None:
     """Refuse a list that does not have one entry `per` something of the nominal model."""
     if size != needed:
         raise SettingsError(f"{key} has {size} entries, but needs {needed}: one per {per}")
-
-
-_FLOAT = np.dtype(float)
 
 
 class BadValueError(RunError):

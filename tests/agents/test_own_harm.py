@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from h2sync.agents import LocalPlant
+from h2sync.agents.divergence import DivergedError, DivergenceCheck
 from h2sync.agents.equipment import Equipment
-from h2sync.agents.loop import DivergedError, DivergenceCheck
 from h2sync.api.prepare import read_own_plant
 from h2sync.common.errors import PlantError
 from h2sync.wire.messages.running import Ack

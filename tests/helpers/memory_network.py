@@ -314,7 +314,7 @@ def undisturbed(manifest, live=()):
                 samples[name, step] = loop.act()
         for loop in loops.values():
             if loop.pending and loop.absorbed == step - delay:
-                loop.absorb([samples[name, step - delay] for name in loop.pending[0][0].senders])
+                loop.absorb([samples[name, step - delay] for name in loop.pending[0].stage.senders])
     final = {name: loops[name] for name in manifest.latest.agents}
     return (
         {name: loop.plant.state().tolist() for name, loop in final.items()},

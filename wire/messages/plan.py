@@ -12,6 +12,8 @@ from .disturbance import Disturbance
 from .links import LinkModel, MissingRule
 from .topics import check_name
 
+_Steps = Annotated[int, Meta(ge=1, le=2**62)]
+
 
 class Segment(Record, frozen=True, omit_defaults=True):
     """A stretch of the nominal model's motion, from step `first` until the next segment's.
@@ -49,9 +51,6 @@ class Target(Record, frozen=True):
     value: list[Number | None]
 
 
-Steps = Annotated[int, Meta(ge=1, le=2**62)]
-
-
 class Run(Record, frozen=True, omit_defaults=True):
     """What is the same for every agent from the first step to the last.
 
@@ -70,8 +69,8 @@ class Run(Record, frozen=True, omit_defaults=True):
     patience: Positive
     hold_steps: Count
     limit: Positive
-    checkpoint_every: Steps
-    window: Steps
+    checkpoint_every: _Steps
+    window: _Steps
     resend_after: Positive
     report_after: Positive
     A: Matrix

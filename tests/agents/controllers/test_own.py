@@ -111,8 +111,8 @@ def test_only_what_a_class_defines_counts():
             pass
 
     plain, full = (OwnController.from_table({"use": c}, Path())(setup()) for c in (Quiet, Full))
-    assert (plain.default_form, plain._revisable) == (True, False)
-    assert (full.default_form, full._revisable) == (False, True)
+    assert (plain.default_form, plain.revisable) == (True, False)
+    assert (full.default_form, full.revisable) == (False, True)
     plain.close()
     full.close()
 
