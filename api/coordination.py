@@ -15,9 +15,8 @@ from h2sync.common.garbage import fewer_collections
 from h2sync.coordinator import Progress
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.coordinator.state_folder import StateFolder
-from h2sync.design import Design
-from h2sync.plan.compile import check_sendable, make_manifest
-from h2sync.scenario import Scenario, load
+from h2sync.plan.compile import RunPlan, check_sendable
+from h2sync.scenario import load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
 from h2sync.wire.discovery import explain_waiting
@@ -28,7 +27,7 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import in_thread
 
-from .prepare import Source, certified
+from .prepare import Source, planned
 
 Folder = str | os.PathLike[str]
 
@@ -44,15 +43,13 @@ class PreparedRun:
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        design: Design,
-        integrators: Mapping[str, Sequence[float]] | None = None,
+        self, plan: RunPlan, integrators: Mapping[str, Sequence[float]] | None = None
     ) -> None:
+        scenario, design = plan.scenario, plan.design
         self.network = scenario.name
         self.warnings = list(design.warnings)
         self.disk: StateFolder | None = None
-        manifest = make_manifest(scenario, design, secrets.token_hex(8))
+        manifest = plan.manifest(secrets.token_hex(8))
         started = {
             name: replace(manifest.members[name], integrators=list(values))
             for name, values in (integrators or {}).items()
@@ -186,6 +183,6 @@ async def coordinate(
     100
     """
     loaded, address = load(scenario), Broker.from_url(broker)
-    run = PreparedRun(loaded, certified(loaded))
+    run = PreparedRun(planned(loaded))
     with run.kept_in(state):
         return await LocalCoordinator(run, address).serve_others()

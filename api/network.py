@@ -25,7 +25,7 @@ from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.live import LiveRecorder
 from h2sync.monitor.trace import check_trace_fits, memory_size
-from h2sync.plan.compile import step_count
+from h2sync.plan.compile import RunPlan
 from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
@@ -33,13 +33,24 @@ from h2sync.wire.messages.running import Answer, Command
 from h2sync.wire.transport.runner import allow_open_files, run_blocking
 
 from .coordination import Folder, LocalCoordinator, PreparedRun
-from .prepare import Source, certified, own_controllers, own_plants
+from .prepare import Source, own_controllers, own_plants, planned, scenario_of
 from .recording import Out
 from .remote import Remote
 
+_log = logging.getLogger("h2sync")
+_POLL = 0.02
+# Rounded down from measurements, so that only what cannot run is refused. A process that is
+# forked shares the loaded libraries with the others.
+_PROCESS_BYTES = 8e6 if sys.platform == "linux" else 30e6
+_AGENT_BYTES = 60e3
+_SPARE_FILES = 64
+
 
 class LocalAgents:
-    """`plants` and `controllers` hold those of the agents that have their own, for a pool."""
+    """Decides which agents the pool on this machine runs.
+
+    `plants` and `controllers` hold the factories of the agents that have their own.
+    """
 
     def __init__(self, coordinator: Coordinator, scenario: Scenario, broker: Broker) -> None:
         self.plants = own_plants(scenario, broker)
@@ -102,13 +113,6 @@ class LocalAgents:
         pool.supervise([name for name in self.startable() if name not in others])
 
 
-# Rounded down from measurements, so that only what cannot run is refused. A process that is
-# forked shares the loaded libraries with the others.
-_PROCESS_BYTES = 8e6 if sys.platform == "linux" else 30e6
-_AGENT_BYTES = 60e3
-_SPARE_FILES = 64
-
-
 def check_processes(processes: object) -> None:
     """Raise `ScenarioError` unless this is None or a number of processes."""
     if processes is not None and not (isinstance(processes, Integral) and int(processes) >= 1):
@@ -137,10 +141,6 @@ def check_capacity(scenario: Scenario, processes: int | None, *, embedded: bool)
         raise SettingsError(
             f"{holder} has a connection for each of its agents, so {error}, or {cure}"
         ) from None
-
-
-_log = logging.getLogger("h2sync")
-_POLL = 0.02
 
 
 class Network(Remote):
@@ -196,7 +196,7 @@ class Network(Remote):
 
     def __init__(
         self,
-        scenario: Source,
+        scenario: Source | RunPlan,
         *,
         broker: str | Broker | None = None,
         processes: int | None = None,
@@ -207,15 +207,16 @@ class Network(Remote):
         state: Folder | None = None,
         trace: bool = False,
     ) -> None:
-        self.scenario = loaded = load(scenario)
+        self.scenario = loaded = scenario_of(scenario)
         check_processes(processes)
         super().__init__(loaded.name, broker or os.environ.get("H2SYNC_BROKER") or None)
         check_capacity(loaded, processes, embedded=self._given_broker is None)
         self._out = None if out is None else check_recording(out, force)
-        self.design = certified(loaded, design)
+        self._plan = planned(scenario if isinstance(scenario, RunPlan) else loaded, design)
+        self.design = self._plan.design
         if trace:
             sizes = *loaded.plant.B.shape, len(loaded.plant.C1), loaded.plant.E.shape[1]
-            check_trace_fits(step_count(loaded, self.design.step), len(loaded.agents), sizes)
+            check_trace_fits(self._plan.run.steps, len(loaded.agents), sizes)
         self._force = force
         self._processes = processes
         self._hold = hold
@@ -327,7 +328,7 @@ class Network(Remote):
     async def _open(self) -> None:
         scenario, stack = self.scenario, self._stack
         stack.enter_context(fewer_collections(len(scenario.agents)))
-        prepared, watchers = PreparedRun(scenario, self.design), [self._supervise]
+        prepared, watchers = PreparedRun(self._plan), [self._supervise]
         stack.enter_context(prepared.kept_in(self._state))
         nearby = None
         if self._given_broker is None:

@@ -1,4 +1,4 @@
-"""What every kind of run does first: design the gains, and find the agents' own code."""
+"""What every kind of run does first: design the gains, compile the plan, and find the agents' own code."""
 
 import logging
 import os
@@ -14,21 +14,14 @@ from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
+from h2sync.plan.compile import RunPlan, compile_plan
 from h2sync.plan.designing import design_scenario
-from h2sync.plan.motion import plan_motion
 from h2sync.scenario import Scenario, load, notes
 from h2sync.scenario.formats.matrix import matrix
 from h2sync.scenario.tables.plant import linear_table
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
-
-
-def read_own_controller(table: Mapping[str, Any], folder: Path) -> OwnController:
-    """The controller that a table describes, whose gains may be written as in `[plant]`."""
-    if isinstance(use := table.get("use"), str) and use == "static":
-        table = {k: matrix(v, k) if k in STATIC_GAINS else v for k, v in table.items()}
-    return OwnController.from_table(table, folder)
 
 
 _log = logging.getLogger("h2sync")
@@ -88,22 +81,48 @@ def design_quietly(
     progress: Callable[[str, float], None] | None = None,
 ) -> Design:
     """`design`, for a caller that shows the warnings itself."""
+    return plan_quietly(scenario, exact=exact, progress=progress).design
+
+
+def plan_quietly(
+    scenario: Scenario,
+    *,
+    exact: bool | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> RunPlan:
+    """The scenario's own design and plan, which may not be fit to run. It logs no warning."""
     with notes.collecting() as noted:
         fleet, others = _fleet(scenario)
     omitted = [f"the own plants of {listing(others, 'agent')}"] if others else []
     found = design_scenario(scenario, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
-    return found.with_notes(*noted, *plan_motion(scenario, found.step).warnings)
+    return compile_plan(scenario, found.with_notes(*noted))
+
+
+def scenario_of(source: Source | RunPlan) -> Scenario:
+    """`load`, but a plan will do too."""
+    return source.scenario if isinstance(source, RunPlan) else load(source)
+
+
+def planned(source: Source | RunPlan, found: Design | None = None) -> RunPlan:
+    """The plan, if it may run. A design that is given may be another network's, with a warning."""
+    if not isinstance(found, Design | None):
+        raise ScenarioError(f"design= is a {type(found).__name__}: pass what design() returns")
+    if found is not None:
+        scenario = scenario_of(source)
+        plan = compile_plan(scenario, _adopted(scenario, found))
+    elif isinstance(source, RunPlan):
+        plan, found = source, source.design
+    else:
+        plan = plan_quietly(load(source))
+    plan.design.require()
+    # Whoever gave a design or a plan has seen its own warnings.
+    _log_warnings(plan.design, () if found is None else found.warnings)
+    return plan
 
 
 def certified(scenario: Scenario, found: Design | None = None) -> Design:
-    """The design, if it may run. One that is given may be another network's, with a warning."""
-    if not isinstance(found, Design | None):
-        raise ScenarioError(f"design= is a {type(found).__name__}: pass what design() returns")
-    ours = design_quietly(scenario) if found is None else _adopted(scenario, found)
-    ours.require()
-    # Whoever gave the design has seen its own warnings.
-    _log_warnings(ours, () if found is None else found.warnings)
-    return ours
+    """The design, if it may run."""
+    return planned(scenario, found).design
 
 
 def _log_warnings(found: Design, seen: Collection[str] = ()) -> None:
@@ -150,6 +169,13 @@ def read_own_plant(
     if _is_linear(table):
         table = linear_table(table, folder)
     return OwnPlant.from_table(table, folder, broker, Topics(network), outputs=outputs)
+
+
+def read_own_controller(table: Mapping[str, Any], folder: Path) -> OwnController:
+    """The controller that a table describes, whose gains may be written as in `[plant]`."""
+    if isinstance(use := table.get("use"), str) and use == "static":
+        table = {k: matrix(v, k) if k in STATIC_GAINS else v for k, v in table.items()}
+    return OwnController.from_table(table, folder)
 
 
 def _is_linear(table: Mapping[str, Any]) -> bool:
@@ -232,5 +258,4 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             f"design= has a step of {found.step:g} s and a delay of {found.delay}, which run in "
             "place of the scenario's run.step and run.delay"
         )
-    noted += plan_motion(scenario, found.step).warnings
     return found.with_links(scenario.links.loss, scenario.links.missing).with_notes(*noted)

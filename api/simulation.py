@@ -6,56 +6,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from h2sync.common.arrays import Array
+from h2sync.common.errors import ScenarioError
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.writer import SimulationRecorder, cannot_write
 from h2sync.monitor.trace import TraceBuilder
-from h2sync.plan.compile import make_manifest
-from h2sync.scenario import load
+from h2sync.plan.compile import RunPlan
 from h2sync.simulator.own_code import OwnCode
 from h2sync.simulator.signals import Signals
 from h2sync.simulator.simulation import Simulation
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 
-from .prepare import Source, certified
+from .prepare import Source, own_controllers, own_plants, planned
 from .recording import Out
-
-
-class Transcript:
-    """The file is made with the first step, so a run that fails before it leaves none."""
-
-    def __init__(self, path: Path, manifest: Manifest, force: bool) -> None:
-        self._path, self._manifest, self._force = path, manifest, force
-        self._recorder: SimulationRecorder | None = None
-
-    def add(self, signals: Signals, own: OwnCode) -> None:
-        """Take a block of steps."""
-        with self._writing():
-            if self._recorder is None:
-                agents = list(self._manifest.members)
-                self._recorder = SimulationRecorder(
-                    self._path,
-                    self._manifest,
-                    own.plant_names,
-                    force=self._force,
-                    controllers=own.controller_names,
-                    turns={agents[column]: each.tolist() for column, each in own.turns.items()},
-                )
-            self._recorder.add(signals)
-
-    def close(self, outcome: Result | BaseException) -> None:
-        """Finish with the run's result, or with what ended it."""
-        if self._recorder is not None:
-            with self._writing():
-                self._recorder.close(outcome)
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise cannot_write(self._path, error) from None
 
 
 OnStep = Callable[[int, dict[str, Array]], None]
@@ -63,7 +27,7 @@ _SIGNALS = "x", "w", "u", "y", "d"
 
 
 def simulate(
-    scenario: Source,
+    scenario: Source | RunPlan,
     *,
     design: Design | None = None,
     on_step: OnStep | None = None,
@@ -114,22 +78,25 @@ def simulate(
     >>> result.disagreement < 1e-4, result.trace.x.shape
     (True, (2000, 6, 2))
     """
-    loaded = load(scenario)
     path = None if out is None else check_recording(out, force)
-    found, run_id = certified(loaded, design), secrets.token_hex(8)
-    builder = transcript = None
+    plan, run_id = planned(scenario, design), secrets.token_hex(8)
+    if plan.run.steps is None:
+        raise ScenarioError("run.duration is inf, but a simulation must end: give --duration")
+    builder = recorder = None
     if path is not None or trace:
-        manifest = make_manifest(loaded, found, run_id)
+        manifest = plan.manifest(run_id)
         builder = TraceBuilder(manifest) if trace else None
-        transcript = None if path is None else Transcript(path, manifest, force)
+        recorder = None if path is None else _LazyRecorder(path, manifest, force)
 
     observed = trace or path is not None or on_step is not None
     try:
         with ExitStack() as stack:
-            simulation = Simulation(loaded, found, stack, observed=observed)
+            plants, controllers = own_plants(plan.scenario, None), own_controllers(plan.scenario)
+            own = OwnCode(plan, plants, controllers, stack)
+            simulation = Simulation(plan, own, observed=observed)
             for first, signals in simulation.blocks(in_step=on_step is not None):
-                if transcript is not None:
-                    transcript.add(signals, simulation.own)
+                if recorder is not None:
+                    recorder.add(signals, own)
                 if builder is not None:
                     builder.add(signals)
                 if on_step is not None:
@@ -138,12 +105,50 @@ def simulate(
                         on_step(step, dict(zip(_SIGNALS, rows, strict=True)))
             result = simulation.result(run_id)
     except BaseException as error:
-        if transcript is not None:
-            transcript.close(error)
+        if recorder is not None:
+            recorder.close(error)
         raise
-    if transcript is not None:
-        transcript.close(result)
+    if recorder is not None:
+        recorder.close(result)
     if builder is None:
         return result
-    turns = [each.tolist() for each in simulation.own.turns.values()]
+    turns = [each.tolist() for each in own.turns.values()]
     return result.with_trace(builder.finish(turns))
+
+
+class _LazyRecorder:
+    """Makes the file with the first step, so that a run that fails before it leaves none."""
+
+    def __init__(self, path: Path, manifest: Manifest, force: bool) -> None:
+        self._path, self._manifest, self._force = path, manifest, force
+        self._recorder: SimulationRecorder | None = None
+
+    def add(self, signals: Signals, own: OwnCode) -> None:
+        """Take a block of steps."""
+        with self._writing():
+            if self._recorder is None:
+                agents = list(self._manifest.members)
+                self._recorder = SimulationRecorder(
+                    self._path,
+                    self._manifest,
+                    own.plant_names,
+                    force=self._force,
+                    controllers=own.controller_names,
+                    turns={agents[column]: each.tolist() for column, each in own.turns.items()},
+                )
+            self._recorder.add(signals)
+
+    def close(self, outcome: Result | BaseException) -> None:
+        """Finish with the run's result, or with what ended it."""
+        if self._recorder is not None:
+            with self._writing():
+                self._recorder.close(outcome)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise cannot_write(self._path, error) from None
+
+

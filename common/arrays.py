@@ -1,4 +1,4 @@
-"""The type of every signal and matrix."""
+"""The type of every signal and matrix, and a few operations on them."""
 
 from typing import Any
 
@@ -24,3 +24,18 @@ def nearest_turn(values: Array, to: Array, turns: Array) -> Array:
     count = np.rint((to - values) / np.where(turns > 0, turns, np.inf))
     moved: Array = np.where(count != 0, values + count * turns, values)
     return moved
+
+
+# OpenBLAS shares a product of over 10,000 terms among its threads. Waking them, and moving the
+# numbers to their caches and back, takes several times as long as the product.
+_TERMS = 10_000
+
+
+def inner(one: Array, other: Array) -> float:
+    """The sum of the products of all their entries."""
+    if one.size <= _TERMS:
+        return float(np.vdot(one, other))
+    one, other, total = one.ravel(), other.ravel(), 0.0
+    for start in range(0, len(one), _TERMS):
+        total += float(one[start : start + _TERMS].dot(other[start : start + _TERMS]))
+    return total

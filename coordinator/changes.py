@@ -11,14 +11,13 @@ from msgspec.structs import replace
 from h2sync.common.errors import InputError, MessageError, SpecificationError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
-from h2sync.plan.figures import DeadEndError
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Answer, Command
 
 from .drafts import Draft, amend, draft_apply, entry_names
 from .requests import Request, check_steered
 from .roster import describe_shortfall, shortfall
-from .run_state import RunState
+from .run_state import DeadEndError, RunState
 from .scheduling import schedule
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]

@@ -20,7 +20,7 @@ from .adoption import Adoption, CannotAdoptError
 from .changes import Submit
 from .channel import Channel
 from .distribution import LostCheckpointError
-from .ending import Ending
+from .ending import Shutdown
 from .heartbeat import ENDED, TRANSITIONS, BeaconSender, Event, Phase, announced
 from .requests import Request, read_request, request_token
 from .roster import Roster, check_sizes
@@ -108,7 +108,7 @@ class Coordinator(Machine):
         self._serial = 1
         self._gathering = self._begin_gathering(now)
         self._offline_since: float | None = now
-        self._ending: Ending | None = None
+        self._ending: Shutdown | None = None
         self._pace = SurveyPace(len(manifest.members))
         self._progress: tuple[float, Progress] | None = None
         self.subscriptions = self._always = frozenset(
@@ -397,7 +397,7 @@ class Coordinator(Machine):
     def _end(self, cause: RunError | None, now: float) -> None:
         if self._ending is not None:
             return
-        self._ending = Ending(cause, self._roster, self._disk, now)
+        self._ending = Shutdown(cause, self._roster, self._disk, now)
         self.error = self._ending.error
         self._move("finished" if cause is None else "failure", now)
         if (state := self._state) is not None:

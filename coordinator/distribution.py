@@ -4,15 +4,14 @@ from collections import defaultdict, deque
 from itertools import chain, zip_longest
 
 from h2sync.common.errors import RunError
-from h2sync.plan.figures import DeadEndError
-from h2sync.wire.messages import features
+from h2sync.plan import features
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Checkpoint, Member, Plan, Revision
 from h2sync.wire.messages.running import Status
 
 from .channel import Channel
 from .roster import AgentRecord, shortfall
-from .run_state import RunState
+from .run_state import DeadEndError, RunState
 
 _MOST_UNANSWERED = 128
 """Plans on their way. Thousands at once would keep packed agents from their connections."""

@@ -5,27 +5,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from h2sync.common.arrays import Array
+from h2sync.agents.course import Course, reference_segments
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.plan.figures import (
-    DeadEndError,
-    by_outputs,
-    describe_departures,
-    describe_growth,
-    describe_shut,
-    disagreement,
-    following,
-    positions,
-)
+from h2sync.plan.figures import NetworkState, describe_departures, describe_shut
 from h2sync.wire import Result
+from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
 
 from .roster import Roster
-from .run_state import RunState
+from .run_state import DeadEndError, RunState
 from .snapshot import DiskCopy
 
 _TOLERATED = 0.05
+"""The share of samples that may be missed without a caveat."""
 
 
 def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
@@ -72,10 +65,25 @@ def shut_links(state: RunState) -> set[str]:
     }
 
 
-def final_caveats(
-    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
-) -> list[str]:
-    """All caveats of a run that ends with these checkpoints, and this state of its reference."""
+def _network_state(manifest: Manifest, saved: Mapping[str, Checkpoint]) -> NetworkState:
+    """The agents at these checkpoints, and the reference at the latest of their steps."""
+    run, step = manifest.run, max(each.at for each in saved.values())
+    begun = [each for each in manifest.changes if each.revision.step <= step]
+    change, hidden = (begun or manifest.changes[:1])[-1], [math.nan] * len(run.A)
+    course = reference_segments(run, change.revision) if run.course else None
+    return NetworkState(
+        C1=np.array(run.C1),
+        x=np.array([hidden if each.x is None else each.x for each in saved.values()]),
+        y=np.array([each.y for each in saved.values()]),
+        offsets=np.array([e.offset or manifest.members[name].offset for name, e in saved.items()]),
+        turns=[each.turns for each in saved.values() if each.turns is not None],
+        reference=None if course is None else Course(run, course).at(step)[0],
+        leader=list(saved).index(change.leader) if change.leader in saved else None,
+    )
+
+
+def _caveats(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkState) -> list[str]:
+    """All caveats of a run that ends with these checkpoints."""
     steps = max(checkpoint.at for checkpoint in finals.values())
     absent = [name for name in state.manifest.latest.agents if name not in finals]
     return [
@@ -83,7 +91,7 @@ def final_caveats(
         *plants_left_out(state),
         *_many_missed(state, steps, absent),
         # Losing an agent disturbs the others.
-        *([] if absent else _grew_apart(state, finals, reference)),
+        *([] if absent else _grew_apart(state, finals, end)),
     ]
 
 
@@ -101,9 +109,7 @@ def _many_missed(state: RunState, steps: int, absent: list[str]) -> list[str]:
     return [text] if share > _TOLERATED else []
 
 
-def _grew_apart(
-    state: RunState, finals: Mapping[str, Checkpoint], reference: Array | None
-) -> list[str]:
+def _grew_apart(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkState) -> list[str]:
     manifest, run = state.manifest, state.run
     members = [manifest.members[name] for name in finals]
     # An agent that lists no features does not say whether it was disturbed.
@@ -116,12 +122,8 @@ def _grew_apart(
     )
     if pushed or not telling:
         return []
-    ended = positions(manifest, finals)
     began = np.array([np.subtract(member.x0, member.offset) for member in members])
-    seen = np.array(run.C1).T if by_outputs(finals) else np.eye(len(run.A))
-    if reference is not None:
-        began, ended = np.vstack([began, run.course[0].x]), np.vstack([ended, reference @ seen])
-    return describe_growth(began @ seen, ended)
+    return end.describe_growth(began, run.course[0].x if run.course else None)
 
 
 class Completion:
@@ -165,8 +167,9 @@ class Completion:
         steps = {checkpoint.at for checkpoint in live.values()}
         if len(steps) != 1 or (self.disagreement and self.disagreement[0] in steps):
             return
-        if not by_outputs(live) or all(each.measured for each in live.values()):
-            self.disagreement = steps.pop(), disagreement(self._state.manifest, live)
+        network = _network_state(self._state.manifest, live)
+        if not network.by_outputs or all(each.measured for each in live.values()):
+            self.disagreement = steps.pop(), network.disagreement
 
     def _make_result(self, finals: Mapping[str, Checkpoint], absent: list[str]) -> Result:
         state, stopped = self._state, {}
@@ -179,7 +182,7 @@ class Completion:
         # In real time the start was moved back by the steps before a power cut.
         taken = steps - (state.resumed_at or 0) * state.run.lockstep
         elapsed = self._first_final_time - (state.start or 0)
-        reference, tracking_error = following(state.manifest, finals, steps)
+        end = _network_state(state.manifest, finals)
         advice = (text for each in finals.values() for text in each.warnings)
         shut = describe_shut(shut_links(state))
         return Result(
@@ -188,21 +191,24 @@ class Completion:
             x={name: checkpoint.x for name, checkpoint in finals.items()},
             w={name: checkpoint.w for name, checkpoint in finals.items()},
             y={name: checkpoint.y for name, checkpoint in finals.items()},
-            disagreement=disagreement(state.manifest, finals),
+            disagreement=end.disagreement,
             missed=state.misses()[0],
             rounds_per_second=taken / max(elapsed, 1e-9),
             absent=absent,
-            caveats=final_caveats(state, finals, reference),
+            caveats=_caveats(state, finals, end),
             warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *shut, *advice])),
-            reference=None if reference is None else reference.tolist(),
-            tracking_error=tracking_error,
+            reference=None if end.reference is None else end.reference.tolist(),
+            tracking_error=end.tracking_error,
             resumed_at=state.resumed_at,
             stopped=stopped,
         )
 
 
-class Ending:
-    """A run that failed stays on the disk, unless going on from there would fail again."""
+class Shutdown:
+    """Waits for the agents to hear that the run is over.
+
+    A run that failed stays on the disk, unless going on from there would fail again.
+    """
 
     def __init__(
         self, cause: RunError | None, roster: Roster, disk: DiskCopy | None, now: float

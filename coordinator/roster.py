@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from h2sync.common.errors import MessageError
 from h2sync.common.limits import AGENTS_ON_A_BROKER
 from h2sync.common.wording import listing
-from h2sync.wire.messages import features
+from h2sync.plan import features
 from h2sync.wire.messages.plan import Checkpoint, Member, Revision, Run
 from h2sync.wire.messages.running import SILENCE, Status
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from msgspec.structs import replace
 
+from h2sync.common.errors import RunError
 from h2sync.common.errors import MessageError
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member, Revision
@@ -18,6 +19,10 @@ from .roster import Roster
 
 LONGEST_NAP = 1.0
 """The coordinator asks to be woken at least this often."""
+
+
+class DeadEndError(RunError):
+    """The run has failed for good: going on from the disk would lead to the same end."""
 
 
 class AwakeClock:

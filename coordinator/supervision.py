@@ -10,7 +10,7 @@ from h2sync.common.wording import listing
 from h2sync.design import Design, degraded_graph
 from h2sync.plan.compile import common_growth
 from h2sync.plan.designing import design_scenario
-from h2sync.plan.figures import DeadEndError, describe_shut, diverged
+from h2sync.plan.figures import describe_shut, diverged
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.running import Status
@@ -19,7 +19,7 @@ from .changes import ChangeQueue, Submit
 from .drafts import Draft, amend
 from .ending import departures, plants_left_out, shut_links
 from .requests import Request
-from .run_state import RunState
+from .run_state import DeadEndError, RunState
 
 Edge = tuple[str, str, float]
 

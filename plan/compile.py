@@ -1,12 +1,14 @@
-"""From a scenario and its design to the numbers that agents run on."""
+"""From a scenario and its design to the numbers that a run goes by."""
 
 import hashlib
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
+from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, ScenarioError
 from h2sync.common.limits import LAST_STEP
@@ -24,6 +26,79 @@ _STATUSES_PER_SECOND = 500
 _SLOWEST_HEARTBEAT = 10.0
 
 
+@dataclass(frozen=True, eq=False)
+class RunPlan:
+    """All that a run needs, as `compile_plan` makes it. Nobody may change its parts.
+
+    Attributes
+    ----------
+    scenario, design
+        What it was made from. The design's warnings include those about the motion.
+    run : Run
+        The timing, the sampled model, the links and the reference's course. Its id and its
+        fingerprint are empty: only a manifest has them.
+    motion : Motion
+        The steering and the moves, by step.
+    """
+
+    scenario: Scenario
+    design: Design
+    run: Run
+    motion: Motion
+
+    def manifest(self, run_id: str) -> Manifest:
+        """The plan as the coordinator sends it, and as a recording keeps it."""
+        table = self.scenario.to_dict()
+        change = self.change(table, "the scenario")
+        return Manifest(
+            run=replace(self.run, id=run_id, fingerprint=change.revision.fingerprint),
+            scenario=table,
+            members={name: make_member(each) for name, each in self.scenario.agents.items()},
+            changes=[change],
+        )
+
+    def change(self, table: dict[str, Any], reason: str) -> Change:
+        """All that may change during a run, as revision 0 at step 0. `table` is the scenario's."""
+        plant, graph, motion = self.scenario.plant, self.scenario.graph, self.motion
+        revision = Revision(
+            number=0,
+            step=0,
+            action="run",
+            fingerprint=fingerprint(table, self.run.step),
+            F=self.design.F.tolist(),
+            G=self.design.G.tolist(),
+            E=plant.E.tolist(),
+            D1=plant.D1.tolist(),
+            steering=motion.steering,
+            neighbours=[],
+            targets=motion.targets,
+            own_steering=motion.own_steering,
+        )
+        return Change(
+            revision=revision,
+            agents=list(graph.agents),
+            edges=list(graph.edges),
+            reason=reason,
+            certificate=self.design.to_dict(quick=True),
+            directed=graph.directed,
+            leader=graph.leader,
+            pinned=list(graph.pinned),
+            moves=motion.moves,
+        )
+
+
+def compile_plan(scenario: Scenario, design: Design) -> RunPlan:
+    """Plan a run at the design's step and delay. Raises `ScenarioError` for an impossible move."""
+    motion = plan_motion(scenario, design.step)
+    run = _make_run(scenario, design, motion.course)
+    return RunPlan(scenario, design.with_notes(*motion.warnings), run, motion)
+
+
+def make_manifest(scenario: Scenario, design: Design, run_id: str) -> Manifest:
+    """The manifest of a run that has not been changed yet."""
+    return compile_plan(scenario, design).manifest(run_id)
+
+
 def fingerprint(table: dict[str, Any], step: float) -> str:
     """Two digests of a scenario's `to_dict()`: of what `apply` takes from it, and of its timing.
 
@@ -32,15 +107,6 @@ def fingerprint(table: dict[str, Any], step: float) -> str:
     model = {key: value for key, value in table.items() if key not in ("name", "run")}
     texts = (json.dumps(part, sort_keys=True) for part in (model, table["run"] | {"step": step}))
     return "-".join(hashlib.sha256(text.encode()).hexdigest()[:16] for text in texts)
-
-
-def make_manifest(scenario: Scenario, design: Design, run_id: str) -> Manifest:
-    """The manifest of a run that has not been changed yet."""
-    table, motion = scenario.to_dict(), plan_motion(scenario, design.step)
-    run = _make_run(scenario, design, motion.course, run_id, fingerprint(table, design.step))
-    members = {name: make_member(settings) for name, settings in scenario.agents.items()}
-    change = make_change(scenario, design, motion, run.fingerprint, "the scenario")
-    return Manifest(run=run, scenario=table, members=members, changes=[change])
 
 
 def check_sendable(manifest: Manifest) -> None:
@@ -58,36 +124,6 @@ def check_sendable(manifest: Manifest) -> None:
             f"this run has a value that messages cannot carry ({cause}): scale the model, or "
             "shorten run.step"
         ) from None
-
-
-def make_change(
-    scenario: Scenario, design: Design, motion: Motion, digest: str, reason: str
-) -> Change:
-    """A revision with the scenario's graph and the design's gains, as number 0 at step 0."""
-    plant, graph = scenario.plant, scenario.graph
-    F, G, E, D1 = (matrix.tolist() for matrix in (design.F, design.G, plant.E, plant.D1))
-    revision = Revision(
-        *(0, 0, "run", digest),
-        F=F,
-        G=G,
-        E=E,
-        D1=D1,
-        steering=motion.steering,
-        neighbours=[],
-        targets=motion.targets,
-        own_steering=motion.own_steering,
-    )
-    return Change(
-        revision,
-        list(graph.agents),
-        list(graph.edges),
-        reason,
-        design.to_dict(quick=True),
-        directed=graph.directed,
-        leader=graph.leader,
-        pinned=list(graph.pinned),
-        moves=motion.moves,
-    )
 
 
 def make_member(settings: AgentSettings) -> Member:
@@ -115,7 +151,7 @@ def common_growth(growth: float, course: Sequence[Segment]) -> float:
     return 0.0 if held else growth
 
 
-def signal_limit(scenario: Scenario, design: Design, course: Sequence[Segment] = ()) -> float:
+def _signal_limit(scenario: Scenario, design: Design, course: Sequence[Segment]) -> float:
     """The size of y and u at which a run stops. `course` is that of its reference.
 
     Agents with an unstable A grow together. At this size, rounding is still a millionth of
@@ -151,9 +187,7 @@ def step_count(scenario: Scenario, step: float) -> int | None:
     return None if math.isinf(duration) else min(LAST_STEP, max(1, to_steps(duration, step)))
 
 
-def _make_run(
-    scenario: Scenario, design: Design, course: list[Segment], run_id: str, digest: str
-) -> Run:
+def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
     plant, settings, step = scenario.plant, scenario.run, design.step
     agents, links = len(scenario.graph.agents), len(scenario.graph.links)
     # The coordinator gets a steady number of statuses, but a member's patience spans several.
@@ -168,8 +202,8 @@ def _make_run(
         window = 8192
     Phi, S = discretise(plant.A, step)
     return Run(
-        id=run_id,
-        fingerprint=digest,
+        id="",
+        fingerprint="",
         clock="lockstep" if settings.clock == "lockstep" else "realtime",
         step=step,
         delay=design.delay,
@@ -177,7 +211,7 @@ def _make_run(
         seed=settings.seed,
         patience=min(settings.patience, 1e300),
         hold_steps=max(1, to_steps(min(settings.link_timeout, step * LAST_STEP), step)),
-        limit=signal_limit(scenario, design, course),
+        limit=_signal_limit(scenario, design, course),
         checkpoint_every=every,
         window=window + 2 * (design.delay + 1),
         # A round takes longer in a large network, and must not be mistaken for a loss.

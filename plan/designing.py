@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from h2sync.design import Design, TruePlant, design
 from h2sync.scenario.scenario import Scenario
 
-from .motion import link_model
+from .features import uncertified
 
 
 def design_scenario(
@@ -26,13 +26,6 @@ def design_scenario(
     agents, links = scenario.agents, scenario.links
     if own_controllers is None:
         own_controllers = {name for name, each in agents.items() if each.controller is not None}
-    discards = link_model(scenario, 1.0)
-    beyond = {
-        "bursts": discards and discards.burst,
-        "outages": scenario.outages,
-        "max_difference": discards and discards.max_difference,
-        "input limits": any(e.u_min is not None or e.u_max is not None for e in agents.values()),
-    }
     found = design(
         scenario.plant,
         scenario.graph,
@@ -44,7 +37,7 @@ def design_scenario(
         loss=links.loss,
         missing=links.missing,
         fleet=fleet or None,
-        omitted=[*(name for name, present in beyond.items() if present), *omitted],
+        omitted=[*uncertified(scenario), *omitted],
         uncovered=[name for name in agents if name in own_controllers],
     )
     return found.with_notes(*scenario.warnings)

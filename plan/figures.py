@@ -1,104 +1,162 @@
-"""What a run comes to, in figures and in words. `simulate` uses the same."""
+"""What a run comes to, in figures and in words.
 
-from collections.abc import Iterable, Mapping, Sequence
+The simulator, the coordinator, the monitor and `measure` all take their figures from here.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from h2sync.agents.course import Course, reference_segments
-from h2sync.common.arrays import Array, nearest_turn
+from h2sync.common.arrays import Array, inner, nearest_turn
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.plan import Checkpoint
 
-
-def spread(rows: ArrayLike) -> float:
-    """The largest distance of any entry from the mean of the rows, which are the agents."""
-    return float(_from_mean(np.asarray(rows, dtype=float)[None])[0][0])
-
-
-def spread_by_step(values: Array) -> Array:
-    """`spread` at each step, for values by step, agent and entry.
-
-    Agents that are NaN are left out, and a step with fewer than two others gives NaN.
-    """
-    largest, count = _from_mean(values)
-    return np.where(count > 1, largest, np.nan)
-
-
-def _from_mean(values: Array) -> tuple[Array, Array]:
-    count = (~np.isnan(values[:, :, 0])).sum(axis=1)
-    with np.errstate(all="ignore"):
-        mean = np.nansum(values, axis=1) / count[:, None]
-        return np.fmax.reduce(np.abs(values - mean[:, None]), axis=(1, 2)), count
-
-
+_DENSE = 20_000
+"""With no more entries than this, one matrix from all signals to all differences is quickest."""
 _NOMINAL_ONLY = "the certificate covers the nominal model only"
 
 
-class DeadEndError(RunError):
-    """The run has failed for good: going on from the disk would lead to the same end."""
+def disagreement(aligned: ArrayLike) -> Array:
+    """The largest distance of any entry from the agents' mean.
+
+    `aligned` is x − offset or y − C1·offset by agent and entry, perhaps with steps in front.
+    Agents that are NaN are left out, and with none left the figure is NaN.
+    """
+    values = np.asarray(aligned, dtype=float)
+    count = (~np.isnan(values[..., :1])).sum(axis=-2, keepdims=True)
+    with np.errstate(all="ignore"):
+        mean = np.nansum(values, axis=-2, keepdims=True) / count
+        return np.asarray(np.fmax.reduce(np.abs(values - mean), axis=(-2, -1)))
 
 
-def offsets(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
-    """Each agent's place in the formation at its checkpoint, by row."""
-    return np.array(
-        [each.offset or manifest.members[name].offset for name, each in checkpoints.items()]
-    )
+def spread_by_step(aligned: Array) -> Array:
+    """`disagreement` by step, but NaN for a step in which fewer than two agents have data."""
+    known = (~np.isnan(aligned[:, :, 0])).sum(axis=1)
+    return np.where(known > 1, disagreement(aligned), np.nan)
 
 
-def outputs(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
-    """y − C1·offset by row, with angles in the same turn as the first agent's."""
-    measured = np.array([each.y for each in checkpoints.values()])
-    rows: Array = measured - offsets(manifest, checkpoints) @ np.array(manifest.run.C1).T
-    return _near(rows, rows[0], checkpoints)
+def tracking_error(outputs: Array, followed: Array) -> Array:
+    """The largest distance of any entry of y − C1·offset from the leader's or the reference's.
+
+    `outputs` is by agent and entry, and `followed` by entry. Both may have steps in front.
+    """
+    return np.asarray(np.fmax.reduce(np.abs(outputs - followed[..., None, :]), axis=(-2, -1)))
 
 
-def by_outputs(checkpoints: Mapping[str, Checkpoint]) -> bool:
-    """Whether agents compare only by y: some state is not visible, or some output is an angle."""
-    return any(each.x is None or each.turns is not None for each in checkpoints.values())
+class RunCost:
+    """h Σ_steps Σ_pairs a_ij |z_i − z_j|², with z = C2 (x − offset) + D2 u.
+
+    `pairs` holds the columns of two of the `nodes`, and their weight. A reference is a node too.
+    """
+
+    def __init__(
+        self, C2: Array, D2: Array, nodes: int, pairs: Sequence[tuple[int, int, float]], step: float
+    ) -> None:
+        self._h, self._output = step, np.vstack([C2.T, D2.T])
+        self._ones = np.array([pair[0] for pair in pairs], dtype=np.intp)
+        self._others = np.array([pair[1] for pair in pairs], dtype=np.intp)
+        weights = np.array([pair[2] for pair in pairs])
+        self._weights = None if (weights == 1).all() else np.outer(weights, np.ones(len(C2)))
+        self._dense = None
+        if nodes * max(1, len(pairs)) * (C2.size + D2.size) <= _DENSE:
+            unit = np.eye(nodes)
+            incidence = (unit[self._ones] - unit[self._others]).T * np.sqrt(weights)
+            self._dense = np.kron(incidence, C2.T), np.kron(incidence, D2.T)
+
+    def of(self, aligned: Array, u: Array) -> float:
+        """The cost of some steps, for x − offset and u by step, node and entry.
+
+        It is NaN if a node of some pair is. One that is in no pair may be NaN.
+        """
+        if self._dense is not None:
+            apart = aligned.reshape(len(u), len(self._dense[0])) @ self._dense[0]
+            apart += u.reshape(len(u), len(self._dense[1])) @ self._dense[1]
+            if (total := inner(apart, apart)) == total:
+                return self._h * total
+        total = 0.0
+        for signals in np.concatenate([aligned.transpose(0, 2, 1), u.transpose(0, 2, 1)], axis=1):
+            # With a row for each node, picking a node moves all of its numbers at once.
+            z = signals.T.dot(self._output)
+            apart = z.take(self._ones, axis=0)
+            apart -= z.take(self._others, axis=0)
+            total += inner(apart, apart if self._weights is None else apart * self._weights)
+        return self._h * total
 
 
-def _near(rows: Array, to: Array, checkpoints: Mapping[str, Checkpoint]) -> Array:
-    turns = [each.turns for each in checkpoints.values() if each.turns is not None]
-    return nearest_turn(rows, to, np.max(turns, axis=0)) if turns else rows
+@dataclass(frozen=True, eq=False)
+class NetworkState:
+    """All agents at one step, with a row for each. x is NaN where a plant does not show it.
 
+    Agents are compared by x − offset, or by y − C1·offset if a state is hidden or an output is an
+    angle. `turns` has, for each plant with such outputs, a whole turn for those and 0 for the
+    others. `reference` is the reference's x, and `leader` the leader's row.
+    """
 
-def positions(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> Array:
-    """x − offset by row, or else y − C1·offset."""
-    if by_outputs(checkpoints):
-        return outputs(manifest, checkpoints)
-    states = np.array([each.x for each in checkpoints.values()])
-    found: Array = states - offsets(manifest, checkpoints)
-    return found
+    C1: Array
+    x: Array
+    y: Array
+    offsets: Array
+    turns: Sequence[ArrayLike] = ()
+    reference: Array | None = None
+    leader: int | None = None
 
+    @property
+    def by_outputs(self) -> bool:
+        """Whether the agents are compared by y."""
+        return len(self.turns) > 0 or bool(np.isnan(self.x[:, 0]).any())
 
-def disagreement(manifest: Manifest, checkpoints: Mapping[str, Checkpoint]) -> float:
-    """The largest distance of any entry of the agents' `positions` from their mean."""
-    return spread(positions(manifest, checkpoints))
+    @property
+    def disagreement(self) -> float:
+        """The largest distance of any entry from the agents' mean."""
+        return float(disagreement(self._aligned))
 
+    @property
+    def tracking_error(self) -> float | None:
+        """The largest distance of any output from the leader's or the reference's, if any."""
+        if self.reference is not None:
+            followed = self.C1 @ self.reference
+        elif self.leader is not None:
+            followed = self._outputs[self.leader]
+        else:
+            return None
+        return float(tracking_error(self._near(self._outputs, followed), followed))
 
-def tracking_error(rows: ArrayLike, followed: ArrayLike) -> float:
-    """The largest distance of any entry of y − C1·offset from the leader's or the reference's."""
-    return float(np.abs(np.subtract(rows, followed)).max())
+    def describe_growth(self, began: Array, reference_began: ArrayLike | None) -> list[str]:
+        """A sentence on an undisturbed run that ends further apart than it began, if it does.
 
+        `began` has a row of x0 − offset for each agent.
+        """
+        seen, ended = self.C1.T if self.by_outputs else np.eye(began.shape[1]), self._aligned
+        if self.reference is not None and reference_began is not None:
+            began = np.vstack([began, reference_began])
+            ended = np.vstack([ended, self.reference @ seen])
+        began = began @ seen
+        first, last = float(disagreement(began)), float(disagreement(ended))
+        # Agents that begin together give no scale, yet offsets and moves leave rounding behind.
+        rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max(), first < 1e-12))
+        text = (
+            f"nothing disturbed the agents, yet they end further apart ({last:.3g}) than they "
+            f"began ({first:.3g}): they may not synchronise, or may need a longer run.duration"
+        )
+        return [text] if last > first + rounding else []
 
-def following(
-    manifest: Manifest, finals: Mapping[str, Checkpoint], steps: int
-) -> tuple[Array | None, float | None]:
-    """The reference's final state, and the tracking error. Each is None where there is none."""
-    run, rows, reference = manifest.run, outputs(manifest, finals), None
-    changes = [each for each in manifest.changes if each.revision.step <= steps]
-    last = (changes or manifest.changes[:1])[-1]
-    if run.course:
-        reference = Course(run, reference_segments(run, last.revision)).at(steps)[0]
-        followed = np.array(run.C1) @ reference
-    elif last.leader is not None and last.leader in finals:
-        followed = rows[list(finals).index(last.leader)]
-    else:
-        return None, None
-    return reference, tracking_error(_near(rows, followed, finals), followed)
+    @cached_property
+    def _outputs(self) -> Array:
+        """y − C1·offset, with angles in the same turn as the first agent's."""
+        rows = self.y - self.offsets @ self.C1.T
+        return self._near(rows, rows[0])
+
+    @property
+    def _aligned(self) -> Array:
+        return self._outputs if self.by_outputs else self.x - self.offsets
+
+    def _near(self, rows: Array, to: Array) -> Array:
+        if not len(self.turns):
+            return rows
+        return nearest_turn(rows, to, np.array(self.turns).max(axis=0))
 
 
 def describe_departures(
@@ -125,21 +183,6 @@ def describe_shut(links: Iterable[str]) -> list[str]:
         "than run.link_timeout: raise it, unless the sender is at fault"
     )
     return [text] if names else []
-
-
-def describe_growth(began: ArrayLike, ended: ArrayLike) -> list[str]:
-    """A sentence on an undisturbed run that ends further apart than it began, if it does.
-
-    Each has a row of x − offset or y − C1·offset per agent, and one for a reference.
-    """
-    first, last = spread(began), spread(ended)
-    # Agents that begin together give no scale, yet offsets and moves leave rounding behind.
-    rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max(), first < 1e-12))
-    text = (
-        f"nothing disturbed the agents, yet they end further apart ({last:.3g}) than they began "
-        f"({first:.3g}): they may not synchronise, or may need a longer run.duration"
-    )
-    return [text] if last > first + rounding else []
 
 
 def diverged(agent: str, reason: str, growth: float, departed: bool) -> RunError:

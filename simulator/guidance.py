@@ -14,7 +14,7 @@ from h2sync.wire.messages.links import REFERENCE
 from .signals import Drive
 
 
-class Goal(NamedTuple):
+class Setpoints(NamedTuple):
     """Where the agents should be in a block of steps. None stands for zero, or for no reference.
 
     `offsets` has a single step if they stay as they are. The reference's signals are by step.
@@ -41,8 +41,8 @@ class Guidance:
             self._course = SegmentTable(model, motion.course) if motion.course else None
             self._moves = _Moves(model, motion, self._columns) if motion.moves else None
 
-    def block(self, first: int, count: int) -> tuple[Drive, Goal]:
-        """The drive without d, and the goal, for `count` steps from `first`."""
+    def block(self, first: int, count: int) -> tuple[Drive, Setpoints]:
+        """The drive without d, and the setpoints, for `count` steps from `first`."""
         steps, inputs = np.arange(first, first + count), self._plant.B.shape[1]
         schedules = dict(self._motion.own_steering)
         shared = own = feedforward = shift = reference = x = u = None
@@ -68,7 +68,7 @@ class Guidance:
             shift = self._plant.C1 @ offsets
             shift = np.broadcast_to(shift, (count, *shift.shape[1:]))
         shared = None if shared is None else shared[:, :, None]
-        return Drive(None, shared, own, feedforward, shift, reference), Goal(offsets, x, u)
+        return Drive(None, shared, own, feedforward, shift, reference), Setpoints(offsets, x, u)
 
 
 class _Moves:

@@ -20,7 +20,7 @@ LARGEST = 320
 """With more states than this, single steps are quicker than dense matrices."""
 
 
-class Strides:
+class LiftedSystem:
     """The loop as z⁺ = [drive, z] A + corrections U, for drives of the same form as `drive`.
 
     Vectors are rows. A link's correction is what it uses less its true difference, so there are

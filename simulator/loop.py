@@ -9,7 +9,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError
 from h2sync.design import Design, Plant
 
-from .lifted_system import LARGEST, Strides
+from .lifted_system import LARGEST, LiftedSystem
 from .links import Reception
 from .protocol import Departures, Protocol, TooLargeError
 from .signals import Block, Drive, Step
@@ -39,7 +39,7 @@ class Loop:
         self._linear = None
         if not own_code and max(self.protocol.size, links) <= LARGEST:
             self._linear = Protocol(plant, design, wiring, rule, Departures())
-        self._strides: dict[tuple[bool, ...], Strides] = {}
+        self._strides: dict[tuple[bool, ...], LiftedSystem] = {}
         self._calm = True
         # Where no agent runs the H2 controller, its gains may be anything.
         own = departures.controllers
@@ -72,7 +72,7 @@ class Loop:
         links = None if reception is None or lost is None else (lost, reception.foresee(lost))
         with np.errstate(all="ignore"):
             if form not in self._strides:
-                self._strides[form] = Strides(self._linear, drive, links is not None, self._base)
+                self._strides[form] = LiftedSystem(self._linear, drive, links is not None, self._base)
             strides = self._strides[form]
             rows, state = strides.run(self.protocol.state(), drive, count, links)
             if not (strides.bound(rows) < self._departures.largest and np.isfinite(state).all()):

@@ -7,14 +7,12 @@ from contextlib import ExitStack
 import numpy as np
 
 from h2sync.agents import LocalPlant, PlantSetup
-from h2sync.agents.controllers.base import Controller, ControllerSetup
+from h2sync.agents.controllers.base import Controller, ControllerFactory, ControllerSetup
 from h2sync.agents.plants.angles import turns_of
-from h2sync.agents.plants.base import advice_of
-from h2sync.api.prepare import own_controllers, own_plants
+from h2sync.agents.plants.base import PlantFactory, advice_of
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import ControllerError, RunError
-from h2sync.design import Design, discretise
-from h2sync.scenario import Scenario
+from h2sync.plan.compile import RunPlan
 from h2sync.wire.messages.links import REFERENCE
 
 from .wiring import Flags, Wiring
@@ -127,8 +125,14 @@ class OwnControllers:
 class OwnCode:
     """`plants` and `controllers` are by column, and close with `stack`. Their names are by id."""
 
-    def __init__(self, scenario: Scenario, design: Design, timeout: int, stack: ExitStack) -> None:
-        make_plants, make_controllers = own_plants(scenario, None), own_controllers(scenario)
+    def __init__(
+        self,
+        plan: RunPlan,
+        make_plants: Mapping[str, PlantFactory],
+        make_controllers: Mapping[str, ControllerFactory],
+        stack: ExitStack,
+    ) -> None:
+        scenario = plan.scenario
         self.plant_names = {agent: str(make) for agent, make in make_plants.items()}
         self.controller_names = {agent: str(make) for agent, make in make_controllers.items()}
         self.plants: dict[int, LocalPlant] = {}
@@ -137,11 +141,11 @@ class OwnCode:
         """A whole turn for each output that is an angle, where samples begin with y."""
         model = scenario.plant
         self._outputs = len(model.C1), len(scenario.agents)
-        setups = _controller_setups(scenario, design, timeout) if make_controllers else {}
+        setups = _controller_setups(plan) if make_controllers else {}
         for column, agent in enumerate(scenario.agents if make_plants or make_controllers else ()):
             if agent in make_plants:
                 matrices = scenario.agents[agent].x0, model.A, model.B, model.C1, model.E, model.D1
-                setup = PlantSetup(agent, design.step, True, *map(np.array, matrices))
+                setup = PlantSetup(agent, plan.run.step, True, *map(np.array, matrices))
                 self.plants[column] = make_plants[agent](setup)
                 stack.callback(self.plants[column].close)
             if agent in make_controllers:
@@ -168,15 +172,13 @@ class OwnCode:
         return [text for plant in self.plants.values() for text in advice_of(plant).warnings]
 
 
-def _controller_setups(
-    scenario: Scenario, design: Design, timeout: int
-) -> dict[str, ControllerSetup]:
-    graph, model = scenario.graph, scenario.plant
+def _controller_setups(plan: RunPlan) -> dict[str, ControllerSetup]:
+    graph, design, run = plan.scenario.graph, plan.design, plan.run
     heard: dict[str, dict[str, float]] = {node: {} for node in graph.nodes}
     listeners: dict[str, dict[str, float]] = {node: {} for node in graph.nodes}
     for sender, receiver, weight in graph.node_links:
         heard[receiver][sender] = listeners[sender][receiver] = weight
-    matrices = model.A, model.B, model.C1, design.F, design.G, *discretise(model.A, design.step)
+    matrices = run.A, run.B, run.C1, design.F, design.G, run.Phi, run.S
     A, B, C1, F, G, Phi, S = map(np.array, matrices)
     return {
         agent: ControllerSetup(
@@ -184,7 +186,7 @@ def _controller_setups(
             *(A, B, C1, F, G, Phi, S),
             integral=design.integral,
             missing=design.missing,
-            timeout_steps=timeout,
+            timeout_steps=run.hold_steps,
         )
         for agent in graph.agents
     }

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from h2sync.agents import LocalPlant
-from h2sync.common.arrays import Array, nearest_turn
+from h2sync.common.arrays import Array, inner, nearest_turn
 from h2sync.design import Design, Plant, discretise
 
 from .own_code import OwnControllers
-from .signals import Drive, Step, inner
+from .signals import Drive, Step
 from .wiring import Flags, Wiring
 
 

@@ -5,23 +5,17 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.common.errors import ControllerError, PlantError, RunError, ScenarioError
-from h2sync.common.limits import LAST_STEP
-from h2sync.design import Design
-from h2sync.plan.compile import common_growth, signal_limit, step_count
-from h2sync.plan.figures import describe_departures, describe_shut, diverged
-from h2sync.plan.motion import link_model, plan_motion
+from h2sync.common.errors import ControllerError, PlantError, RunError
+from h2sync.plan.compile import RunPlan, common_growth
+from h2sync.plan.figures import NetworkState, RunCost, describe_departures, describe_shut, diverged
 from h2sync.scenario import Scenario
 from h2sync.wire import Result
-from h2sync.wire.messages.disturbance import to_steps
 
 from .disturbances import Disturbances
-from .ending import Ending, Energy
 from .guidance import Guidance
 from .links import Losses, Reception
 from .loop import Loop
@@ -37,41 +31,38 @@ _CACHED = 100_000
 
 
 class Simulation:
-    """Go through `blocks`, and then ask for the `result`.
+    """Go through `blocks`, and then ask for the `result`. The plan must have an end.
 
-    Own plants and controllers are made at once, and closed with `stack`. Unless the run is
-    `observed`, only the signals that its cost needs are worked out, and `blocks` yields none.
+    Unless the run is `observed`, only the signals that its cost needs are worked out, and `blocks`
+    yields none.
     """
 
-    def __init__(
-        self, scenario: Scenario, design: Design, stack: ExitStack, *, observed: bool
-    ) -> None:
-        steps = step_count(scenario, design.step)
-        if steps is None:
-            raise ScenarioError("run.duration is inf, but a simulation must end: give --duration")
-        self._scenario, self._design, self._steps = scenario, design, steps
-        self._observed, h = observed, design.step
-        self._motion = motion = plan_motion(scenario, h)
-        self._guidance = Guidance(scenario, motion, h)
-        self._disturbances = Disturbances(scenario, h)
-        timeout = max(1, to_steps(min(scenario.run.link_timeout, h * LAST_STEP), h))
-        self.own = own = OwnCode(scenario, design, timeout, stack)
+    def __init__(self, plan: RunPlan, own: OwnCode, *, observed: bool) -> None:
+        scenario, design, run, motion = plan.scenario, plan.design, plan.run, plan.motion
+        assert run.steps is not None
+        self._scenario, self._design, self._steps = scenario, design, run.steps
+        self._observed, self._own, self._motion = observed, own, motion
+        self._guidance = Guidance(scenario, motion, run.step)
+        self._disturbances = Disturbances(scenario, run.step)
         self._wiring = wiring = Wiring(scenario.graph, own.controllers)
-        self._energy = Energy(scenario.plant, wiring, h)
+        nodes = {name: column for column, name in enumerate(scenario.graph.nodes)}
+        pairs = [(nodes[one], nodes[other], weight) for one, other, weight in scenario.graph.pairs]
+        self._cost = RunCost(scenario.plant.C2, scenario.plant.D2, len(nodes), pairs, run.step)
+        self._total = 0.0
 
         self._losses = self._reception = None
-        if (links := link_model(scenario, h)) is not None:
+        if (links := run.links) is not None:
             largest = None
             if links.max_difference is not None:
                 screened = [own.begins_with_y(column) for column in wiring.receivers.tolist()]
                 largest = np.where(screened, np.array(links.max_difference)[:, None], np.inf)
             self._losses = Losses(links, wiring, scenario.run.seed)
-            self._reception = Reception(len(wiring.senders), design.missing, timeout, largest)
+            self._reception = Reception(len(wiring.senders), run.missing, run.hold_steps, largest)
 
         self._controllers, turns = None, own.turns_by_column()
         if own.controllers:
             self._controllers = OwnControllers(own.controllers, wiring, design.delay, turns)
-        self._limit = signal_limit(scenario, design, motion.course)
+        self._limit = run.limit
         departures = Departures(
             _limits(scenario), self._limit, own.plants, self._controllers, turns
         )
@@ -88,7 +79,7 @@ class Simulation:
 
         With `in_step`, own code never runs ahead of the steps that can be yielded.
         """
-        singly = in_step and (self.own.plants or self.own.controllers)
+        singly = in_step and (self._own.plants or self._own.controllers)
         length = 1 if singly else _block_length(self._scenario)
         waiting: deque[Block] = deque()
         failure = None
@@ -107,8 +98,8 @@ class Simulation:
 
     def result(self, run_id: str) -> Result:
         """How the run has ended."""
-        elapsed, cost = time.perf_counter() - self._began, self._energy.total
-        names, protocol, own = self._wiring.names, self._loop.protocol, self.own
+        elapsed, cost = time.perf_counter() - self._began, self._total
+        names, protocol, own = self._wiring.names, self._loop.protocol, self._own
         try:
             y = protocol.measure(None).T
             shown = {} if self._controllers is None else self._controllers.states()
@@ -118,8 +109,16 @@ class Simulation:
         for column, state in shown.items():
             w[column] = state.tolist()
         hidden = np.isnan(x[:, 0]).tolist()
-        goal = self._guidance.block(self._steps, 1)[1]
-        ending = Ending(self._scenario, x, y, goal, list(own.turns.values()))
+        setpoints = self._guidance.block(self._steps, 1)[1]
+        end = NetworkState(
+            C1=self._scenario.plant.C1,
+            x=x,
+            y=y,
+            offsets=np.zeros_like(x) if setpoints.offsets is None else setpoints.offsets[0].T,
+            turns=list(own.turns.values()),
+            reference=None if setpoints.reference_x is None else setpoints.reference_x[0],
+            leader=self._wiring.leader,
+        )
         limited = [names[column] for column in np.flatnonzero(protocol.limited)]
         departures = describe_departures(list(own.plant_names), limited, list(own.controller_names))
         warnings = *self._design.warnings, *self._shut_links(), *own.warnings()
@@ -129,18 +128,18 @@ class Simulation:
             x={n: None if h else row for n, row, h in zip(names, x.tolist(), hidden, strict=True)},
             w=dict(zip(names, w, strict=True)),
             y=dict(zip(names, y.tolist(), strict=True)),
-            disagreement=ending.disagreement(),
+            disagreement=end.disagreement,
             missed=0 if self._reception is None else self._reception.missed,
             rounds_per_second=self._steps / elapsed,
-            caveats=[*departures, *ending.caveats(self._x0 - self._guidance.offsets[0].T)],
+            caveats=[*departures, *self._grew_apart(end)],
             warnings=list(dict.fromkeys(warnings)),
-            reference=None if ending.reference is None else ending.reference.tolist(),
-            tracking_error=ending.tracking_error(),
+            reference=None if end.reference is None else end.reference.tolist(),
+            tracking_error=end.tracking_error,
             run_cost=cost if math.isfinite(cost) and not own.turns else None,
         )
 
     def _advance(self, first: int, count: int, waiting: deque[Block]) -> None:
-        drive, goal = self._guidance.block(first, count)
+        drive, setpoints = self._guidance.block(first, count)
         drive = drive._replace(d=self._disturbances.block(first, count))
         lost = None if self._losses is None else self._losses.block(first, count)
         block, fault = self._loop.advance(first, count, drive, lost)
@@ -152,12 +151,25 @@ class Simulation:
             raise self._diverged(fault.column, first + block.count)
         if fault is not None:
             raise fault
-        self._energy.add(block.signals["x"], block.signals["u"], goal)
+        x, u = block.signals["x"], block.signals["u"]
+        if setpoints.offsets is not None:
+            x = x - setpoints.offsets
+        if setpoints.reference_x is not None and setpoints.reference_u is not None:
+            x = np.concatenate([x, setpoints.reference_x[:, :, None]], axis=2)
+            u = np.concatenate([u, setpoints.reference_u[:, :, None]], axis=2)
+        self._total += self._cost.of(x.transpose(0, 2, 1), u.transpose(0, 2, 1))
+
+    def _grew_apart(self, end: NetworkState) -> list[str]:
+        scenario, agents = self._scenario, self._scenario.agents.values()
+        if any(each.disturbances for each in agents) or any(e.agent for e in scenario.steering):
+            return []
+        began = self._x0 - self._guidance.offsets[0].T
+        return end.describe_growth(began, scenario.reference and scenario.reference.x0)
 
     def _diverged(self, column: int, step: int) -> RunError:
         growth = common_growth(self._design.growth, self._motion.course)
         lossy = self._reception is not None and self._reception.missed > 0 and growth <= 0
-        other = self.own.plants or self.own.controllers or self._loop.protocol.limited.any()
+        other = self._own.plants or self._own.controllers or self._loop.protocol.limited.any()
         reason = f"y or u passed {self._limit:.3g} at step {step}"
         return diverged(self._wiring.names[column], reason, growth, lossy or bool(other))
 
