@@ -1,4 +1,9 @@
-"""The Python entry points: design, simulate, run, and act on a live network."""
+"""The Python entry points: design, simulate, run, and act on a live network.
+
+Each reads and checks its input, has `prepare` design the gains and compile the plan, and hands that
+on: `simulation` and `sweeps` to the simulator, and `coordination`, `network` and `measurement` to a
+coordinator. `serving` runs agents, and `remote` is an operator's connection to a live network.
+"""
 
 from h2sync.agents import Controller, ControllerSetup, LocalPlant, PlantSetup
 from h2sync.common.errors import (

@@ -90,7 +90,7 @@ class LocalCoordinator:
         health_file: Path | None = None,
     ) -> None:
         self.machine = Coordinator(
-            *(run.manifest, Topics(run.network), secrets.token_hex(8), in_thread, monotonic()),
+            run.manifest, Topics(run.network), secrets.token_hex(8), in_thread, monotonic(),
             hold=hold,
             disk=run.disk,
             warnings=run.warnings,
@@ -124,9 +124,9 @@ class LocalCoordinator:
     async def serve_others(self) -> Result:
         """`serve`, for agents that others start, perhaps under another network's name."""
         machine, connection = self.machine, self._connection
-        lookout = asyncio.create_task(
+        explaining = asyncio.create_task(
             explain_waiting(
-                *(self._broker, self._network, None),
+                self._broker, self._network, None,
                 lambda: machine.phase == "gathering",
                 lambda: connection.online,
             )
@@ -135,8 +135,8 @@ class LocalCoordinator:
             with fewer_collections(len(machine.manifest.members)):
                 return await self.serve()
         finally:
-            lookout.cancel()
-            await asyncio.wait([lookout])
+            explaining.cancel()
+            await asyncio.wait([explaining])
 
 
 async def coordinate(

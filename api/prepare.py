@@ -1,4 +1,4 @@
-"""What every kind of run does first: design the gains, compile the plan, and find the agents' own code."""
+"""What every kind of run does first: design, compile the plan, and find the agents' own code."""
 
 import logging
 import os
@@ -22,7 +22,6 @@ from h2sync.scenario.tables.plant import linear_table
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
-
 
 _log = logging.getLogger("h2sync")
 

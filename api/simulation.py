@@ -21,7 +21,6 @@ from h2sync.wire.messages.manifest import Manifest
 from .prepare import Source, own_controllers, own_plants, planned
 from .recording import Out
 
-
 OnStep = Callable[[int, dict[str, Array]], None]
 _SIGNALS = "x", "w", "u", "y", "d"
 
@@ -150,5 +149,3 @@ class _LazyRecorder:
             yield
         except OSError as error:
             raise cannot_write(self._path, error) from None
-
-

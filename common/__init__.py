@@ -1,1 +1,4 @@
-"""What every other package shares. It imports none of them, and nothing here is public."""
+"""What every other package shares: errors, limits, checks of values, arrays and wording.
+
+It imports none of those packages, and nothing here is public.
+"""

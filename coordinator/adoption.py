@@ -18,22 +18,25 @@ from .run_state import RunState
 from .scheduling import move_end, move_to
 from .snapshot import Snapshot
 
+# The heartbeats for which a new coordinator of a realtime run waits for silent agents.
+_GRACE = 1.2
+
 
 class CannotAdoptError(RunError):
     """This coordinator lacks what it needs. The run itself may be fine."""
 
 
-def model(fingerprint: str) -> str:
+def _model_digest(fingerprint: str) -> str:
     """The half of a fingerprint that `apply` may change."""
     return fingerprint.partition("-")[0]
 
 
-def timing(fingerprint: str) -> str:
+def _timing_digest(fingerprint: str) -> str:
     """The half of a fingerprint that holds for the whole run."""
     return fingerprint.partition("-")[2]
 
 
-def complete(
+def _with_newest_revision(
     base: Manifest, own: Manifest, statuses: list[Status], saved: Mapping[str, Checkpoint]
 ) -> Manifest:
     """`base` with the newest revision in any checkpoint, whose graph one of the two must have.
@@ -45,7 +48,7 @@ def complete(
     newest = max(revisions, key=lambda revision: revision.number, default=None)
     origins = [status.fingerprints[0] for status in statuses if status.fingerprints]
     origin = next(iter(origins), base.run.fingerprint)
-    if timing(origin) != timing(base.run.fingerprint):
+    if _timing_digest(origin) != _timing_digest(base.run.fingerprint):
         raise CannotAdoptError(
             "the running network has this scenario, but with the [run] table and the step of "
             "the one that it began with, and the broker has lost those: give them in this "
@@ -55,7 +58,7 @@ def complete(
     if newest is None or newest.number <= base.latest.revision.number:
         return base
     for source in (base, own):
-        if model(source.latest.revision.fingerprint) == model(newest.fingerprint):
+        if _model_digest(source.latest.revision.fingerprint) == _model_digest(newest.fingerprint):
             like = source.latest
             same = (like.revision.F, like.revision.G) == (newest.F, newest.G)
             change = replace(
@@ -110,7 +113,7 @@ def _with_moves(
     offsets = {
         name: scenario["agents"][name].get("offset") or [0.0] * len(run.A)
         for name, revision in held.items()
-        if model(revision.fingerprint) != model(newest.fingerprint) and name not in scheduled
+        if _model_digest(revision.fingerprint) != _model_digest(newest.fingerprint) and name not in scheduled
     }
     end = newest.settled if newest.settled > newest.step else move_end(run, newest.step, None)
     origins = {name: members[name].offset for name in offsets}
@@ -119,16 +122,12 @@ def _with_moves(
     return change
 
 
-# Agents in real time do not wait for each other, so neither does their new coordinator, for long.
-_GRACE = 1.2
-
-
 def is_scenario(own: Manifest, first: str, latest: str) -> bool:
     """Whether a run with these two fingerprints began with our scenario, or was changed to it.
 
     `apply` leaves the timing as it is, so that of an applied scenario does not count.
     """
-    applied = latest != first and model(latest) == model(own.run.fingerprint)
+    applied = latest != first and _model_digest(latest) == _model_digest(own.run.fingerprint)
     return applied or own.run.fingerprint == first
 
 
@@ -171,7 +170,7 @@ class Adoption:
         statuses = [status for status, _ in self._running(now)]
         saved = {n: each for n in roster.records if (each := roster[n].saved(self.run_id))}
         try:
-            manifest = complete(self._base(retained), self._own, statuses, saved)
+            manifest = _with_newest_revision(self._base(retained), self._own, statuses, saved)
         except CannotAdoptError:
             # The retained manifest may still be on its way.
             if waited < roster.silence:
@@ -213,7 +212,7 @@ class Adoption:
                 if state.saved(name) is None and not state.roster[name].fresh:
                     state.roster[name].take_checkpoint(checkpoint, retained=True)
         state.say("info", f"adopted the running network at step {state.step(now)}", now)
-        if timing(run.fingerprint) != timing(self._own.run.fingerprint):
+        if _timing_digest(run.fingerprint) != _timing_digest(self._own.run.fingerprint):
             kept = f"{run.clock}, step {run.step:g} s, delay {run.delay}"
             state.say("warning", f"it keeps its own [run] settings: {kept}", now)
 

@@ -1,4 +1,4 @@
-"""The coordinator's way out: what it publishes, under which name."""
+"""Publishing the coordinator's messages."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from h2sync.wire.transport.base import Outgoing
 
 @dataclass(frozen=True)
 class Channel:
-    """`instance` tells this coordinator from any other."""
+    """Puts messages into the `outbox`. `instance` is this coordinator process's random id."""
 
     topics: Topics
     instance: str

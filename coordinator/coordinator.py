@@ -1,7 +1,6 @@
-"""The coordinator as a state machine. It is never in the path of a step.
+"""The coordinator as a state machine: it routes messages, and moves between its phases.
 
-`phases.TRANSITIONS` has its phases. This module routes messages and moves between them; the work
-of each is in `gathering`, `adoption`, `starting`, `active_run` and `ending`.
+The work of each phase is in `start`, `adoption`, `active_run` and `ending`.
 """
 
 import math
@@ -28,9 +27,11 @@ from .run_state import LONGEST_NAP, AwakeClock, Progress, RunState
 from .snapshot import Disk, DiskCopy
 from .start import Gathering, WaitingLog
 
+_REQUESTS = ("command", "steer", "goto")
+
 
 class SurveyPace:
-    """A survey looks at every agent, so surveys are spaced by the network's size.
+    """When the next survey is due. A survey looks at every agent, so a large network gets fewer.
 
     That keeps their share of the time constant, and the ticks between them cost nothing per agent.
     A phase need not wait that long to end: once every agent that held it up has spoken again, the
@@ -64,9 +65,6 @@ class SurveyPace:
         if not self._awaited:
             self.due = min(self.due, self._surveyed_at + self._shortest)
         return not self._awaited
-
-
-_REQUESTS = ("command", "steer", "goto")
 
 
 class Coordinator(Machine):

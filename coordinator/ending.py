@@ -1,4 +1,5 @@
-"""Deciding that a run is over, and making its result."""
+"""Ending a run: deciding that it is over, making its result and caveats, and telling the agents.
+"""
 
 import math
 from collections.abc import Mapping

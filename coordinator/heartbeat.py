@@ -1,4 +1,7 @@
-"""When the coordinator's heartbeat is due, and who stays if there are two coordinators."""
+"""The coordinator's phases, and the heartbeat (beacon) that announces them.
+
+If two coordinators hear each other's beacons, one of them leaves.
+"""
 
 from typing import Literal
 

@@ -1,4 +1,4 @@
-"""What the coordinator knows of each agent."""
+"""What the coordinator knows of each agent: its status, its checkpoint and its features."""
 
 from collections import defaultdict
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""The run in hand: its manifest, its members, its clock, and how far it is saved."""
+"""The state of the current run: its manifest, its members, its clock and its progress."""
 
 import logging
 from collections.abc import Iterable
@@ -8,8 +8,7 @@ from typing import Any, Literal
 
 from msgspec.structs import replace
 
-from h2sync.common.errors import RunError
-from h2sync.common.errors import MessageError
+from h2sync.common.errors import MessageError, RunError
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member, Revision
 from h2sync.wire.messages.running import Notice, Status
@@ -19,6 +18,12 @@ from .roster import Roster
 
 LONGEST_NAP = 1.0
 """The coordinator asks to be woken at least this often."""
+_log = logging.getLogger("h2sync.coordinator")
+_KEPT_CHANGES = 16
+_MOST_REMEMBERED = 1000
+_MOST_WARNINGS = 20
+_EARLIER = ""
+"""The key in `Manifest.misses` of memberships that are over. No agent has that id."""
 
 
 class DeadEndError(RunError):
@@ -42,14 +47,6 @@ class AwakeClock:
             self.asleep += now - self._last - LONGEST_NAP
         self._last = max(self._last, now)
         return now - self.asleep
-
-
-_log = logging.getLogger("h2sync.coordinator")
-_KEPT_CHANGES = 16
-_MOST_REMEMBERED = 1000
-_MOST_WARNINGS = 20
-_EARLIER = ""
-"""The key in `Manifest.misses` of memberships that are over. No agent has that id."""
 
 
 class RunState:

@@ -1,4 +1,4 @@
-"""Before there is a run: finding out who is there, and what they are doing."""
+"""Starting a run: waiting for its agents, and checking that they hear each other."""
 
 import logging
 import math

@@ -1,4 +1,7 @@
-"""Watching a running network for members that come, go and fail."""
+"""Watching a running network for members that come, go and fail.
+
+In real time, the gains are also checked against the graph that is left, and replaced if need be.
+"""
 
 import math
 from concurrent.futures import Future
@@ -22,9 +25,13 @@ from .requests import Request
 from .run_state import DeadEndError, RunState
 
 Edge = tuple[str, str, float]
+# Both ends of a link report within a heartbeat of each other; one review should cover both.
+_SETTLE = 0.5
+# Agents pass the limit within steps of each other, and the first to do so may report last.
+_DIVERGENCE_WAIT = 0.3
 
 
-def review(
+def _review_graph(
     manifest: Manifest, agents: list[str], edges: list[Edge], *, judge: bool
 ) -> tuple[list[str], Draft | None]:
     """Warnings on the graph that is left and, with `judge`, new gains if it needs them."""
@@ -43,7 +50,11 @@ def review(
         return [], with_gains(found, "the scenario's gains, as the graph is whole again")
 
     left = degraded_graph.review(
-        *(scenario.plant, scenario.graph, scenario.design, latest.revision.F, latest.revision.G),
+        scenario.plant,
+        scenario.graph,
+        scenario.design,
+        latest.revision.F,
+        latest.revision.G,
         agents=agents,
         links=replace(latest, edges=edges).links,
         step=run.step,
@@ -55,12 +66,11 @@ def review(
     return left.warnings, with_gains(left.design, left.reason, graph_left=True)
 
 
-# Both ends of a link report within a heartbeat of each other; one review should cover both.
-_SETTLE = 0.5
-
-
 class GraphWatch:
-    """A review counts only if neither the graph nor the revision changed while it was made."""
+    """Follows which agents and links are up, and has the gains reviewed when that changes.
+
+    A review counts only if neither the graph nor the revision changed while it was made.
+    """
 
     def __init__(self, state: RunState, changes: ChangeQueue, submit: Submit, now: float) -> None:
         self._state = state
@@ -138,7 +148,7 @@ class GraphWatch:
             ]
             judge = not self._other_controllers()
             if agents:
-                job = self._submit(lambda: review(manifest, agents, edges, judge=judge))
+                job = self._submit(lambda: _review_graph(manifest, agents, edges, judge=judge))
                 self._review = manifest.latest, job
 
     def _other_controllers(self) -> bool:
@@ -146,10 +156,6 @@ class GraphWatch:
         state = self._state
         names = state.manifest.latest.agents
         return any(state.roster[name].own_controller_in == state.run.id for name in names)
-
-
-# Agents pass the limit within steps of each other, and the first to do so may report last.
-_LAST_WORDS = 0.3
 
 
 class Supervisor:
@@ -223,7 +229,7 @@ class Supervisor:
         }
         if grown:
             self._diverged_at = min(self._diverged_at, now)
-            if nobody_left or now >= self._diverged_at + _LAST_WORDS:
+            if nobody_left or now >= self._diverged_at + _DIVERGENCE_WAIT:
                 raise self._divergence(*min(grown.items(), key=lambda item: item[1].step))
             return
         self._diverged_at = math.inf

@@ -172,9 +172,7 @@ def _hears_own_steering(plan: AgentPlan) -> bool:
 FEATURES = (
     Feature("the nominal model", refusal=_other_model),
     Feature("own plants", used=_any_agent(lambda each: each.plant is not None), measured=False),
-    Feature(
-        "own controllers", used=_any_agent(lambda e: e.controller is not None), measured=False
-    ),
+    Feature("own controllers", used=_any_agent(lambda e: e.controller is not None), measured=False),
     Feature(
         "one-way links or a leader",
         name="one-way",

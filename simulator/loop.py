@@ -1,4 +1,4 @@
-"""Taking the network through a block of steps: in strides where it is linear, else one by one."""
+"""Taking the network through a block of steps: all at once where it is linear, else one by one."""
 
 from collections.abc import Iterator, Sequence
 from itertools import repeat
@@ -39,7 +39,7 @@ class Loop:
         self._linear = None
         if not own_code and max(self.protocol.size, links) <= LARGEST:
             self._linear = Protocol(plant, design, wiring, rule, Departures())
-        self._strides: dict[tuple[bool, ...], LiftedSystem] = {}
+        self._lifted: dict[tuple[bool, ...], LiftedSystem] = {}
         self._calm = True
         # Where no agent runs the H2 controller, its gains may be anything.
         own = departures.controllers
@@ -49,7 +49,7 @@ class Loop:
         self, first: int, count: int, drive: Drive, lost: Flags | None
     ) -> tuple[Block, Fault | None]:
         """The steps that could be taken, and what ended them early, if anything did."""
-        if self._calm and (block := self._stride(first, count, drive, lost)):
+        if self._calm and (block := self._all_at_once(first, count, drive, lost)):
             return block, None
         before = self._interventions()
         taken = self._step_by_step(first, count, drive, lost)
@@ -59,7 +59,7 @@ class Loop:
     def _interventions(self) -> int:
         return self.protocol.clips + (0 if self._reception is None else self._reception.refusing)
 
-    def _stride(self, first: int, count: int, drive: Drive, lost: Flags | None) -> Block | None:
+    def _all_at_once(self, first: int, count: int, drive: Drive, lost: Flags | None) -> Block | None:
         """The block as the linear loop gives it, unless a limit of any kind would have acted."""
         if self._linear is None:
             return None
@@ -67,23 +67,25 @@ class Loop:
         form = tuple(part is None for part in drive)
         width = self.protocol.size + sum(part[0].size for part in drive if part is not None)
         # Reading off the matrices takes a step for each entry of a row.
-        if form not in self._strides and count < width:
+        if form not in self._lifted and count < width:
             return None
         links = None if reception is None or lost is None else (lost, reception.foresee(lost))
         with np.errstate(all="ignore"):
-            if form not in self._strides:
-                self._strides[form] = LiftedSystem(self._linear, drive, links is not None, self._base)
-            strides = self._strides[form]
-            rows, state = strides.run(self.protocol.state(), drive, count, links)
-            if not (strides.bound(rows) < self._departures.largest and np.isfinite(state).all()):
+            if form not in self._lifted:
+                self._lifted[form] = LiftedSystem(
+                    self._linear, drive, links is not None, self._base
+                )
+            lifted = self._lifted[form]
+            rows, state = lifted.run(self.protocol.state(), drive, count, links)
+            if not (lifted.bound(rows) < self._departures.largest and np.isfinite(state).all()):
                 return None
-        signals = strides.signals(rows, self._wanted)
+        signals = lifted.signals(rows, self._wanted)
         if limits is not None and ((signals["u"] < limits[0]) | (signals["u"] > limits[1])).any():
             return None
         if reception is not None and lost is not None:
             if (
                 reception.screens
-                and reception.too_far(strides.signals(rows, ["true"])["true"]).any()
+                and reception.too_far(lifted.signals(rows, ["true"])["true"]).any()
             ):
                 return None
             reception.take(lost)

@@ -82,5 +82,3 @@ def _with_own(values: Array, own: list[dict[int, Array]]) -> Array:
         filled[:, column] = np.nan
         filled[:, column, : len(own[0][column])] = [step[column] for step in own]
     return filled
-
-

@@ -1,4 +1,4 @@
-"""`sweep`: simulating every combination."""
+"""`sweep`: cutting the combinations into jobs, and gathering their outcomes."""
 
 import contextlib
 import logging
@@ -33,25 +33,32 @@ from .workers import (
     usable_cores,
 )
 
-_SO = "so run_cost per second need not match it"
+_NO_MATCH = "so run_cost per second need not match it"
+# Long enough to hide the cost of sending a job, and short enough for Ctrl-C to lose little.
+_JOB_SECONDS = 0.1
+_FEWEST_JOBS = 8
+_CRASH = "the process that ran it died: its code may have crashed, or run out of memory"
+_MOST_PROCESSES = 1024
+_MOST_WARNINGS = 20
+_log = logging.getLogger("h2sync")
 
 
-def caveats(scenario: Scenario) -> Iterator[str]:
-    """A sentence for each difference between what the two figures measure."""
+def _cost_caveats(scenario: Scenario) -> Iterator[str]:
+    """A sentence for each difference between what sampled_cost and run_cost measure."""
     agents, leader = scenario.agents, scenario.graph.leader
     if any(each.controller is not None for each in agents.values()):
         return
     if not all(_has_unit_noise(each) for name, each in agents.items() if name != leader):
         yield (
             "sampled_cost is the cost per second under noise of value 1 on every channel of every "
-            f"agent. These runs have other disturbances, {_SO}"
+            f"agent. These runs have other disturbances, {_NO_MATCH}"
         )
     if leader is not None and agents[leader].disturbances:
-        yield f"sampled_cost leaves out the leader's disturbances, which these runs have, {_SO}"
+        yield f"sampled_cost leaves out the leader's disturbances, which these runs have, {_NO_MATCH}"
     if scenario.design.integral:
         yield (
             "with integral action, sampled_cost also counts a drifting load and the integrators' "
-            f"rates. A run has no such load and counts no rates, {_SO}"
+            f"rates. A run has no such load and counts no rates, {_NO_MATCH}"
         )
 
 
@@ -59,12 +66,6 @@ def _has_unit_noise(agent: AgentSettings) -> bool:
     found = agent.disturbances
     lasting = [each for each in found if each.kind == "noise" and not (each.at or each.duration)]
     return len(found) == len(lasting) == 1 and set(found[0].value) <= {1, -1}
-
-
-# Long enough to hide the cost of sending a job, and short enough for Ctrl-C to lose little.
-_JOB_SECONDS = 0.1
-_FEWEST_JOBS = 8
-_CRASH = "the process that ran it died: its code may have crashed, or run out of memory"
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Dispatch:
         self.caveats: dict[str, None] = {}
         self._grid, self._workers, self._cases = grid, workers, iter(grid)
         self._ready: deque[_Job] = deque()
-        self._suspects: deque[_Job] = deque()
+        self._run_alone: deque[_Job] = deque()
         self._under_way: dict[Future[Report], _Job] = {}
         self._finished: SimpleQueue[Future[Report]] = SimpleQueue()
 
@@ -114,8 +115,8 @@ class Dispatch:
     def _submit(self) -> bool:
         """Fill the window, and say whether anything is under way."""
         # Jobs that were under way when a worker died run alone, which shows whose fault it was.
-        while len(self._under_way) < (1 if self._suspects else self._workers.window):
-            if (job := self._suspects[0] if self._suspects else self._next_job()) is None:
+        while len(self._under_way) < (1 if self._run_alone else self._workers.window):
+            if (job := self._run_alone[0] if self._run_alone else self._next_job()) is None:
                 break
             seeds = [self._grid.seeds[place] for place in job.places]
             try:
@@ -136,7 +137,7 @@ class Dispatch:
             except InputError as error:
                 self._fail(case, range(len(self._grid.seeds)), str(error))
                 continue
-            self.caveats |= dict.fromkeys(caveats(scenario.value))
+            self.caveats |= dict.fromkeys(_cost_caveats(scenario.value))
             if self._workers.ours:
                 _check_sendable(scenario)
             return _Job(case, scenario, None, range(1))
@@ -156,8 +157,8 @@ class Dispatch:
         self._record(job.case, job.places, report.outcomes)
         self.warnings |= dict.fromkeys(report.warnings)
         del self._under_way[future]
-        if self._suspects:
-            self._suspects.popleft()
+        if self._run_alone:
+            self._run_alone.popleft()
         if job.design is None:
             self._follow(job, report)
 
@@ -174,14 +175,14 @@ class Dispatch:
     def _recover(self) -> None:
         self._workers.restart()
         jobs, self._under_way = list(self._under_way.values()), {}
-        if not self._suspects:
-            self._suspects += (replace(j, places=range(i, i + 1)) for j in jobs for i in j.places)
+        if not self._run_alone:
+            self._run_alone += (replace(j, places=range(i, i + 1)) for j in jobs for i in j.places)
             return
-        job = self._suspects.popleft()
+        job = self._run_alone.popleft()
         self._fail(job.case, job.places, _CRASH)
         # The design died with it, so the next seed makes another.
         if job.design is None and (place := job.places.stop) < len(self._grid.seeds):
-            self._suspects.append(replace(job, places=range(place, place + 1)))
+            self._run_alone.append(replace(job, places=range(place, place + 1)))
 
     def _fail(self, case: Case, places: range, error: str) -> None:
         self._record(case, places, [Outcome(error=error)] * len(places))
@@ -198,11 +199,6 @@ def _check_sendable(scenario: Parcel[Scenario]) -> None:
             f"a plant or a controller cannot be sent to another process ({error}): let it open "
             "files and locks in its __init__, or sweep with processes=1"
         ) from None
-
-
-_MOST_PROCESSES = 1024
-_MOST_WARNINGS = 20
-_log = logging.getLogger("h2sync")
 
 
 def sweep(

@@ -1,4 +1,4 @@
-"""What a worker does: some seeds of one scenario, on one design."""
+"""A sweep's jobs, each some seeds of one scenario on one design, and the workers that do them."""
 
 import contextlib
 import logging
