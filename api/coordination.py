@@ -90,7 +90,11 @@ class LocalCoordinator:
         health_file: Path | None = None,
     ) -> None:
         self.machine = Coordinator(
-            run.manifest, Topics(run.network), secrets.token_hex(8), in_thread, monotonic(),
+            run.manifest,
+            Topics(run.network),
+            secrets.token_hex(8),
+            in_thread,
+            monotonic(),
             hold=hold,
             disk=run.disk,
             warnings=run.warnings,
@@ -126,7 +130,9 @@ class LocalCoordinator:
         machine, connection = self.machine, self._connection
         explaining = asyncio.create_task(
             explain_waiting(
-                self._broker, self._network, None,
+                self._broker,
+                self._network,
+                None,
                 lambda: machine.phase == "gathering",
                 lambda: connection.online,
             )

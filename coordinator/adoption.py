@@ -113,7 +113,8 @@ def _with_moves(
     offsets = {
         name: scenario["agents"][name].get("offset") or [0.0] * len(run.A)
         for name, revision in held.items()
-        if _model_digest(revision.fingerprint) != _model_digest(newest.fingerprint) and name not in scheduled
+        if _model_digest(revision.fingerprint) != _model_digest(newest.fingerprint)
+        and name not in scheduled
     }
     end = newest.settled if newest.settled > newest.step else move_end(run, newest.step, None)
     origins = {name: members[name].offset for name in offsets}

@@ -1,5 +1,4 @@
-"""Ending a run: deciding that it is over, making its result and caveats, and telling the agents.
-"""
+"""Ending a run: deciding that it is over, making its result and caveats, and telling the agents."""
 
 import math
 from collections.abc import Mapping

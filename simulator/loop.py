@@ -59,7 +59,9 @@ class Loop:
     def _interventions(self) -> int:
         return self.protocol.clips + (0 if self._reception is None else self._reception.refusing)
 
-    def _all_at_once(self, first: int, count: int, drive: Drive, lost: Flags | None) -> Block | None:
+    def _all_at_once(
+        self, first: int, count: int, drive: Drive, lost: Flags | None
+    ) -> Block | None:
         """The block as the linear loop gives it, unless a limit of any kind would have acted."""
         if self._linear is None:
             return None

@@ -10,7 +10,7 @@ from pathlib import Path
 import aiohttp
 import msgpack
 
-from support import Command, eventually, listener, write
+from helpers.support import Command, eventually, listener, write
 
 _IDS = {"1", "2", "3", "4"}
 _KINDS = {bool: "boolean", int: "number", float: "number", str: "text", bytes: "binary"}

@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
+from helpers.support import free_port, program, wait_for_port
 from promises.outcomes import assert_holds, over_a_broker
 from promises.release import RELEASES
-from support import free_port, program, wait_for_port
 
 NAMES = "DNS:lab.example,DNS:broker,DNS:localhost,IP:127.0.0.1,IP:::1"
 

@@ -3,10 +3,10 @@
 import pytest
 
 from h2sync.api import Remote, load
+from helpers.support import eventually, write
 from promises import keys
 from promises.outcomes import assert_holds, over_a_broker
 from promises.release import FIRST, RELEASES, NoHistoryError, cases, loaded_release, unpack
-from support import eventually, write
 
 both_ways = pytest.mark.parametrize(("first", "second"), [("old", "new"), ("new", "old")])
 

@@ -14,7 +14,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from support import H2SYNC, Command, Mosquitto, eventually, listener
+from helpers.support import H2SYNC, Command, Mosquitto, eventually, listener
 
 from . import keys, outcomes, surface
 from .release import RELEASES, unpack
