@@ -54,7 +54,9 @@ def _cost_caveats(scenario: Scenario) -> Iterator[str]:
             f"agent. These runs have other disturbances, {_NO_MATCH}"
         )
     if leader is not None and agents[leader].disturbances:
-        yield f"sampled_cost leaves out the leader's disturbances, which these runs have, {_NO_MATCH}"
+        yield (
+            f"sampled_cost leaves out the leader's disturbances, which these runs have, {_NO_MATCH}"
+        )
     if scenario.design.integral:
         yield (
             "with integral action, sampled_cost also counts a drifting load and the integrators' "

@@ -20,7 +20,7 @@ from .expressions import (
     joined_lines,
     parse_expression,
 )
-from .matlab_functions import FUNCTIONS, Budget, call
+from .matlab import FUNCTIONS, Budget, call
 
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "Inf": math.inf, "nan": math.nan, "NaN": math.nan}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}

@@ -12,7 +12,7 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MATLAB_CHARACTERS
 from h2sync.common.wording import brief
 
-from ..values import check_count
+from ..checks import check_count
 
 NESTING = 40
 """Brackets within brackets."""

@@ -12,10 +12,10 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.laws import LAW_ENTRIES, SUMS, Goal, Law, Layout, Rows, consecutive, layout
 from h2sync.common.limits import MAGNITUDE
 from h2sync.common.wording import brief, listing, suggest
-from h2sync.design.solvers.exponentials import exponentials
+from h2sync.design.solvers.linear_algebra import exponentials
 
+from ..checks import check_count
 from ..formats.expressions import Call, Equation, ExpressionError, Name, Node, children
-from ..values import check_count
 from .evaluator import Delayed, Evaluator
 from .scope import GOAL_SUMS, PAST, RESERVED, Scope
 from .signals import OWN, Signal, Source, as_signal, entries

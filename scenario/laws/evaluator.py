@@ -28,7 +28,7 @@ from ..formats.expressions import (
     Range,
     Span,
 )
-from ..formats.matlab_functions import FUNCTIONS, Budget, call
+from ..formats.matlab import FUNCTIONS, Budget, call
 from . import signals
 from .scope import PAST, Labels, Scope
 from .signals import NOT_LINEAR, OWN, Signal, Source, Term, Value, as_signal, described, entries

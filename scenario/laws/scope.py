@@ -10,7 +10,7 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.laws import SUMS
 from h2sync.design import Plant
-from h2sync.design.solvers.exponentials import exponentials
+from h2sync.design.solvers.linear_algebra import exponentials
 
 GAINS = frozenset({"F", "G"})
 GOAL_SUMS = ("diff", "heard", "mean", "leader")

@@ -12,10 +12,10 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MATRIX_SIDE
 
+from ..checks import check_count
 from ..formats.arithmetic import combine, shape
 from ..formats.expressions import ExpressionError, Span
-from ..formats.matlab_functions import Budget
-from ..values import check_count
+from ..formats.matlab import Budget
 from .scope import Labels, agreed
 
 OWN = "own"

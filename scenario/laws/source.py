@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from h2sync.common.errors import ScenarioError
 
+from ..checks import check_count
 from ..formats.expressions import (
     Equation,
     ExpressionError,
@@ -17,8 +18,7 @@ from ..formats.expressions import (
     parse_expression,
     without_comments,
 )
-from ..formats.matlab_functions import FUNCTIONS
-from ..values import check_count
+from ..formats.matlab import FUNCTIONS
 from .scope import OPERATORS
 
 LAW_CHARACTERS = 20_000
