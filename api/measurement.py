@@ -19,6 +19,7 @@ from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design, Graph
 from h2sync.design.impulse_response import Decay
+from h2sync.plan.compile import compile_plan
 from h2sync.scenario import AgentSettings, Scenario, load
 from h2sync.scenario.tables.links import LinkSettings
 from h2sync.scenario.tables.reference import ReferenceSettings
@@ -378,8 +379,9 @@ class CostMeasurement:
 
     async def _energy(self, experiment: Experiment, done: int) -> float:
         design = self._design
+        plan = compile_plan(experiment.scenario, design)
         for _ in range(_ATTEMPTS):
-            run = PreparedRun(experiment.scenario, design, experiment.integrators)
+            run = PreparedRun(plan, experiment.integrators)
             local = LocalCoordinator(run, self._broker)
             meter = Meter(experiment.scenario, run.manifest.run.id, design.step, design.integral)
             self._meter = meter

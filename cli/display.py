@@ -16,12 +16,13 @@ from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Bar
 from rich.table import Table
 
-from h2sync.api import Broker, Design, Progress, Result, Scenario
-from h2sync.api.prepare import design_quietly
+from h2sync.api import Broker, Progress, Result, Scenario
+from h2sync.api.prepare import plan_quietly
 from h2sync.common.errors import RunError
 from h2sync.common.wording import counted, listing
 from h2sync.design import Plant
 from h2sync.monitor.names import Names
+from h2sync.plan.compile import RunPlan
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.broker import published
 
@@ -52,13 +53,13 @@ def exit_interrupted() -> NoReturn:
     sys.exit("Interrupted before there was a result.")
 
 
-def show_design(scenario: Scenario, *, as_json: bool) -> Design:
-    """Design, print the certificate, and raise if it may not run."""
+def show_design(scenario: Scenario, *, as_json: bool) -> RunPlan:
+    """Design and plan, print the certificate, and raise if it may not run."""
     with stdout_aside(as_json), design_progress(console(stderr=True)) as progress:
-        found = design_quietly(scenario, progress=progress)
-    print_design(found, console(stderr=as_json))
-    found.require()
-    return found
+        plan = plan_quietly(scenario, progress=progress)
+    print_design(plan.design, console(stderr=as_json))
+    plan.design.require()
+    return plan
 
 
 def show_result(

@@ -45,7 +45,7 @@ def measure(
     from .progress_bar import show_fraction
 
     scenario = load_scenario(path, network, overrides)
-    design = show_design(scenario, as_json=as_json)
+    design = show_design(scenario, as_json=as_json).design
     # Every experiment would announce its start.
     logging.getLogger("h2sync.coordinator").setLevel(logging.WARNING)
     with show_fraction("measuring") as progress:

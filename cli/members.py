@@ -164,8 +164,8 @@ def coordinator(
     from .display import check_stopped, live_progress, show_design, show_disturb_line, show_result
 
     scenario = load_scenario(path, network, overrides)
-    design = show_design(scenario, as_json=as_json)
-    run = PreparedRun(scenario, design)
+    plan = show_design(scenario, as_json=as_json)
+    run = PreparedRun(plan)
 
     async def main() -> "Result":
         local = LocalCoordinator(run, broker, health_file=health_file)

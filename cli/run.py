@@ -65,16 +65,14 @@ def simulate(
     path: Path, overrides: dict[str, Any], out: Path | None, force: bool, as_json: bool
 ) -> None:
     """Compute the same run in one process, with no broker."""
-    from h2sync.plan.compile import step_count
-
     from .. import api
     from .display import exit_interrupted, show_design, show_result, stdout_aside
     from .progress_bar import show_fraction
 
     scenario = load_scenario(path, None, overrides)
     _check_out(out, force)
-    design = show_design(scenario, as_json=as_json)
-    steps = step_count(scenario, design.step) or 1
+    plan = show_design(scenario, as_json=as_json)
+    steps = plan.run.steps or 1
     try:
         with stdout_aside(as_json), show_fraction("simulating") as progress:
 
@@ -82,7 +80,7 @@ def simulate(
                 if step % 100 == 0:
                     progress(step / steps)
 
-            result = api.simulate(scenario, design=design, on_step=on_step, out=out, force=force)
+            result = api.simulate(plan, on_step=on_step, out=out, force=force)
     except KeyboardInterrupt:
         exit_interrupted()
     show_result(result, as_json=as_json, names=scenario.plant)
@@ -127,7 +125,7 @@ def _run_network(
     scenario = load_scenario(path, network, overrides)
     _check_out(out, force)
     check_capacity(scenario, processes, embedded=broker is None)
-    design = show_design(scenario, as_json=as_json)
+    plan = show_design(scenario, as_json=as_json)
     page = Companion(dashboard, dashboard_port)
     started: list[Network] = []
     results: list[Result] = []
@@ -135,11 +133,10 @@ def _run_network(
 
     async def conduct() -> "Result":
         running = Network(
-            scenario,
+            plan,
             broker=broker,
             processes=processes,
             hold=page.wanted,
-            design=design,
             out=out,
             force=force,
             state=state,

@@ -78,7 +78,7 @@ def _network_state(manifest: Manifest, saved: Mapping[str, Checkpoint]) -> Netwo
         offsets=np.array([e.offset or manifest.members[name].offset for name, e in saved.items()]),
         turns=[each.turns for each in saved.values() if each.turns is not None],
         reference=None if course is None else Course(run, course).at(step)[0],
-        leader=list(saved).index(change.leader) if change.leader in saved else None,
+        leader=next((row for row, name in enumerate(saved) if name == change.leader), None),
     )
 
 

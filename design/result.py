@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from h2sync.common import plotting
 from h2sync.common.errors import DesignError, SpecificationError
 
 from . import advice, curves, report
@@ -134,11 +135,9 @@ class Design(Certificate):
         """
         if self.graph is None:
             raise DesignError("a design from bounds alone has no costs to plot: give a graph")
-        from h2sync.monitor.figures.design import plot_design
-
         drawn = curves.curves(self, self.graph)
-        return plot_design(
-            self.graph, drawn, cost=self.cost, floor=self.floor, out=out, force=force
+        return plotting.draw(
+            "design", self.graph, drawn, cost=self.cost, floor=self.floor, out=out, force=force
         )
 
     def _repr_html_(self) -> str:

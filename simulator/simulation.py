@@ -164,7 +164,8 @@ class Simulation:
         if any(each.disturbances for each in agents) or any(e.agent for e in scenario.steering):
             return []
         began = self._x0 - self._guidance.offsets[0].T
-        return end.describe_growth(began, scenario.reference and scenario.reference.x0)
+        reference = scenario.reference
+        return end.describe_growth(began, None if reference is None else reference.x0)
 
     def _diverged(self, column: int, step: int) -> RunError:
         growth = common_growth(self._design.growth, self._motion.course)

@@ -144,7 +144,7 @@ def by_entry(first: Value, operator: str, second: Value, budget: Budget) -> Valu
             raise ScenarioError(
                 f"{operator} with a signal on its right is not linear. {NOT_LINEAR}"
             )
-        first, second = second, first
+        return by_entry(second, operator, first, budget)
     if "/" in operator and not second.all():
         raise ScenarioError("this divides by zero")
     if not isinstance(first, Signal):
