@@ -1,5 +1,6 @@
 """The command group, its log, and how an error ends it."""
 
+import contextlib
 import io
 import logging
 import os
@@ -13,7 +14,6 @@ from h2sync.common.errors import H2SyncError
 from .dashboard import dashboard
 from .deploy import deploy
 from .design import design
-from .display import reserve_stdout
 from .init import init
 from .measure import measure
 from .members import agent, broker, coordinator
@@ -73,7 +73,7 @@ def main() -> None:
     """
     # A container's first process ignores SIGTERM until it has a handler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    reserve_stdout()
+    _reserve_stdout()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace", line_buffering=True)
@@ -91,3 +91,17 @@ def main() -> None:
 def _say(text: str) -> None:
     # Text from the broker must not drive the terminal.
     print("".join(c if c.isprintable() or c == "\n" else "�" for c in text), file=sys.stderr)
+
+
+def _reserve_stdout() -> None:
+    """Send what compiled code and child processes print to standard error.
+
+    They write to descriptor 1, past `sys.stdout`, which gets a descriptor of its own here.
+    """
+    # Either stream may be closed, or a test's stand-in with no descriptor.
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        if sys.stdout.fileno() == 1 and sys.stderr.fileno() == 2:
+            sys.stdout.flush()
+            ours = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+            os.dup2(2, 1)
+            sys.stdout = ours

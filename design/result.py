@@ -63,6 +63,8 @@ class Design(Certificate):
         The agents that run another controller, of which no figure says anything.
     actual : Actual or None
         The figures with loss and unlike agents, where there are any.
+    topology, notes, loss, rule, in_use
+        Internal: what the warnings, the report and the curves are made from.
 
     Examples
     --------

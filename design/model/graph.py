@@ -339,6 +339,7 @@ class Graph:
 
     @cached_property
     def enclosure(self) -> Enclosure:
+        """The eigenvalues that are quick to find, and a region that holds the others."""
         return Enclosure.of(self.node_laplacian, QUICK_DIRECTED_PART)
 
     @cached_property

@@ -14,6 +14,8 @@ import click
 
 from .release import HERE, PACKAGES
 
+# `drawn` keeps the place among the arguments that it had in ee91d97, where its name was private.
+_INTERNAL = ("self", "drawn")
 _PROTOCOLS = {
     *("__aenter__", "__aexit__", "__enter__", "__exit__"),
     *("__call__", "__contains__", "__getitem__", "__iter__", "__len__"),
@@ -69,7 +71,7 @@ def _callable(thing):
     for each in inspect.signature(thing).parameters.values():
         default = [repr(each.default) if isinstance(each.default, _PLAIN) else "..."]
         optional = each.default is not each.empty
-        if each.name != "self" and each.name[0] != "_":
+        if each.name not in _INTERNAL and each.name[0] != "_":
             arguments.append([each.name, each.kind.description, *default * optional])
     return {"async": inspect.iscoroutinefunction(thing), "arguments": arguments}
 
