@@ -28,6 +28,8 @@ class Names:
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
+    positions: tuple[int, ...] = ()
+    """The indices of the outputs that are a place."""
 
     @classmethod
     def of(cls, states: Given, inputs: Given, outputs: Given) -> Self:
@@ -175,7 +177,7 @@ class Plant:
     @property
     def named(self) -> bool:
         """Whether any names were given."""
-        return self.names != _NO_NAMES
+        return bool(self.names.states or self.names.inputs or self.names.outputs)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -191,6 +193,11 @@ class Plant:
     def outputs(self) -> tuple[str, ...]:
         """The names of y's entries: y1, y2, … by default."""
         return self.names.outputs or numbered("y", len(self.C1))
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """The indices in y of the outputs that are a place, if `plant.positions` names any."""
+        return self.names.positions
 
     @property
     def channels(self) -> tuple[str, ...]:

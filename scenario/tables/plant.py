@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from h2sync.common.errors import DesignError, ScenarioError
-from h2sync.common.wording import listing
+from h2sync.common.wording import brief, listing
 from h2sync.design import Plant
 from h2sync.design.model.checks import as_matrix
 from h2sync.design.model.conversions import sample_time, to_continuous, unpack
@@ -18,7 +18,7 @@ from h2sync.design.model.plant import Names
 from .. import notes
 from ..checks import located, table, used
 from ..formats.text import resolve
-from ..vectors import named_vector
+from ..vectors import named_vector, position
 from .plant_file import (
     CONVENTIONS,
     FILE_KEYS,
@@ -86,7 +86,12 @@ def build_plant(section: object, folder: Path | None) -> Plant:
         section = {"system": section}
     if isinstance(section, Mapping):
         _refuse_habits(section)
-    entries = table(section, "plant", (*NUMBERS, *NAMES, "dt", "file", "system", *FILE_KEYS))
+        if section.get("positions") is not None:
+            plant = build_plant({**section, "positions": None}, folder)
+            return _with_positions(plant, section["positions"])
+    entries = table(
+        section, "plant", (*NUMBERS, *NAMES, "positions", "dt", "file", "system", *FILE_KEYS)
+    )
     by_name = {key: entries[key] for key in WEIGHTS if isinstance(entries.get(key), Mapping)}
     if by_name:
         # The names are known only once the rest is read. Its warnings come again below.
@@ -123,6 +128,7 @@ def build_plant(section: object, folder: Path | None) -> Plant:
 def plant_table(plant: Plant) -> dict[str, Any]:
     """The table that gives this plant. Its weights have become part of the matrices."""
     names = used(**{key: list(getattr(plant.names, key)) for key in NAMES})
+    names |= used(positions=[plant.outputs[index] for index in plant.positions])
     return {name: getattr(plant, name).tolist() for name in _WRITTEN} | names
 
 
@@ -160,6 +166,32 @@ def _with_names(plant: Plant, stored: Mapping[str, list[str]]) -> Plant:
         except DesignError as error:
             notes.warn(f"its {key!r} are not used as names, because {error}")
     return plant
+
+
+def _with_positions(plant: Plant, given: object) -> Plant:
+    """The plant with the outputs that are a place. A state will do, if an output is just that."""
+    listed = [given] if isinstance(given, str) else given
+    if not (isinstance(listed, list | tuple) and listed):
+        raise ScenarioError(
+            f'plant.positions is {brief(given)}: list outputs by name, as in ["{plant.outputs[0]}"]'
+        )
+    found: list[int] = []
+    for name in listed:
+        if isinstance(name, str) and name in plant.states and name not in plant.outputs:
+            unit = np.eye(len(plant.A))[plant.states.index(name)]
+            rows = np.flatnonzero((unit == plant.C1).all(axis=1)).tolist()
+            if not rows:
+                raise ScenarioError(
+                    f"plant.positions has the state {name!r}, which no output measures: name "
+                    "outputs, or add a row for it to plant.C"
+                )
+            index = rows[0]
+        else:
+            index = position(name, plant.outputs, "plant.positions", "output")
+        if index in found:
+            raise ScenarioError(f"plant.positions has {name!r} twice: name each coordinate once")
+        found.append(index)
+    return replace(plant, names=replace(plant.names, positions=tuple(found)))
 
 
 def linear_table(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:

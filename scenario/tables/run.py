@@ -1,11 +1,13 @@
 """The table `[run]`: the clock, the step and the length of a run."""
 
+import math
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import DELAY
 
-from ..checks import choice, for_json, seconds, table, whole
+from ..checks import choice, for_json, number, seconds, table, whole
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class RunSettings:
         How long a lockstep run waits for an absent member.
     link_timeout : float
         How long a link may be silent before it counts as down.
+    min_distance : float, optional
+        Agents that come closer than this get a warning. It needs `plant.positions`.
 
     Raises
     ------
@@ -48,6 +52,7 @@ class RunSettings:
     seed: int = 0
     patience: float = 30.0
     link_timeout: float = 1.0
+    min_distance: float | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -59,6 +64,10 @@ class RunSettings:
             "patience": seconds(self.patience, "run.patience"),
             "link_timeout": seconds(self.link_timeout, "run.link_timeout"),
         }
+        if self.min_distance is not None:
+            checked["min_distance"] = distance = number(self.min_distance, "run.min_distance")
+            if not 0 < distance < math.inf:
+                raise ScenarioError(f"run.min_distance is {distance:g}: give a distance above 0")
         for key, value in checked.items():
             object.__setattr__(self, key, value)
 
