@@ -4,8 +4,10 @@ from collections.abc import Collection
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta
+from msgspec import UNSET, Meta, UnsetType
 from msgspec.structs import replace
+
+from h2sync.common.laws import Law, check_law
 
 from .codec import Count, Matrix, Message, Number, Positive, Record, Text, Token, Vector
 from .disturbance import Disturbance
@@ -57,6 +59,7 @@ class Run(Record, frozen=True, omit_defaults=True):
     A run has a reference exactly if it has a `course`: the reference's segments as the scenario has
     them. Their u is then the steering that all agents share. Unless `missing_named`, an agent that
     knows only `hold` may keep that rule. `heartbeat` is the time between an agent's statuses.
+    With `sensed`, some law takes that sum, so every step's sample travels whatever `links` says.
     """
 
     id: Token
@@ -84,6 +87,7 @@ class Run(Record, frozen=True, omit_defaults=True):
     missing: MissingRule = "hold"
     missing_named: bool = False
     heartbeat: Positive = 1.0
+    sensed: bool = False
 
     @property
     def lockstep(self) -> bool:
@@ -126,15 +130,20 @@ class Member(Record, frozen=True):
 class Revision(Record, frozen=True, omit_defaults=True):
     """What may change while running. It holds from `step` until the next revision.
 
-    Three fields differ from agent to agent, and are empty in a manifest: `neighbours`, whom it
+    Some fields differ from agent to agent, and are empty in a manifest: `neighbours`, whom it
     hears; `listeners`, who hear it, with None for the same agents; and `moves`, the segments of
     what is added to its offset. Their u is added to its plant's input, and left out of its sample.
+    So an offset o that a constant input holds is a segment at rest with that input, and one that
+    moves freely is a segment with the drift (Φ − I) o.
 
-    `course` takes over from the run's at the step of its first segment. Where there is a reference,
-    agents go by the course alone, and `steering` and `targets` only say what it was made from.
-    `own_steering` is by agent, the reference included, and comes on top of the shared steering.
-    `settled` is the step at which the moves of the latest `apply` end. With it, a new coordinator
-    can plan them again for an agent that never got this revision.
+    The agent runs its `law`, if it has one, and shows the law's states as w. Its sample on the wire
+    is y, u and the shared states, with zeros for u if the law is `same_step`. A law's u there and
+    on its right sides is the input as applied, less that of `moves`. An agent that hears nobody
+    sends the law's `offered` in place of the shared states, if there is one. A pinned agent makes
+    the reference's sample in that way. A later revision may change a law's matrices, but not its
+    states or its timing. If the network `has_laws`, the built-in controllers ignore the entries of
+    a neighbour's sample that go beyond their own. If it `has_goal`, an agent's final checkpoint has
+    its `last` step.
     """
 
     number: Count
@@ -146,13 +155,28 @@ class Revision(Record, frozen=True, omit_defaults=True):
     E: Matrix
     D1: Matrix
     steering: list[tuple[Count, Vector]]
-    neighbours: list[tuple[Token, Positive]]
-    listeners: list[tuple[Token, Positive]] | None = None
+    neighbours: list[tuple[Token, Number]]
+    listeners: list[tuple[Token, Number]] | None = None
     moves: list[Segment] = []
     course: list[Segment] = []
     targets: list[Target] = []
     own_steering: dict[Token, list[tuple[Count, Vector]]] = {}
     settled: Count = 0
+    law: Law | None = None
+    has_laws: bool = False
+    has_goal: bool = False
+
+
+class LastStep(Record, frozen=True):
+    """What a goal is made of, in the last step that an agent took.
+
+    x and y are less the offset, y is less D1 d too, and u is less the input of the agent's moves.
+    x is None where it is not visible.
+    """
+
+    x: Vector | None
+    y: Vector
+    u: Vector
 
 
 class Checkpoint(Message, frozen=True):
@@ -162,7 +186,8 @@ class Checkpoint(Message, frozen=True):
     agent's place at step `at`, if that has moved. `urgent` marks a state that holds something which
     no restart could work out again. `origin` is the member's offset before any move, `disturbed`
     says that a live disturbance was accepted, and `turns` is as in telemetry. `warnings` are the
-    plant's, and `shut` has the senders whose link `max_difference` has shut at some step.
+    plant's, and `shut` has the senders whose link `max_difference` has shut at some step. `sent`
+    counts the samples that the agent has sent, and is left out if that was one for each step.
     """
 
     binary = True
@@ -189,6 +214,8 @@ class Checkpoint(Message, frozen=True):
     turns: Vector | None = None
     warnings: list[Text] = []
     shut: list[Token] = []
+    sent: Count | UnsetType = UNSET
+    last: LastStep | UnsetType = UNSET
 
 
 class Plan(Message, frozen=True):
@@ -231,6 +258,8 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
     expected += _segment_shapes(run.course, n, m)
     if run.links is not None and run.links.max_difference is not None:
         expected += [([run.links.max_difference], 1, p)]
+    if run.links is not None and max(run.links.positions, default=0) >= p:
+        raise ValueError("a position is no entry of y")
     q = len(revisions[0].E[0]) if revisions and revisions[0].E else 0
     for revision in revisions:
         expected += [
@@ -246,6 +275,8 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
             *_segment_shapes(revision.moves, n, m),
         ]
         expected += [([target.value], 1, n) for target in revision.targets]
+        if revision.law is not None:
+            check_law(revision.law, n, p, m)
         for name, _ in (*revision.neighbours, *(revision.listeners or ())):
             check_name(name)
     for matrix, rows, columns in expected:

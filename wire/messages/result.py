@@ -27,7 +27,8 @@ class Result(Message, frozen=True, dict=True):
         visible state.
     disagreement : float
         The largest distance of any entry of x − offset from the agents' mean. Where a state is not
-        visible, it is taken on y.
+        visible, it is taken on y. With a goal, it is the error's largest absolute entry in the
+        last step taken.
     missed : int
         Samples that were late or lost, or that the scenario's link model discarded.
     rounds_per_second : float
@@ -44,11 +45,13 @@ class Result(Message, frozen=True, dict=True):
         The largest distance of any entry of y − C1·offset from the leader's or the reference's.
     run_cost : float or None
         h Σ a_ij |z_i − z_j|² over the steps and linked pairs of a simulation. It is None where a
-        state is not visible.
+        state is not visible. With a goal, it is h Σ |error|² over the steps and agents.
     resumed_at : int or None
         The step from which a run went on from its state on disk.
     stopped : dict of str to str
         The agents whose signals went wild, with the reason.
+    sent : int or None
+        How many samples the agents sent. It is None from a release that did not count them.
 
     Examples
     --------
@@ -74,6 +77,7 @@ class Result(Message, frozen=True, dict=True):
     run_cost: Number | None = None
     resumed_at: Count | None = None
     stopped: dict[str, str] = {}
+    sent: Count | None = None
 
     @property
     def trace(self) -> Trace | None:
@@ -108,6 +112,7 @@ class Result(Message, frozen=True, dict=True):
             ("tracking_error", self.tracking_error, "the same in y, from the leader or reference"),
             ("run_cost", self.run_cost, "the cost that this run has incurred"),
             ("missed", self.missed, "samples that were late or lost"),
+            ("sent", self.sent, "samples that the agents sent"),
             ("resumed_at", self.resumed_at, "the step from which the run went on from disk"),
         ]
         notes = [f"Agent {agent} stopped: {reason}" for agent, reason in self.stopped.items()]

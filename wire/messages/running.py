@@ -28,6 +28,18 @@ class Sample(msgspec.Struct, frozen=True, gc=False):
     size: Count = 0
 
 
+class SparseSample(Sample, frozen=True, gc=False, omit_defaults=True):
+    """The same from an agent that does not send at every step.
+
+    `unsent` has the steps in `data` that only repeat what stands, and count as not sent. They
+    travel in lockstep, and for `sensed`. In real time, `sparse` says that a step without a message
+    is one that the sender's class chose not to send.
+    """
+
+    unsent: list[Count] = []
+    sparse: bool = False
+
+
 class Claim(Record, frozen=True):
     """Tells another process with the same role how old the sender was when they met."""
 
@@ -136,6 +148,11 @@ class Telemetry(Message, frozen=True):
     does for a missing sample, and `memory` what that rule knew of each link before the first row.
     `controller` names the agent's own controller, if it has one. `turns` has a whole turn for each
     output that is an angle, and 0 for the others.
+
+    For a law, w is its states at that step and `memory` is empty. `sent` is before any `threshold`
+    or `quantum`, and repeats the last sample where a class gave None. `unsent` has the steps at
+    which nothing was sent. `missed` and `absent` have, by sender, the steps j of `LinkModel` at
+    which the link was judged so. `same_step` marks a class that acts within the step.
     """
 
     binary = True
@@ -152,6 +169,9 @@ class Telemetry(Message, frozen=True):
     memory: bytes = b""
     turns: Vector | None = None
     controller: Text | None = None
+    unsent: list[Count] | msgspec.UnsetType = msgspec.UNSET
+    absent: dict[Token, list[Count]] | msgspec.UnsetType = msgspec.UNSET
+    same_step: bool | msgspec.UnsetType = msgspec.UNSET
 
     def __post_init__(self) -> None:
         if not self.data or not sum(self.sizes) or len(self.data) % (8 * sum(self.sizes)):
