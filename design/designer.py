@@ -113,14 +113,23 @@ def design(
     true_plants = as_fleet(plant, graph, fleet) if graph and fleet else {}
     unused = graph is not None and set(graph.agents) <= set(others)
 
+    if unused and step is None and not plant.regular:
+        raise DesignError(
+            "run.step is missing: plant.D1 or plant.D2 is singular, so there is no H2 design to "
+            "choose one. Give the step in seconds"
+        )
     try:
-        found = _nominal(plant, graph, options, step, delay, exact, report)
+        plant.require_regular()
+        found = _nominal(plant, graph and graph.for_design, options, step, delay, exact, report)
+        found = replace(found, graph=graph, agents=len(graph.agents)) if graph else found
     except DesignError as error:
         if graph is None or step is None or not unused:
             raise
-        found = _without_gains(plant, graph, step, delay).with_notes(
-            f"there is no H2 design, so F and G are zero, and no figure is certified: {error}"
-        )
+        found = _without_gains(plant, graph, step, delay)
+        if plant.regular:
+            found = found.with_notes(
+                f"there is no H2 design, so F and G are zero, and no figure is certified: {error}"
+            )
     needed = not unused or step is None
     found = replace(found, uncovered=others, loss=float(loss), rule=missing, in_use=needed)
     notes = list(graph.notes if graph else ())

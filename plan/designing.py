@@ -25,7 +25,7 @@ def design_scenario(
     """
     agents, links = scenario.agents, scenario.links
     if own_controllers is None:
-        own_controllers = {name for name, each in agents.items() if each.controller is not None}
+        own_controllers = {name for name, each in agents.items() if not each.h2}
     found = design(
         scenario.plant,
         scenario.graph,

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from h2sync.common import html
+from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 from h2sync.design import Graph, Options, Plant
 
 from .checks import located, network_name, table
 from .formats.document import read_document
+from .laws.network import check_equations, needs_gains
 from .notes import collecting
-from .tables import agents, design, graph, links, moves, plant, reference, run
+from .tables import agents, design, goal, graph, links, moves, plant, reference, run
 from .tables.agents import AgentSettings
 from .tables.links import LinkSettings, OutageSettings
 from .tables.moves import FormationSettings, Steering, TargetSettings
@@ -54,6 +56,10 @@ class Scenario:
         The agents whose x0 came from the seed, and so changes with it.
     given : mapping or None
         The tables as they were given. Unlike `to_dict()`, they still have keys such as `size`.
+    parameters : mapping of str to ndarray
+        The numbers that laws and the goal name, each as a matrix.
+    goal : str or None
+        The expression that should go to zero.
 
     Examples
     --------
@@ -79,6 +85,8 @@ class Scenario:
     outages: tuple[OutageSettings, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
     given: Any = field(default=None, repr=False)
+    parameters: Mapping[str, Array] = field(default_factory=dict, repr=False)
+    goal: str | None = field(default=None, repr=False)
 
     @classmethod
     def from_dict(cls, data: object) -> "Scenario":
@@ -244,6 +252,18 @@ TABLES = (
         describe=lambda s: agents.describe_agents(s.agents),
     ),
     Table(
+        "parameters",
+        read=lambda given, s, folder: goal.build_parameters(given),
+        write=lambda s: goal.parameters_table(s.parameters),
+        describe=lambda s: {"Parameters": goal.describe_parameters(s.parameters)},
+    ),
+    Table(
+        "goal",
+        read=lambda given, s, folder: goal.build_goal(given),
+        write=lambda s: s.goal and {"error": s.goal},
+        describe=lambda s: {"Goal": s.goal or ""},
+    ),
+    Table(
         "disturbances",
         write=lambda s: agents.disturbance_tables(s.agents),
         describe=lambda s: {"Disturbances": agents.describe_disturbances(s.agents)},
@@ -369,6 +389,10 @@ def build_scenario(data: object, folder: Path | None) -> Scenario:
             if each.read is not None:
                 found: Any = each.read(entries.get(each.key), scenario, folder)
                 scenario = replace(scenario, **{each.key: found})
+        check_equations(scenario)
+        if needs_gains(scenario):
+            with located("plant"):
+                scenario.plant.require_regular()
     return replace(scenario, warnings=tuple(noted), given=data)
 
 
@@ -388,7 +412,7 @@ def _core(entries: Mapping[str, Any], folder: Path | None) -> Scenario:
     topology = graph.build_graph(entries["graph"], folder, pins)
     reaching = agents.build_disturbances(entries["disturbances"], topology.agents, model.channels)
     members, drawn = agents.build_agents(
-        entries.get("agents", {}), model, reaching, timing.seed, local=folder is not None
+        entries.get("agents", {}), model, topology, reaching, timing.seed, local=folder is not None
     )
     moves.check_offsets(model, topology, members)
     return Scenario(name, model, topology, options, timing, members, drawn=drawn)

@@ -89,6 +89,16 @@ def refuse_unreached(nodes: Sequence[str], laplacian: Any, source: str, pinned: 
         )
 
 
+def refuse_unled(agents: Sequence[str], laplacian: Any, leaders: Sequence[str]) -> None:
+    lost = set.intersection(*(set(unreached(agents, laplacian, each)) for each in leaders))
+    if lost:
+        raise DesignError(
+            f"no leader's samples reach {_agents([each for each in agents if each in lost])}: add "
+            "links that lead there, or add to graph.leaders. In a directed graph, an edge "
+            "[from, to] means that `to` hears `from`"
+        )
+
+
 def only_root(agents: Sequence[str], laplacian: Any) -> str | None:
     """The agent of a directed graph that hears nobody, if there is one."""
     roots = root_parts(laplacian)
@@ -102,7 +112,7 @@ def only_root(agents: Sequence[str], laplacian: Any) -> str | None:
     if len(deaf) > 1:
         raise DesignError(
             f"{_agents(deaf)} hear nobody, but only one can lead: let the others hear someone, "
-            f"or pin them all to a [reference]. {turn}"
+            f"pin them all to a [reference], or list them in graph.leaders. {turn}"
         )
     if deaf:
         refuse_unreached(agents, laplacian, deaf[0], pinned=False)

@@ -28,7 +28,7 @@ def refuse_oversize(agents: int, edges: int) -> None:
 
 
 def clean(
-    edges: Iterable[Any], agents: Iterable[object] | None, directed: bool
+    edges: Iterable[Any], agents: Iterable[object] | None, directed: bool, signed: bool = False
 ) -> tuple[tuple[str, ...], tuple[Edge, ...], list[str]]:
     """The agents, each edge once, and who had a loop. Loops and zero weights add nothing to L."""
     known: dict[str, None] = {}
@@ -42,7 +42,7 @@ def clean(
     weights: dict[tuple[str, str], float] = {}
     looped: dict[str, None] = {}
     for position, edge in enumerate(edges, 1):
-        first, second, weight = as_edge(position, edge)
+        first, second, weight = as_edge(position, edge, signed)
         for agent in (first, second):
             if agent not in known:
                 if agents is not None:
@@ -80,7 +80,7 @@ def as_id(value: object) -> str:
     return str(value)
 
 
-def as_edge(position: int, edge: Any) -> Edge:
+def as_edge(position: int, edge: Any, signed: bool = False) -> Edge:
     if not isinstance(edge, tuple | list | np.ndarray) or len(edge) not in (2, 3):
         raise DesignError(
             f"graph.edges entry {position} is {edge!r:.60}: give [from, to] or [from, to, weight]"
@@ -90,9 +90,12 @@ def as_edge(position: int, edge: Any) -> Edge:
     weight = weight.item() if isinstance(weight, np.generic) else weight
     if not isinstance(weight, float | numbers.Real):
         problem = f"the weight {weight!r:.40}: a weight must be a number"
-    elif weight < 0:
-        problem = f"the negative weight {weight}: make it positive, or leave the edge out"
-    elif weight == 0 or 1 / MAGNITUDE <= float(min(weight, 1e300)) <= MAGNITUDE:
+    elif weight < 0 and not signed:
+        problem = (
+            f"the negative weight {weight}: make it positive, leave the edge out, or set "
+            "graph.signed = true"
+        )
+    elif weight == 0 or 1 / MAGNITUDE <= float(min(abs(weight), 1e300)) <= MAGNITUDE:
         return first, second, float(weight)
     else:
         problem = (
@@ -132,7 +135,7 @@ def family_edges(name: str, size: Any) -> tuple[int, list[tuple[int, int]]]:
 
 
 def matrix_edges(
-    matrix: Any, directed: bool | None, transpose: bool
+    matrix: Any, directed: bool | None, transpose: bool, signed: bool = False
 ) -> tuple[int, Entries, list[str]]:
     """The number of agents, the edges between rows 0 … N − 1, and warnings."""
     whole = _square(matrix)
@@ -140,7 +143,7 @@ def matrix_edges(
     links = sparse.csr_array(whole - sparse.diags_array(diagonal))
     links.eliminate_zeros()
     count, notes = len(diagonal), []
-    laplacian = bool(count and diagonal.max() > 0 and links.max() <= 0)
+    laplacian = bool(count and not signed and diagonal.max() > 0 and links.max() <= 0)
     if laplacian:
         links = -links
     elif directed is None and diagonal.any() and not np.allclose(whole.sum(axis=1), 1, atol=0.02):

@@ -42,6 +42,10 @@ class Graph:
         (agent, weight).
     notes : tuple of str
         Warnings about how the source was read. A design repeats them.
+    several_leaders : tuple of str
+        In place of `leader`, agents that all hear nobody. `leaders` has them in either case.
+    signed : bool
+        Whether weights may be negative.
 
     Raises
     ------
@@ -62,6 +66,8 @@ class Graph:
     leader: str | None = None
     pinned: tuple[tuple[str, float], ...] = ()
     notes: tuple[str, ...] = field(default=(), compare=False)
+    several_leaders: tuple[str, ...] = ()
+    signed: bool = False
 
     def __post_init__(self) -> None:
         def put(**values: object) -> None:
@@ -70,7 +76,9 @@ class Graph:
 
         if not isinstance(self.directed, bool | np.bool_ | None):
             raise DesignError(f"graph.directed is {brief(self.directed)}: give true or false")
-        agents, edges, looped = clean(self.edges, self.agents or None, bool(self.directed))
+        agents, edges, looped = clean(
+            self.edges, self.agents or None, bool(self.directed), self.signed
+        )
         if looped and self.directed is None:
             note = (
                 f"graph has an edge from {listing([repr(each) for each in looped], 'agent')} to "
@@ -85,24 +93,45 @@ class Graph:
             )
         if self.leader is not None:
             put(leader=connectivity.known_agent("graph.leader", self.leader, agents))
-            if self.pinned:
-                raise DesignError(
-                    "graph.leader and [reference] are both given, but the agents can follow only "
-                    "one: remove one of them"
-                )
-        if (source := self.source) is not None:
-            connectivity.refuse_unreached(
-                self.nodes, self.node_laplacian, source, bool(self.pinned)
+        if self.several_leaders:
+            leaders = self._checked_leaders()
+            put(several_leaders=leaders if leaders[1:] else ())
+            put(leader=None if leaders[1:] else leaders[0])
+        if self.leaders and self.pinned:
+            raise DesignError(
+                f"graph.leader{'s' * bool(self.several_leaders)} and [reference] are both given, "
+                "but the agents can follow only one: remove one of them"
             )
+        laplacian = self.node_laplacian
+        if self.signed:
+            unsigned = [(sender, to, abs(weight)) for sender, to, weight in self.node_links]
+            laplacian = connectivity.laplacian_of(self.nodes, unsigned)
+        if self.several_leaders:
+            connectivity.refuse_unled(agents, laplacian, self.several_leaders)
+        elif (source := self.source) is not None:
+            connectivity.refuse_unreached(self.nodes, laplacian, source, bool(self.pinned))
         elif self.directed:
-            put(leader=connectivity.only_root(agents, self.node_laplacian))
+            put(leader=connectivity.only_root(agents, laplacian))
         else:
-            connectivity.refuse_parts(agents, self.node_laplacian)
+            connectivity.refuse_parts(agents, laplacian)
+
+    def _checked_leaders(self) -> tuple[str, ...]:
+        if self.leader is not None:
+            raise DesignError("graph.leader and graph.leaders are both given: keep one of them")
+        known = dict.fromkeys(self.agents)
+        leaders = [
+            connectivity.known_agent("graph.leaders", e, known) for e in self.several_leaders
+        ]
+        if len(set(leaders)) < len(leaders):
+            raise DesignError("graph.leaders names an agent twice: list each once")
+        if len(leaders) == len(self.agents):
+            raise DesignError("graph.leaders names every agent, so none hears another: name fewer")
+        return tuple(leaders)
 
     def __repr__(self) -> str:
         edges = counted(len(self.edges), "directed edge" if self.directed else "edge")
-        led = f", led by {'a reference' if self.pinned else repr(self.leader)}"
-        return f"<Graph of {len(self.agents):,} agents and {edges}{led if self.source else ''}>"
+        led = f", led by {'a reference' if self.pinned else ', '.join(map(repr, self.leaders))}"
+        return f"<Graph of {len(self.agents):,} agents and {edges}{led if self.sources else ''}>"
 
     @classmethod
     def from_edges(
@@ -115,6 +144,8 @@ class Graph:
         leader: object = None,
         pinned: Any = (),
         notes: Iterable[str] = (),
+        leaders: Iterable[Any] = (),
+        signed: bool = False,
     ) -> Self:
         """Build a graph from a list of edges.
 
@@ -132,8 +163,10 @@ class Graph:
             out, it is False, with a warning in `notes` about a source that may mean more.
         transpose : bool
             Turn every link round.
-        leader, pinned, notes : optional
+        leader, pinned, notes, signed : optional
             As in `Graph`.
+        leaders : iterable, optional
+            In place of `leader`, several agents that hear nobody.
 
         Returns
         -------
@@ -152,13 +185,14 @@ class Graph:
         <Graph of 3 agents and 2 edges, led by a reference>
         """
         if transpose and directed:
-            given = [as_edge(position, edge) for position, edge in enumerate(edges, 1)]
+            given = [as_edge(position, edge, signed) for position, edge in enumerate(edges, 1)]
             edges = [(to, sender, weight) for sender, to, weight in given]
-            agents = clean(given, agents, True)[0]
+            agents = clean(given, agents, True, signed)[0]
         elif transpose and directed is None:
             notes = (*notes, "graph.transpose has no effect without graph.directed = true")
         unchecked: Any = (() if agents is None else tuple(agents), edges, directed, leader, pinned)
-        return cls(*unchecked, notes=tuple(notes))  # type: ignore[misc]
+        rest: Any = {"notes": tuple(notes), "several_leaders": tuple(leaders), "signed": signed}
+        return cls(*unchecked, **rest)
 
     @classmethod
     def family(cls, name: str, size: int | Sequence[int], **keywords: Any) -> Self:
@@ -227,7 +261,9 @@ class Graph:
         """
         directed = keywords.get("directed")
         transpose = bool(directed and keywords.pop("transpose", False))
-        count, edges, notes = matrix_edges(matrix, directed, transpose)
+        count, edges, notes = matrix_edges(
+            matrix, directed, transpose, bool(keywords.get("signed"))
+        )
         ids = list(range(1, count + 1) if agents is None else agents)
         if len(ids) != count:
             raise DesignError(
@@ -282,8 +318,43 @@ class Graph:
 
     @property
     def source(self) -> str | None:
-        """Whom all follow: the leader, "reference", or None."""
+        """Whom all follow: the leader, "reference", or None. With several leaders it is None."""
         return REFERENCE if self.pinned else self.leader
+
+    @property
+    def leaders(self) -> tuple[str, ...]:
+        """The agents that hear nobody: none, one or several."""
+        return self.several_leaders if self.leader is None else (self.leader,)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The nodes that hear nobody: the leaders, or "reference"."""
+        return (REFERENCE,) if self.pinned else self.leaders
+
+    @property
+    def for_design(self) -> "Graph":
+        """The graph as the H2 design sees it: with one leader for several, and positive weights.
+
+        Leaders that are at rest act on their followers as one does. Most graphs are their own.
+        """
+        return self._simplified if self.several_leaders or self.signed else self
+
+    @cached_property
+    def _simplified(self) -> "Graph":
+        merged = dict.fromkeys(self.leaders, self.leaders[0]) if self.leaders else {}
+        weights: dict[tuple[str, str], float] = {}
+        for sender, receiver, weight in self.links:
+            pair = merged.get(sender, sender), receiver
+            if self.directed or sender in merged or sender < receiver:
+                weights[pair] = weights.get(pair, 0.0) + abs(weight)
+        return Graph(
+            tuple(agent for agent in self.agents if merged.get(agent, agent) == agent),
+            tuple((*pair, weight) for pair, weight in weights.items()),
+            self.directed,
+            next(iter(merged), None),
+            self.pinned,
+            self.notes,
+        )
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -296,7 +367,8 @@ class Graph:
         links: Iterable[Edge] = self.edges
         if not self.directed:
             links = (link for a, b, weight in links for link in ((a, b, weight), (b, a, weight)))
-        return tuple(link for link in links if link[1] != self.leader)
+        leaders = set(self.leaders)
+        return tuple(link for link in links if link[1] not in leaders)
 
     @cached_property
     def node_links(self) -> tuple[Edge, ...]:
@@ -327,6 +399,8 @@ class Graph:
     @cached_property
     def _followers(self) -> Any:
         """L without the row and the column of whom all follow."""
+        if self.for_design is not self:
+            return self.for_design._followers
         if self.leader is None:
             return self.laplacian
         kept = np.flatnonzero([agent != self.leader for agent in self.agents])
@@ -340,7 +414,7 @@ class Graph:
     @cached_property
     def enclosure(self) -> Enclosure:
         """The eigenvalues that are quick to find, and a region that holds the others."""
-        return Enclosure.of(self.node_laplacian, QUICK_DIRECTED_PART)
+        return Enclosure.of(self.for_design.node_laplacian, QUICK_DIRECTED_PART)
 
     @cached_property
     def eigenvalues(self) -> NDArray[Any]:
@@ -349,10 +423,10 @@ class Graph:
         The time this takes grows with N³.
         """
         if self.modal:
-            return _spectrum.full_spectrum(self._followers, grounded=self.source is not None)
+            return _spectrum.full_spectrum(self._followers, grounded=bool(self.sources))
         if not self.enclosure.rim.size:
             return self.enclosure.found.view(DirectedEigenvalues)
-        if (whole := Enclosure.of(self.node_laplacian, MAX_DIRECTED_PART)).rim.size:
+        if (whole := Enclosure.of(self.for_design.node_laplacian, MAX_DIRECTED_PART)).rim.size:
             raise DesignError(
                 f"graph has a strongly connected part of more than {MAX_DIRECTED_PART:,} agents, "
                 "the limit for the eigenvalues of a directed graph: do without exact figures"
@@ -367,7 +441,7 @@ class Graph:
         if len(self.agents) <= QUICK_SPECTRUM:
             return float(self.eigenvalues[0])
         # On a complete graph the two are equal, and rounding could put them out of order.
-        grounded = self.source is not None
+        grounded = bool(self.sources)
         return min(_spectrum.smallest(self._followers, grounded=grounded), self.lambdaN)
 
     @cached_property

@@ -109,9 +109,9 @@ class Plant:
     A, B, C1 : array_like, shapes (n, n), (n, m) and (p, n)
         The dynamics, in continuous time. All matrices become read-only float arrays.
     E, D1 : array_like, shapes (n, q) and (p, q)
-        How the disturbance enters. D1 D1ᵀ must be positive definite.
+        How the disturbance enters. The H2 design needs D1 D1ᵀ positive definite.
     C2, D2 : array_like, shapes (r, n) and (r, m)
-        What costs. D2ᵀ D2 must be positive definite. Cross terms are allowed.
+        What costs. The H2 design needs D2ᵀ D2 positive definite. Cross terms are allowed.
     names : Names, optional
         The names that were given. Read them from `states`, `inputs` and `outputs`.
     dt : float, optional
@@ -120,7 +120,7 @@ class Plant:
     Raises
     ------
     DesignError
-        If the matrices do not fit each other, or D1 or D2 is singular.
+        If the matrices do not fit each other.
 
     Examples
     --------
@@ -152,19 +152,27 @@ class Plant:
         A, B, C1 = checks.dynamics(self.A, self.B, self.C1)
         E, D1 = checks.noise(A, C1, self.E, self.D1)
         C2, D2 = checks.performance(A, B, self.C2, self.D2)
-        if not checks.independent_rows(D1):
+        for name, matrix in zip(_MATRICES, (A, B, C1, E, D1, C2, D2), strict=True):
+            object.__setattr__(self, name, matrix)
+        self.names.check_sizes(len(A), B.shape[1], len(C1))
+
+    @property
+    def regular(self) -> bool:
+        """Whether every measurement has noise and every input a cost, as the H2 design needs."""
+        return checks.independent_rows(self.D1) and checks.independent_rows(self.D2.T)
+
+    def require_regular(self) -> None:
+        """Raise `DesignError` unless the plant is `regular`."""
+        if not checks.independent_rows(self.D1):
             raise DesignError(
                 "plant.D1 is singular: D1·D1ᵀ must be positive definite, so that every "
                 "measurement has noise. Set plant.sensor_noise to a positive number"
             )
-        if not checks.independent_rows(D2.T):
+        if not checks.independent_rows(self.D2.T):
             raise DesignError(
                 "plant.D2 is singular: D2ᵀ·D2 must be positive definite, so that every "
                 "input has a cost. Set plant.input_weight to a positive number"
             )
-        for name, matrix in zip(_MATRICES, (A, B, C1, E, D1, C2, D2), strict=True):
-            object.__setattr__(self, name, matrix)
-        self.names.check_sizes(len(A), B.shape[1], len(C1))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plant) and all(

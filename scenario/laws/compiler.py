@@ -1,7 +1,7 @@
 """The rules for a whole law or goal, and the matrices that they come to."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,8 @@ class LawSettings:
     """Each state's name and initial value."""
     leader: tuple[tuple[str, str], ...] = ()
     """What a leader offers in place of each of these states."""
+    key: str = field(default="", compare=False)
+    """Where the table stands in the scenario, for messages."""
 
 
 class Outline(NamedTuple):
@@ -121,17 +123,22 @@ def outline_law(settings: LawSettings, scope: Scope, key: str) -> Outline:
     return outline
 
 
-def compile_law(settings: LawSettings, scope: Scope, key: str, wanted: Collection[str] = ()) -> Law:
+def compile_law(
+    settings: LawSettings, scope: Scope, key: str, wanted: Mapping[str, int] | None = None
+) -> Law:
     """A law's matrices, in a scope that knows all that it names.
 
-    It shares the states of which it takes a sum, and those `wanted` by agents that hear it.
+    It shares the states of which it takes a sum, and those `wanted` by the laws linked to it.
+    `wanted` gives their sizes. Those that this law lacks are added, and stay zero.
     """
+    wanted, initials = wanted or {}, dict(settings.states)
+    initials |= {name: (0.0,) * size for name, size in wanted.items() if name not in initials}
     with marked(f"{key}.law", settings.law):
         forms = _evaluate(settings, scope)
-        states = [(name, len(initial)) for name, initial in settings.states]
+        states = [(name, len(initial)) for name, initial in initials.items()]
         law = Law(
             states=states,
-            initial=[entry for _, initial in settings.states for entry in initial],
+            initial=[entry for initial in initials.values() for entry in initial],
             # By name, so that the order in which laws declare their states does not matter.
             shared=sorted({name for name, _ in states} & {*forms.outline.summed, *wanted}),
             same_step=forms.outline.same_step,
@@ -143,7 +150,8 @@ def compile_law(settings: LawSettings, scope: Scope, key: str, wanted: Collectio
         height = scope.sizes["u"] + len(law.initial) + len(law.lags)
         check_count(height * at.width, LAW_ENTRIES, "entries in the law's matrices")
         places = _places(at, forms.delayed)
-        following = _dense([forms.signals[name] for name, _ in states], places, at.width)
+        sides = [forms.signals.get(name, Signal(size, {})) for name, size in states]
+        following = _dense(sides, places, at.width)
         law = replace(
             law,
             input=_rows(_dense([forms.signals["u"]], places, at.width)),

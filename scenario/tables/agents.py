@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import DISTURBANCES_IN_ALL, STATES_IN_ALL
 from h2sync.common.wording import brief, listing, suggest
-from h2sync.design import Plant
+from h2sync.design import Graph, Plant
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.topics import ALL
@@ -23,14 +23,20 @@ from ..checks import (
     located,
     name_of,
     numbered_tables,
+    required,
     seconds,
     table,
+    used,
 )
 from ..formats.matrix import matrix
+from ..laws.compiler import LawSettings
+from ..laws.network import IDLE
 from ..vectors import named_vector
+from .goal import build_parameters, equation_text, named_numbers, parameters_table
 from .phrases import first_few
 
-_KEYS = ("x0", "offset", "u_min", "u_max", "plant", "controller")
+_KEYS = ("x0", "offset", "u_min", "u_max", "plant", "controller", "parameters", "free_offset")
+_LAW_KEYS = ("law", "states", "leader")
 _DISTURBANCE_KEYS = ("agent", "kind", "value", "at", "duration", "frequency")
 _BUILT_IN = "h2"
 
@@ -51,6 +57,12 @@ class AgentSettings:
         In the order of the file.
     plant, controller : mapping or None
         The tables of the agent's own plant and controller. Whoever builds them checks them.
+    law : LawSettings or None
+        The agent's law as equations. `controller` is then None.
+    parameters : mapping of str to ndarray
+        What takes the place of the scenario's parameters at this agent.
+    free_offset : bool
+        Whether the offset moves by ẋ = A x.
 
     Examples
     --------
@@ -66,11 +78,20 @@ class AgentSettings:
     disturbances: tuple[Disturbance, ...] = ()
     plant: Mapping[str, Any] | None = None
     controller: Mapping[str, Any] | None = None
+    law: LawSettings | None = None
+    parameters: Mapping[str, Array] = field(default_factory=dict)
+    free_offset: bool = False
+
+    @property
+    def h2(self) -> bool:
+        """Whether the agent runs the built-in H2 controller."""
+        return self.controller is None and self.law is None
 
 
 def build_agents(
     section: object,
     plant: Plant,
+    graph: Graph,
     disturbances: Mapping[str, tuple[Disturbance, ...]],
     seed: int,
     *,
@@ -101,12 +122,20 @@ def build_agents(
     defaults = {"offset": frozen(np.zeros(states)), **given.get(ALL, {})}
     agents, drawn = {}, set()
     for agent, its_disturbances in disturbances.items():
-        values = {**defaults, **given.get(agent, {})}
+        own = given.get(agent, {})
+        values = {**defaults, **own}
+        values["parameters"] = {**defaults.get("parameters", {}), **own.get("parameters", {})}
+        if agent in graph.leaders and values.get("law") and "law" not in own:
+            values["law"] = IDLE
         if "x0" not in values:
             values["x0"] = random_state(seed, agent, values["offset"])
             drawn.add(agent)
         agents[agent] = AgentSettings(**values, disturbances=its_disturbances)
         _check_limits(agent, agents[agent])
+    # An H2 leader has no input of its own either, but could not offer what a law shares.
+    for sender, receiver, _ in graph.links if graph.leaders else ():
+        if sender in graph.leaders and agents[sender].h2 and agents[receiver].law:
+            agents[sender] = replace(agents[sender], law=IDLE)
     return agents, frozenset(drawn)
 
 
@@ -118,30 +147,45 @@ def random_state(seed: int, agent: str, offset: Array) -> Array:
 
 def agent_table(settings: AgentSettings) -> dict[str, Any]:
     """The table that gives these settings, apart from disturbances, own plant and controller."""
-    entries = {"x0": settings.x0.tolist()}
+    entries: dict[str, Any] = {"x0": settings.x0.tolist()}
     if settings.offset.any():
         entries["offset"] = settings.offset.tolist()
     for key, limit in (("u_min", settings.u_min), ("u_max", settings.u_max)):
         if limit is not None:
             entries[key] = [for_json(entry) for entry in limit.tolist()]
-    return entries
+    if law := settings.law:
+        states = {name: list(initial) for name, initial in law.states}
+        entries["controller"] = used(law=law.law, states=states, leader=dict(law.leader))
+    own = parameters_table(settings.parameters)
+    return entries | used(parameters=own, free_offset=settings.free_offset)
 
 
 def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[str, Any]:
     entries = table(section, place, _KEYS)
+    law = None
     for key, value in entries.items():
         if key in ("x0", "offset"):
             entries[key] = named_vector(value, plant.states, f"{place}.{key}", "state")
         elif key in ("u_min", "u_max"):
             free = np.inf if key == "u_max" else -np.inf
             entries[key] = named_vector(value, plant.inputs, f"{place}.{key}", "input", rest=free)
+        elif key == "parameters":
+            entries[key] = build_parameters(value, f"{place}.{key}")
+        elif key == "free_offset":
+            if not isinstance(value, bool | np.bool_):
+                raise ScenarioError(f"{place}.{key} is {brief(value)}, but must be true or false")
+            entries[key] = bool(value)
+        elif key == "controller" and _is_law(value):
+            law, entries[key] = _law(value, f"{place}.{key}"), None
         elif local:
             entries[key] = dict(value) if isinstance(value, Mapping) else {"use": value}
         else:
             raise ScenarioError(
                 f"{place}.{key} may not come from the network: an agent picks its {key} locally"
             )
-    own = entries.get("controller", {})
+    if "controller" in entries:
+        entries["law"] = law
+    own = entries.get("controller") or {}
     if isinstance(own.get("use"), str) and own["use"] == _BUILT_IN:
         if len(own) > 1:
             raise ScenarioError(
@@ -150,6 +194,37 @@ def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[
             )
         entries["controller"] = None
     return entries
+
+
+def _is_law(controller: object) -> bool:
+    return isinstance(controller, Mapping) and (
+        controller.get("law") is not None
+        or (controller.get("use") is None and any(key in controller for key in _LAW_KEYS))
+    )
+
+
+def _law(section: Mapping[str, Any], place: str) -> LawSettings:
+    if section.get("use") is not None:
+        raise ScenarioError(f"{place} has both law and use: keep one of them")
+    if "parameters" in section:
+        own = place.removesuffix("controller") + "parameters"
+        raise ScenarioError(f"{place}: a law's parameters go under [parameters] or [{own}]")
+    entries = table(section, place, (*_LAW_KEYS, "use"))
+    example = "u = -K*diff(y)"
+    text = required(entries, place, "law", f'give the equations, as in "{example}"')
+    states = named_numbers(entries.get("states"), f"{place}.states", "{ v = 0, w = [0, 0] }")
+    for name, initial in states.items():
+        if initial.size != max(initial.shape, default=1):
+            raise ScenarioError(
+                f"{place}.states.{name} is a matrix, but a state is a column: give a flat list"
+            )
+    offers = table(entries.get("leader"), f"{place}.leader", states)
+    return LawSettings(
+        equation_text(text, f"{place}.law", example),
+        tuple((name, tuple(initial.ravel().tolist())) for name, initial in states.items()),
+        tuple((k, equation_text(v, f"{place}.leader.{k}", "x")) for k, v in offers.items()),
+        place,
+    )
 
 
 def _check_limits(agent: str, settings: AgentSettings) -> None:
@@ -231,12 +306,17 @@ def describe_agents(agents: Mapping[str, AgentSettings]) -> dict[str, str]:
         "Input limits": having(lambda each: each.u_min is not None or each.u_max is not None),
         "Own plants": _grouped(agents, lambda each: _uses(each.plant)),
         "Own controllers": _grouped(agents, lambda each: _uses(each.controller)),
+        "Laws": _grouped(agents, lambda each: [_one_line(each.law.law)] if each.law else []),
     }
 
 
 def describe_disturbances(agents: Mapping[str, AgentSettings]) -> str:
     """The kinds of disturbances, and whom they reach, in a line."""
     return _grouped(agents, lambda e: (f"{d.kind} at {d.at or 0:g} s" for d in e.disturbances))
+
+
+def _one_line(law: str) -> str:
+    return "; ".join(filter(None, map(str.strip, law.splitlines())))
 
 
 def _uses(own: Mapping[str, Any] | None) -> list[str]:

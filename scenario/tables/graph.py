@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.wording import brief, counted
+from h2sync.common.wording import brief, counted, listing
 from h2sync.design import Graph
 from h2sync.wire.messages.topics import check_name
 
@@ -24,7 +24,7 @@ from ..formats.graphs.tables import FORMS
 from ..formats.text import resolve
 
 _FAMILIES = ("cycle", "path", "star", "complete", "grid")
-_DIRECTION = ("directed", "transpose", "leader")
+_DIRECTION = ("directed", "transpose", "leader", "leaders", "signed")
 # Each source of a graph, and the keys that may stand beside it.
 _SOURCES = {
     "family": ("size",),
@@ -47,7 +47,8 @@ def read_graph(path: str | os.PathLike[str], **options: Any) -> Graph:
         The file.
     **options
         The keys of `[graph]` that may stand beside `file`: `directed`, `transpose`, `leader`,
-        `agents`, `format`, `weight`, `columns`, `header`, `encoding`, `variable` and `sheet`.
+        `leaders`, `signed`, `agents`, `format`, `weight`, `columns`, `header`, `encoding`,
+        `variable` and `sheet`.
 
     Returns
     -------
@@ -95,6 +96,8 @@ def build_graph(section: Any, folder: Path | None, pinned: Any = ()) -> Graph:
         unused = [key for key in ("pinned", "notes") if type(section.get(key)) is tuple]
         unused = [key for key in unused if key == "notes" or not section[key]]
         section = {key: value for key, value in section.items() if key not in unused}
+        if several := section.pop("several_leaders", None):
+            section["leaders"] = several
     entries = table(section, "graph", _KEYS)
     source = _source(entries)
     keys, value = _keys(entries), entries[source]
@@ -120,13 +123,14 @@ def graph_table(graph: Graph) -> dict[str, Any]:
         "agents": list(graph.agents),
         "edges": [list(edge) for edge in graph.edges],
         **used(directed=graph.directed, leader=graph.leader),
+        **used(leaders=list(graph.several_leaders), signed=graph.signed),
     }
 
 
 def describe_graph(graph: Graph) -> str:
     """The graph in a line."""
     links = counted(len(graph.edges), "one-way link" if graph.directed else "two-way link")
-    led = "" if graph.leader is None else f", led by agent {graph.leader}"
+    led = f", led by {listing(list(graph.leaders), 'agent')}" if graph.leaders else ""
     return f"{counted(len(graph.agents), 'agent')} and {links}{led}"
 
 
@@ -213,7 +217,14 @@ def _keywords(entries: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
     if transpose and not keys.directed:
         notes.warn("graph.transpose has no effect without graph.directed = true")
     leader = None if leader is None else name_of(leader, "graph.leader")
-    return {"directed": bool(keys.directed), "transpose": transpose, "leader": leader}
+    leaders = listed(entries.get("leaders", ()), "graph.leaders", 'a list, as in ["1", "6"]')
+    return {
+        "directed": bool(keys.directed),
+        "transpose": transpose,
+        "leader": leader,
+        "leaders": [name_of(each, "graph.leaders: id") for each in leaders],
+        "signed": bool(_switch(entries, "signed")),
+    }
 
 
 def _switch(entries: Mapping[str, Any], key: str) -> bool | None:

@@ -95,7 +95,7 @@ def test_a_transfer_matrix_is_refused_with_the_way_to_convert_it():
 )
 def test_a_bad_plant_is_refused_with_its_key_and_cause(change, message):
     with pytest.raises(DesignError, match=message):
-        Plant.from_matrices(**{**MODEL, **change})
+        Plant.from_matrices(**{**MODEL, **change}).require_regular()
 
 
 def test_a_plant_as_a_dictionary_is_its_seven_matrices():
