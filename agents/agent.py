@@ -29,7 +29,8 @@ from .controllers.base import ControllerFactory
 from .divergence import DivergedError
 from .equipment import Equipment
 from .exchange import Exchange, Inbox, Peers
-from .plants.base import PlantFactory
+from .halt import HaltLatch
+from .plants.base import PlantFactory, make_safe
 
 Phase = Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
 Event = Literal["plan", "heard", "unheard", "start", "finish", "leave", "fail", "exit"]
@@ -89,7 +90,8 @@ class Agent(Machine):
             topics.of("disturb", ALL): self._on_disturbance,
             self._status_topic: self._on_status,
         }
-        self.subscriptions = frozenset(self._handlers)
+        self._halt = HaltLatch(name, topics, self.outbox)
+        self.subscriptions = frozenset((*self._handlers, *self._halt.topics))
         self.will = self._status_topic, Status(instance, "offline").encode()
         self._rivalry = Rivalry(instance, now)
         self._coordinator = _CoordinatorContact(now)
@@ -125,6 +127,7 @@ class Agent(Machine):
             )
         if self.part is not None:
             self.part.republish()
+        self._halt.republish()
         self._status_at = self.wake = now
 
     def disconnected(self, now: float) -> None:
@@ -140,6 +143,9 @@ class Agent(Machine):
                     self._greet(inbox, now)
                 elif self.part and self.part.on_sample(inbox, step, now):
                     self.wake = now
+            elif topic in self._halt.topics:
+                if self._halt.receive(topic, payload):
+                    self._on_halt(now)
             elif retained or topic not in self._handlers:
                 self._ignored += 1
             else:
@@ -225,6 +231,7 @@ class Agent(Machine):
         plan = Plan.decode(payload)
         if plan.instance != self._instance:
             raise MessageError("the plan is meant for another process")
+        self._halt.admit(plan.run)
         news = self._coordinator.take_plan(plan)
         self._status_at = self.wake = now
         if not news:
@@ -280,7 +287,9 @@ class Agent(Machine):
 
     def _on_status(self, payload: bytes, now: float) -> None:
         status = Status.decode(payload)
-        self._hears_itself |= status.instance == self._instance
+        if status.instance == self._instance:
+            self._hears_itself = True
+            self._halt.heard_itself()
         if status.instance == self._instance or status.phase in ("offline", "failed"):
             return
         if self._rivalry.meet(status.instance, status.rival, self._rank, now):
@@ -289,6 +298,23 @@ class Agent(Machine):
                 "stop that process first, or give this one another id"
             )
         self._status_at, self.wake = min(self._status_at, now + 0.05), now
+
+    def _on_halt(self, now: float) -> None:
+        """A halt or a release has come. The plant is made safe before anything else is done."""
+        self._status_at = self.wake = now
+        if not self._halt.on or (run := self._run_id) is None:
+            return
+        try:
+            if self.part is not None:
+                make_safe(self.part.loop.plant, halted=True)
+        except RunError as error:
+            self._fail(error)
+        else:
+            if self._stay:
+                self.close()
+            else:
+                self._fail(RunError("the run is halted"), halted=True)
+        self._halt.end(run)
 
     def _on_disturbance(self, payload: bytes, now: float) -> None:
         token, self.wake = None, now
@@ -320,7 +346,9 @@ class Agent(Machine):
             self._exchange.relink(Peers.of(self._plan, revisions))
             self._inboxes = self._exchange.by_topic
         self._unheard_peers = sum(not inbox.heard for inbox in self._inboxes.values())
-        if (wanted := frozenset((*self._handlers, *self._inboxes))) != self.subscriptions:
+        if (
+            wanted := frozenset((*self._handlers, *self._halt.topics, *self._inboxes))
+        ) != self.subscriptions:
             self.subscriptions = wanted
 
     def _check_end(self, part: AgentRun, now: float) -> None:
@@ -352,7 +380,7 @@ class Agent(Machine):
         self.error = RunError(reason)
         self._on("exit")
 
-    def _fail(self, error: RunError) -> None:
+    def _fail(self, error: RunError, *, halted: bool = False) -> None:
         self.error = RunError(f"agent {self.name} stopped: {error}")
         self._on("fail")
         self._statuses_sent += 1
@@ -366,6 +394,7 @@ class Agent(Machine):
             diverged=isinstance(error, DivergedError),
             wild=isinstance(error, DivergedError) and error.wild,
             reason=str(error)[:2000],
+            halted=halted,
         )
         self.will = self._status_topic, status.encode()
         self.close()
@@ -381,6 +410,7 @@ class Agent(Machine):
             if part is not None:
                 part.lateness.close_period()
         self._statuses_sent += 1
+        self._halt.probe()
         self.outbox.append((self._status_topic, self._status(now).encode(), False))
         self._status_at = now + self._coordinator.heartbeat
         if plan is None or exchange is None:
@@ -423,6 +453,8 @@ class Agent(Machine):
             controller=str(equipment.controller)[:200] if equipment.controller else None,
             rival=self._rivalry.claim(self._rank),
             features=list(FEATURES),
+            halted=self._halt.on,
+            haltable=self._halt.reachable,
         )
         return _with_progress(status, self.part, exchange) if self.part and exchange else status
 

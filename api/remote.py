@@ -19,6 +19,7 @@ from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Command
 from h2sync.wire.messages.topics import ALL, check_name
 
+from .halting import Confirmations
 from .prepare import Source
 from .session import Session
 
@@ -240,12 +241,64 @@ class Remote(Session):
             )
         return self._result
 
+    async def halt(self, *, release: bool = False, timeout: float = 3.0) -> dict[str, Any]:
+        """Have every agent give its plant `safe_u` at once, and end the run for good.
+
+        It needs no coordinator. The broker retains it, so no agent moves until a release. This is
+        no certified safety function: hardware needs a watchdog and a stop of its own.
+
+        Parameters
+        ----------
+        release : bool
+            Lift the halt instead, so that a new run can start.
+        timeout : float
+            How long to wait for the agents to confirm.
+
+        Returns
+        -------
+        dict
+            `halted`, and the ids of the agents that have `confirmed` it and that are `unconfirmed`.
+
+        Raises
+        ------
+        RunError
+            The broker does not pass it on.
+        """
+        topic, heard, view = self._topics.of("halt"), Confirmations(not release), self._view
+        self._listen_to_agents(topic)
+        began = time.monotonic()
+
+        def members() -> list[str]:
+            # The agents of a run that seems dead may only be cut off, and still be moving.
+            return view.manifest.latest.agents if view.manifest and not release else []
+
+        def settled() -> bool:
+            all_known = members() or time.monotonic() > began + 1.2 * view.heartbeat
+            return bool(heard.passed and all_known and not heard.lacking(members()))
+
+        self._confirmations.append(heard)
+        try:
+            while True:
+                self._connection.publish(topic, b"" if release else b"halt", retain=True)
+                left = began + timeout - time.monotonic()
+                if await self._wait(settled, min(left, 0.5)) or left <= 0.5:
+                    break
+        finally:
+            self._confirmations.remove(heard)
+        report = heard.report(members())
+        if not heard.passed and (release or not report["confirmed"]):
+            raise RunError(
+                f"the broker at {self.broker} has not passed the {'release' if release else 'halt'}"
+                f" on: use an account that may read and write {topic}, such as a deployment's "
+                "operator. An older deployment needs `h2sync deploy` again"
+            )
+        self._note()
+        return report
+
     async def status(self) -> dict[str, Any]:
         """What `h2sync status --json` prints. The first call waits for a heartbeat or two."""
         self._check_open()
-        if self._listening_since == math.inf:
-            self._listening_since = time.monotonic()
-            self._connection.subscribe({*self._subscriptions, *self._view.subscriptions})
+        self._listen_to_agents()
 
         def settled() -> bool:
             now = time.monotonic()

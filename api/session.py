@@ -22,6 +22,8 @@ from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Command
 from h2sync.wire.messages.topics import Topics, chosen_network
 from h2sync.wire.transport.connection import Connection
 
+from .halting import Confirmations
+
 _log = logging.getLogger("h2sync")
 _REPEAT = 0.5
 
@@ -38,6 +40,7 @@ class Session:
         self._topics = topics = Topics(self.name)
         self._view = View(topics)
         self._answers: dict[object, dict[str, Answer]] = {}
+        self._confirmations: list[Confirmations] = []
         self._result: Result | None = None
         self._failure: str | None = None
         self._news = asyncio.Event()
@@ -94,6 +97,8 @@ class Session:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self._view.feed(topic, payload, retained, time.monotonic())
         kind, agent = self._topics.split(topic)
+        for confirmations in () if retained else self._confirmations:
+            confirmations.feed(kind, agent, payload)
         with contextlib.suppress(MessageError):
             if kind in ("event", "reply"):
                 answer = Answer.decode(payload)
@@ -120,6 +125,12 @@ class Session:
                     asyncio.wait_for(self._news.wait(), min(left, 0.1))
                 )
         return True
+
+    def _listen_to_agents(self, *more: str) -> None:
+        """Statuses are many, so a session reads them only once it needs them."""
+        self._listening_since = min(self._listening_since, time.monotonic())
+        self._subscriptions = [*{*self._subscriptions, *self._view.subscriptions, *more}]
+        self._connection.subscribe(self._subscriptions)
 
     def _check_member(self, agent: str) -> None:
         manifest = self._live_manifest

@@ -147,7 +147,7 @@ def _devices(deployment: "Deployment", out: Path) -> Iterator[str]:
 
 def _operating(deployment: "Deployment", scenario: "Scenario", out: Path) -> Iterator[str]:
     home = out.absolute() / "members" / "operator"
-    yield "For status, disturb, steer, goto, apply and stop on this machine:"
+    yield "For status, disturb, steer, goto, apply, stop and halt on this machine:"
     yield f"  export H2SYNC_BROKER=mqtts://localhost:{deployment.broker.port}"
     yield f"  export H2SYNC_NETWORK={shlex.quote(scenario.name)} H2SYNC_USERNAME=operator"
     yield f"  export H2SYNC_PASSWORD_FILE={_path(home / 'password')}"

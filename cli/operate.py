@@ -1,4 +1,4 @@
-"""`status`, `disturb`, `steer`, `goto`, `apply` and `stop`: acting on a live network."""
+"""`status`, `disturb`, `steer`, `goto`, `apply`, `stop` and `halt`: acting on a live network."""
 
 import re
 import sys
@@ -153,6 +153,40 @@ def stop(as_json: bool, broker: "Broker", network: str | None) -> None:
     result, names = _with_remote(network, broker, act)[0]
     show_result(result, as_json=as_json, names=names, with_warnings=True)
     check_stopped(result)
+
+
+@click.command()
+@click.option("--release", is_flag=True, help="Lift the halt, so that a new run can start.")
+@json_option
+@broker_options()
+def halt(release: bool, as_json: bool, broker: "Broker", network: str | None) -> None:
+    """Emergency stop: every plant gets its safe_u at once.
+
+    It needs no coordinator, ends the run for good, and holds until --release. The exit code is 1
+    if some agent did not confirm. This is no certified safety function.
+    """
+    from h2sync.common.errors import RunError
+    from h2sync.common.wording import counted
+    from h2sync.wire.messages.halt import RELEASE
+    from h2sync.wire.messages.topics import chosen_network
+
+    from .display import print_json
+
+    report = _with_remote(network, broker, lambda remote: remote.halt(release=release))[0]
+    confirmed, lacking = report["confirmed"], report["unconfirmed"]
+    if as_json:
+        print_json(report)
+    else:
+        done = f"{'Released' if release else 'Halted'} network {chosen_network(network)!r}"
+        click.echo(f"{done}: {counted(len(confirmed), 'agent')} confirmed.")
+        if not release:
+            click.echo(f"Nothing moves until you {RELEASE}.")
+    if lacking:
+        names = f"agent{'s' * (len(lacking) > 1)} {', '.join(lacking)}"
+        cure = "release again" if release else "stop the hardware by other means"
+        raise RunError(f"no confirmation from {names}: {cure}")
+    if not confirmed and not release:
+        click.echo("warning: no agent was heard: check --broker and --network", err=True)
 
 
 def _with_remote(

@@ -17,7 +17,7 @@ from .design import design
 from .init import init
 from .measure import measure
 from .members import agent, broker, coordinator
-from .operate import apply, disturb, goto, status, steer, stop
+from .operate import apply, disturb, goto, halt, status, steer, stop
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
 from .sweep import sweep
@@ -25,7 +25,7 @@ from .sweep import sweep
 _COMMANDS = [
     *(demo, init, design, simulate, run, sweep),
     *(broker, coordinator, agent, deploy),
-    *(status, disturb, steer, goto, apply, stop),
+    *(status, disturb, steer, goto, apply, stop, halt),
     dashboard,
     *(record, plot, export, replay, measure),
 ]

@@ -11,6 +11,7 @@ from .changes import ChangeQueue, Submit
 from .channel import Channel
 from .distribution import PlanSender
 from .ending import Completion
+from .halt import HaltWatch
 from .run_state import Progress, RunState
 from .snapshot import DiskCopy
 from .start import StartCheck
@@ -40,6 +41,7 @@ class ActiveRun:
         self.start_check = StartCheck(state)
         self.completion = Completion(state, warnings)
         self.supervisor = Supervisor(state, self.changes, submit, now)
+        self._halt_watch = HaltWatch(state)
 
     def reconnected(self, now: float) -> None:
         """The broker is back, and may have lost everything."""
@@ -77,6 +79,7 @@ class ActiveRun:
     def survey(self, now: float) -> Result | None:
         """Look after a run that has started, and return its result once there is one."""
         state = self.state
+        self._halt_watch.survey(now)
         self.supervisor.survey(now)
         state.roster.forget_strangers([*state.manifest.members, *state.joining], now)
         result = self.completion.result(now)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from h2sync.common.errors import InputError, MessageError, RunError
 from h2sync.wire import Result
 from h2sync.wire.machine import Machine
+from h2sync.wire.messages.halt import HaltedRun
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member
 from h2sync.wire.messages.running import Answer, Beacon, Command, Status
@@ -20,6 +21,7 @@ from .changes import Submit
 from .channel import Channel
 from .distribution import LostCheckpointError
 from .ending import Shutdown
+from .halt import halted, halted_earlier
 from .heartbeat import ENDED, TRANSITIONS, BeaconSender, Event, Phase, announced
 from .requests import Request, read_request, request_token
 from .roster import Roster, check_sizes
@@ -110,7 +112,7 @@ class Coordinator(Machine):
         self._pace = SurveyPace(len(manifest.members))
         self._progress: tuple[float, Progress] | None = None
         self.subscriptions = self._always = frozenset(
-            [topics.of(kind) for kind in ("coordinator", "manifest", *_REQUESTS)]
+            [topics.of(kind) for kind in ("coordinator", "manifest", "halt", *_REQUESTS)]
             + [topics.of(kind, "+") for kind in ("status", "checkpoint")]
         )
         self.will = topics.of("coordinator"), Beacon(instance, "offline").encode()
@@ -179,7 +181,13 @@ class Coordinator(Machine):
         kind, agent = self._channel.topics.split(topic)
         awake = self._clock.read(now)
         try:
-            if kind == "checkpoint" and payload:
+            if kind == "halt":
+                if payload:
+                    self._end(halted(), awake)
+            elif kind == "checkpoint" and (ended := HaltedRun.read(payload)):
+                if ended.is_of(self._adoption.run_id if self._adoption else self.manifest.run.id):
+                    self._end(halted_earlier(), awake)
+            elif kind == "checkpoint" and payload:
                 self._on_checkpoint(check_name(agent), Checkpoint.decode(payload), retained, awake)
             elif kind == "manifest" and payload and self._active is None:
                 self._retained = Manifest.decode(payload)
@@ -251,6 +259,8 @@ class Coordinator(Machine):
 
     def _on_status(self, name: str, status: Status, now: float) -> None:
         last = self._pace.heard(name)
+        if status.halted and name in self.manifest.latest.neighbours:
+            self._end(halted(name), now)
         if not self._roster[name].take_status(status, now):
             return
         unaware = self.phase == "running" and status.fingerprints and status.start is None

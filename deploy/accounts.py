@@ -44,19 +44,19 @@ def needed_grants(scenario: Scenario, devices: Collection[str]) -> Grants:
     def member(user: str) -> list[str]:
         return [*allow("write", "meet"), *allow("read", "meet"), *probe(user)]
 
-    watching = allow("read", "coordinator manifest reply result log meet")
+    watching = allow("read", "coordinator manifest reply result log meet halt")
     watching += allow("read", "status telemetry event", "+")
     grants = {
         HEALTH: [],
         "coordinator": [
             *allow("write", "coordinator manifest reply result log"),
             *allow("write", "plan ack", "+"),
-            *allow("read", "coordinator manifest command steer goto"),
+            *allow("read", "coordinator manifest command steer goto halt"),
             *allow("read", "status checkpoint", "+"),
             *member("coordinator"),
         ],
         "operator": [
-            *allow("write", "command steer goto"),
+            *allow("write", "command steer goto halt"),
             *allow("write", "disturb", "+"),
             *watching,
             *probe("operator"),
@@ -70,6 +70,9 @@ def needed_grants(scenario: Scenario, devices: Collection[str]) -> Grants:
             *allow("read", "coordinator"),
             *allow("read", "plan ack disturb status", agent),
             *allow("read", "disturb", ALL),
+            # One line for the halt and for the agent's test of it, so that the test tells.
+            *allow("read", "halt", "#"),
+            *allow("write", "halt", f"check/{agent}"),
             *allow("read", "device", f"{agent}/y"),
             *member(user_of("agent", agent)),
         ]

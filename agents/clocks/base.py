@@ -17,6 +17,7 @@ from .. import checkpoint
 from ..equipment import Equipment
 from ..exchange import Exchange, Inbox, Timing
 from ..loop import ControlLoop
+from ..plants.base import make_safe
 from ..telemetry import Reporter
 from .network_time import Clock
 
@@ -239,3 +240,5 @@ class AgentRun(ABC):
         self.loop.measure_last()
         self.done = True
         self._save()
+        with self.loop.naming_the_step():
+            make_safe(self.loop.plant)

@@ -11,7 +11,7 @@ from h2sync.common.errors import SettingsError
 from h2sync.common.wording import brief, suggest
 
 from ..usercode.checks import Table, positive
-from .base import LocalPlant, PlantSetup, advice_of
+from .base import LocalPlant, PlantSetup, StoppablePlant, advice_of, make_safe
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Angles:
         return np.array([self.turn * (index + 1 in self.outputs) for index in range(count)])
 
 
-class UnwrappedPlant(LocalPlant):
+class UnwrappedPlant(StoppablePlant):
     """Counts whole turns, so that y does not jump where the sensor wraps.
 
     Neighbours may still count from different turns. Whoever compares their samples with ours
@@ -80,6 +80,9 @@ class UnwrappedPlant(LocalPlant):
         last = np.frombuffer(saved, "<f8", len(self.turns))
         self._last = None if np.isnan(last).any() else last
         self._plant.restore(saved[last.nbytes :])
+
+    def make_safe(self, *, halted: bool) -> None:
+        make_safe(self._plant, halted=halted)
 
     def close(self) -> None:
         self._plant.close()

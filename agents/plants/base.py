@@ -120,6 +120,20 @@ PlantFactory = Callable[[PlantSetup], LocalPlant]
 """Makes a plant for one run. Its `str` names the plant in messages."""
 
 
+class StoppablePlant(LocalPlant):
+    """A plant of ours that may stand for hardware. Closing it makes it safe too."""
+
+    @abstractmethod
+    def make_safe(self, *, halted: bool) -> None:
+        """Apply `safe_u` now, as the last input. If there is none, a halt applies u = 0."""
+
+
+def make_safe(plant: LocalPlant, *, halted: bool = False) -> None:
+    """Give a plant its last input. The nominal model needs none."""
+    if isinstance(plant, StoppablePlant):
+        plant.make_safe(halted=halted)
+
+
 class PackedPlant(Protocol):
     """A plant as the control loop calls it, with packed vectors. `LinearPlant` is one itself."""
 

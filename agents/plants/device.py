@@ -27,7 +27,7 @@ from h2sync.wire.transport.runner import in_thread, run_main
 
 from ..usercode.calls import START_TIMEOUT
 from ..usercode.checks import Table, check_size, positive, vector
-from .base import LocalPlant, PlantSetup, Recipe
+from .base import LocalPlant, PlantSetup, Recipe, StoppablePlant
 
 # Sensors report a fault as the largest float, 3.4e38, or as 9.9e37.
 _ABSURD = 1e30
@@ -43,7 +43,6 @@ class DeviceRecipe(Recipe):
     """A device on the agent's broker."""
 
     keys = (
-        "safe_u",
         "silence",
         "timeout",
         "y_topic",
@@ -78,7 +77,6 @@ class DeviceRecipe(Recipe):
 
     def check(self, setup: PlantSetup) -> None:
         self.messages(setup)
-        check_size("safe_u", len(self.safe_u), setup.B.shape[1], "input")
         if setup.lockstep:
             raise SettingsError('a device lives in real time: set clock = "realtime" under [run]')
         if self.silence < 2 * setup.step:
@@ -90,7 +88,7 @@ class DeviceRecipe(Recipe):
         return _Device(self, setup)
 
 
-class _Device(LocalPlant):
+class _Device(StoppablePlant):
     """Has a connection and a thread of its own, so that it outlives a stalled agent.
 
     The connection's last will is the safe u, which covers an agent that is killed.
@@ -128,6 +126,10 @@ class _Device(LocalPlant):
     def advance(self, u: Array, d: Array) -> None:
         self._commanded_at = time.monotonic()
         self._loop.call_soon_threadsafe(self._publish, self._messages.command(u, d, safe=False))
+
+    def make_safe(self, *, halted: bool) -> None:
+        if not self._thread.done():
+            self._loop.call_soon_threadsafe(self._publish, self._safe)
 
     def close(self) -> None:
         self._closing = True

@@ -30,7 +30,7 @@ from ..usercode.checks import (
 from ..usercode.code import Code, names_code
 from ..usercode.fingerprint import identity_of, of_settings
 from .angles import Angles, UnwrappedPlant
-from .base import LocalPlant, PlantFactory, PlantSetup, Recipe, advice_of
+from .base import LocalPlant, PlantFactory, PlantSetup, Recipe, StoppablePlant, advice_of
 from .device import DeviceRecipe
 
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
@@ -47,6 +47,7 @@ class OwnPlant:
     timeout: float
     angles: Angles | None
     settings: str
+    safe_u: Array | None = None
 
     @classmethod
     def from_table(
@@ -63,13 +64,13 @@ class OwnPlant:
         `folder`, and `broker` is None in a simulation. `outputs` are the model's names for y.
         """
         name, recipe = _recipe(table, folder.absolute(), broker, topics)
-        check_keys(table, name, ("use", "u0", "y0", "angles", "turn", *recipe.keys))
+        check_keys(table, name, ("use", "u0", "y0", "safe_u", "angles", "turn", *recipe.keys))
         timeout = positive(
             table, "timeout", DEFAULT_TIMEOUT if "timeout" in recipe.keys else math.inf
         )
         u0, y0, angles = vector(table, "u0"), vector(table, "y0"), Angles.from_table(table, outputs)
         settings = of_settings({**table, "angles": angles.outputs} if angles else table)
-        return cls(name, recipe, u0, y0, timeout, angles, settings)
+        return cls(name, recipe, u0, y0, timeout, angles, settings, vector(table, "safe_u"))
 
     def __str__(self) -> str:
         return self.name
@@ -80,6 +81,8 @@ class OwnPlant:
             check_size("u0", len(self.u0), setup.B.shape[1], "input")
         if self.y0 is not None:
             check_size("y0", len(self.y0), len(setup.C1), "measured output")
+        if self.safe_u is not None:
+            check_size("safe_u", len(self.safe_u), setup.B.shape[1], "input")
         if self.angles is not None:
             self.angles.turns(len(setup.C1))
         self.recipe.check(setup)
@@ -91,7 +94,7 @@ class OwnPlant:
             raise PlantError(f"the plant {self} does not fit the run: {error}") from None
         u0 = np.zeros(setup.B.shape[1]) if self.u0 is None else self.u0
         y0 = np.zeros(len(setup.C1)) if self.y0 is None else self.y0
-        plant = _GuardedPlant(self.name, self.recipe.open, setup, u0, y0, self.timeout)
+        plant = _GuardedPlant(self, setup, u0, y0)
         if self.angles is None:
             return plant
         return UnwrappedPlant(plant, self.angles.turns(len(y0)), setup)
@@ -157,17 +160,25 @@ def _fmu(table: Table, path: Path) -> Recipe:
     return FmuRecipe(table, path)
 
 
-class _GuardedPlant(LocalPlant):
-    """Makes a plant, checks all that it returns, and shifts u and y by the operating point."""
+class _GuardedPlant(StoppablePlant):
+    """Makes a plant, checks all that it returns, and shifts u and y by the operating point.
 
-    def __init__(
-        self, name: str, make: PlantFactory, setup: PlantSetup, u0: Array, y0: Array, timeout: float
-    ) -> None:
-        self._u0, self._y0 = u0, y0
+    `safe_u` is what the plant itself gets, with no shift. That last step is no part of the run, so
+    after it `state` and `save` repeat what they gave before.
+    """
+
+    def __init__(self, own: OwnPlant, setup: PlantSetup, u0: Array, y0: Array) -> None:
+        self._u0, self._y0, self._safe_u = u0, y0, own.safe_u
+        self._no_disturbance = np.zeros(setup.E.shape[1])
+        self._safe = False
+        self._x: Array | None = None
+        self._saved: bytes | None = None
         self._states = len(setup.A)
         self._visible: bool | None = None
-        self._calls = GuardedCalls(f"the plant {name} of agent {setup.agent}", PlantError, timeout)
-        self._plant = self._calls.start(make, setup)
+        self._calls = GuardedCalls(
+            f"the plant {own} of agent {setup.agent}", PlantError, own.timeout
+        )
+        self._plant = self._calls.start(own.recipe.open, setup)
         self.advice = advice_of(self._plant)
         self._calls.explain_with(lambda: self.advice.if_blocked)
 
@@ -179,23 +190,47 @@ class _GuardedPlant(LocalPlant):
         self._calls.call("advance", self._plant.advance, u + self._u0, d.copy())
 
     def state(self) -> Array | None:
-        if self._visible is False:
-            return None
+        if self._visible is False or self._safe:
+            return self._x
         x = self._calls.call("state", self._plant.state)
         self._visible = self._visible or x is not None
-        return self._checked(x, "x", self._states) if self._visible else None
+        self._x = self._checked(x, "x", self._states) if self._visible else None
+        return self._x
 
     def save(self) -> bytes | None:
         try:
-            return as_saved(self._calls.call("save", self._plant.save))
+            if not self._safe:
+                self._saved = as_saved(self._calls.call("save", self._plant.save))
+            return self._saved
         except BadValueError as error:
             raise self._calls.fault(error) from None
 
     def restore(self, saved: bytes) -> None:
         self._calls.call("restore", self._plant.restore, saved)
 
+    def make_safe(self, *, halted: bool) -> None:
+        if halted or self._safe_u is not None:
+            self._calls.call("advance", self._apply_safe_u)
+
     def close(self) -> None:
-        self._calls.close(self._plant.close)
+        self._calls.close(self._last_calls)
+
+    def _apply_safe_u(self) -> None:
+        if self._safe:
+            return
+        if isinstance(self._plant, StoppablePlant):
+            self._plant.make_safe(halted=False)
+        else:
+            u = np.zeros_like(self._u0) if self._safe_u is None else self._safe_u.copy()
+            self._plant.advance(u, self._no_disturbance.copy())
+        self._safe = True
+
+    def _last_calls(self) -> None:
+        try:
+            if self._safe_u is not None:
+                self._apply_safe_u()
+        finally:
+            self._plant.close()
 
     def _checked(self, value: object, signal: str, size: int) -> Array:
         try:

@@ -80,6 +80,8 @@ class Status(Message, frozen=True):
     """An agent's heartbeat.
 
     An agent that has `diverged` is also `wild` if its signals left those of its neighbours behind.
+    It is `halted` once its plant is safe, until a release. `haltable` is false if the broker would
+    keep a halt from it, and None for an older agent that knows none.
     """
 
     instance: Token
@@ -114,6 +116,8 @@ class Status(Message, frozen=True):
     controller: Text | None = None
     wild: bool = False
     revisable: bool = True
+    halted: bool = False
+    haltable: bool | None = None
 
 
 class Ack(Message, frozen=True):

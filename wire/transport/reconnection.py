@@ -159,14 +159,21 @@ class Line:
         self.subscribe(self._wanted)
         while True:
             while self._asked:
-                if denied := await client.unless_lost(self._asked.popleft()):
-                    broker = self._dialer.broker
-                    raise BrokerError(causes.bad_topic(broker, "forbids reading", denied[0]))
+                for name in await client.unless_lost(self._asked.popleft()):
+                    self._denied(name)
             self._changed = asyncio.get_running_loop().create_future()
             if not self.online:
                 self.online = True
                 self._handlers.on_connect()
             await client.unless_lost(self._changed)
+
+    def _denied(self, name: str) -> None:
+        text = causes.bad_topic(self._dialer.broker, "forbids reading", name)
+        # An ACL from before there was a halt must still serve.
+        if name.split("/")[2:] == ["halt"]:
+            self._dialer.warn_once(f"a halt cannot reach this process, since {text}")
+        elif name.split("/")[2:4] != ["halt", "check"]:
+            raise BrokerError(text)
 
     async def _recover(self, error: OSError) -> None:
         """Return when it is time to try again, and raise `BrokerError` if that is of no use."""
