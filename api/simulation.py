@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 from h2sync.design import Design
@@ -12,6 +14,7 @@ from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.writer import SimulationRecorder, cannot_write
 from h2sync.monitor.trace import TraceBuilder
 from h2sync.plan.compile import RunPlan
+from h2sync.plan.distances import ClosestApproach, places, with_closest
 from h2sync.simulator.own_code import OwnCode
 from h2sync.simulator.signals import Signals
 from h2sync.simulator.simulation import Simulation
@@ -87,7 +90,8 @@ def simulate(
         builder = TraceBuilder(manifest) if trace else None
         recorder = None if path is None else _LazyRecorder(path, manifest, force)
 
-    observed = trace or path is not None or on_step is not None
+    plant, approach = plan.scenario.plant, ClosestApproach(list(plan.scenario.agents))
+    observed = trace or path is not None or on_step is not None or bool(plant.positions)
     try:
         with ExitStack() as stack:
             plants, controllers = own_plants(plan.scenario, None), own_controllers(plan.scenario)
@@ -98,11 +102,15 @@ def simulate(
                     recorder.add(signals, own)
                 if builder is not None:
                     builder.add(signals)
+                if plant.positions:
+                    points = places(plant.C1, plant.positions, signals["x"], signals["y"])
+                    approach.add((first + np.arange(len(points))) * plan.run.step, points)
                 if on_step is not None:
                     each_step = zip(*(signals[name] for name in _SIGNALS), strict=True)
                     for step, rows in enumerate(each_step, first):
                         on_step(step, dict(zip(_SIGNALS, rows, strict=True)))
             result = simulation.result(run_id)
+            result = with_closest(result, approach.found, plan.scenario.run.min_distance)
     except BaseException as error:
         if recorder is not None:
             recorder.close(error)

@@ -98,6 +98,8 @@ def show_result(
         out.print(f"Their outputs are within {result.tracking_error:.3g} of the {followed}'s.")
     if result.run_cost is not None:
         out.print(f"The cost of this run is {result.run_cost:.6g}.")
+    if result.closest is not None:
+        out.print(f"At their closest, {_printable(str(result.closest))}.", soft_wrap=True)
     if result.resumed_at is not None:
         out.print(f"It went on from the state on disk at step {result.resumed_at:,}.")
     out.print(

@@ -100,6 +100,8 @@ def replay(path: Path, as_json: bool) -> None:
     for name, value in figures.items():
         if value is not None and found.confirmed:
             click.echo(f"{name}: {value:.6g}", err=as_json)
+    if found.closest is not None and found.confirmed:
+        click.echo(f"At their closest, {found.closest}.", err=as_json)
     for sentence in found.unchecked:
         click.echo(f"Not checked: {sentence}.", err=as_json)
     sys.exit(0 if found.confirmed else 1)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 _MOST_LINES = 200
+_ALWAYS = ("cost_per_second", "run_cost", "sampled_cost", "disagreement")
 
 
 @click.command()
@@ -29,10 +30,26 @@ _MOST_LINES = 200
 @click.option(
     "--seeds",
     metavar="N",
-    type=click.IntRange(1),
+    type=click.IntRange(0),
     default=1,
     show_default=True,
-    help="Runs of each combination, with seeds that count up from the scenario's.",
+    help="Runs of each combination, with seeds that count up from the scenario's. "
+    "0 gives the certificate's figures alone.",
+)
+@click.option(
+    "--metric",
+    "metrics",
+    metavar="NAME",
+    multiple=True,
+    help="Add a column: peak_error, settling_time, effort, closest, sent, or a figure of the "
+    "certificate. Repeat it for more.",
+)
+@click.option(
+    "--skip",
+    type=float,
+    default=0.0,
+    metavar="SECONDS",
+    help="Leave the start out of all figures of a run.",
 )
 @click.option("--step", type=float, metavar="SECONDS", help="Overrides run.step.")
 @click.option("--delay", type=int, metavar="STEPS", help="Overrides run.delay.")
@@ -47,14 +64,18 @@ _MOST_LINES = 200
     type=click.Path(path_type=Path),
     help="Draw the costs to this .png, .svg or .pdf file.",
 )
+@click.option("--plot-metric", metavar="NAME", help="Draw this column in place of the costs.")
 @out_options("Write one row for each run to this CSV file.")
 @json_option
 def sweep(
     path: Path,
     vary: tuple[str, ...],
     seeds: int,
+    metrics: tuple[str, ...],
+    skip: float,
     processes: int | None,
     figure: Path | None,
+    plot_metric: str | None,
     out: Path | None,
     force: bool,
     as_json: bool,
@@ -67,6 +88,11 @@ def sweep(
     values = _varied(vary)
     if both := [key for key in overrides if overrides[key] is not None and f"run.{key}" in values]:
         raise click.UsageError(f"run.{both[0]} is varied, so leave out --{both[0]}")
+
+    if plot_metric is not None and figure is None:
+        raise click.UsageError("--plot-metric needs --plot, with the file to draw to")
+    if plot_metric not in (None, *_ALWAYS, *metrics):
+        metrics = (*metrics, str(plot_metric))
 
     from h2sync.api.sweeps.grid import Grid
     from h2sync.api.sweeps.sweep import open_workers, run_grid
@@ -81,7 +107,7 @@ def sweep(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     with stdout_aside(as_json):
-        grid = Grid(load_scenario(path, None, overrides), values, seeds)
+        grid = Grid(load_scenario(path, None, overrides), values, seeds, metrics or None, skip)
         with open_workers(grid, None, processes) as workers, show_fraction("sweeping") as progress:
             found = run_grid(grid, workers, progress)
     if not found.rows:
@@ -95,7 +121,7 @@ def sweep(
         found.to_csv(out, force=True)
         click.echo(f"Wrote {out}", err=as_json)
     if figure is not None:
-        found.plot(figure, force=True)
+        found.plot(figure, force=True, metric=plot_metric)
         click.echo(f"Wrote {figure}", err=as_json)
     if found.interrupted:
         sys.exit(1)
@@ -141,12 +167,11 @@ def _value(text: str) -> Any:
 def _print(found: "Sweep") -> None:
     from rich.table import Table
 
-    from h2sync.api.sweeps.table import failures, shown
     from h2sync.common.html import cell
 
     from .display import console
 
-    header, lines = shown(found)
+    header, lines = found.shown()
     table, out = Table(box=None, pad_edge=False), console()
     for name in header:
         table.add_column(name, justify="left" if name in found.keys else "right", overflow="fold")
@@ -155,7 +180,7 @@ def _print(found: "Sweep") -> None:
     if not out.is_terminal:
         out.width = 10_000
     out.print(table)
-    notes = [*failures(found), *(f"Note: {caveat}." for caveat in found.caveats)]
+    notes = [*found.failures(), *(f"Note: {caveat}." for caveat in found.caveats)]
     if len(lines) > _MOST_LINES:
         notes.insert(0, f"{len(lines) - _MOST_LINES:,} more combinations are in --out and --json.")
     for note in notes:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 SIGNALS = "xwuyd"
+METRICS = ("peak_error", "settling_time", "effort", "closest", "sent")
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,36 @@ class Trace(ABC):
         """x − offset less the leader's or the reference's, or else less the mean, shaped like x.
 
         Where a plant shows no state, or measures an angle, it is taken on y.
+        """
+
+    @abstractmethod
+    def metrics(self, skip: float = 0.0) -> dict[str, float | None]:
+        """The figures that a sweep can add as columns, for this run.
+
+        Parameters
+        ----------
+        skip : float
+            Leave out what came before this many seconds.
+
+        Returns
+        -------
+        dict
+            `peak_error` is the largest absolute entry of `errors`. `settling_time` is the time
+            from which that stays under 5% of its peak, or None. `effort` is h Σ|u|² over steps
+            and agents. `closest` is the least distance between two agents, or None without
+            `plant.positions`. `sent` is the number of samples that agents sent.
+
+        Raises
+        ------
+        RecordingError
+            If `skip` leaves no step.
+
+        Examples
+        --------
+        >>> import h2sync
+        >>> found = h2sync.simulate(h2sync.demo(), trace=True).trace.metrics()
+        >>> found["sent"], found["settling_time"] < 10
+        (12000, True)
         """
 
     @abstractmethod

@@ -28,6 +28,15 @@ class Names(EntryNames):
         )
 
 
+def positions_of(manifest: Manifest) -> tuple[int, ...]:
+    """The indices of the outputs that are a place, by `plant.positions`."""
+    plant, outputs = manifest.scenario.get("plant"), Names.of(manifest).outputs
+    named = plant.get("positions") if isinstance(plant, dict) else None
+    if isinstance(named, list) and all(name in outputs for name in named):
+        return tuple(map(outputs.index, named))
+    return ()
+
+
 def find_entries(chosen: Sequence[int | str], names: Sequence[str], noun: str) -> list[int]:
     """The indices of entries that are given by name, or by number from 1."""
     found = []

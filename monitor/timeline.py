@@ -14,7 +14,7 @@ from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Plan
 from h2sync.wire.messages.topics import check_name
 
-from .names import Names
+from .names import Names, positions_of
 
 Kind = Literal["target", "formation", "outage", "disturbance"]
 _MOST_REPEATS = 200
@@ -37,6 +37,7 @@ class Timeline:
         self.run = manifest.run
         self.sizes = signal_sizes(manifest)
         self.names = Names.of(manifest)
+        self.positions = positions_of(manifest)
         self.scenario = manifest.scenario
         self.places: dict[str, int] = {}
         self.changes: dict[int, Change] = {}
@@ -135,6 +136,16 @@ class Timeline:
                 own[bisect_left(steps[rows], first) :] = value
             u[rows] += own
         return x, u
+
+    def weights(self, revision: int) -> tuple[Array, Array]:
+        """C2 and D2, which only the scenario holds. Nothing has checked that: NaN is not known."""
+        n, m, _ = self.run.sizes
+        try:
+            plant = self.scenarios[revision]["plant"]
+            C2, D2 = (np.array(plant[key], dtype=float) for key in ("C2", "D2"))
+            return C2.reshape(len(D2), n), D2.reshape(len(D2), m)
+        except (LookupError, TypeError, ValueError, OverflowError):
+            return np.full((1, n), np.nan), np.full((1, m), np.nan)
 
     def _spans(self, steps: range, revision: int | None) -> list[tuple[int, slice]]:
         return self.revisions_in(steps) if revision is None else [(revision, slice(0, len(steps)))]

@@ -1,9 +1,10 @@
 """A run's record in memory: building it step by step, and checking that it fits."""
 
 import contextlib
+import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,14 +15,19 @@ from numpy.typing import NDArray
 from h2sync.agents.disturbances import Schedule
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError, ScenarioError
-from h2sync.common.trace import SIGNALS, EntryNames, Flags, Trace
+from h2sync.common.trace import METRICS, SIGNALS, EntryNames, Flags, Trace
+from h2sync.common.values import Checks
 from h2sync.common.wording import counted
+from h2sync.plan.distances import ClosestApproach, places
+from h2sync.plan.figures import RunCost
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.disturbance import to_steps
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Run
+from h2sync.wire.messages.result import Closest
 
-from .timeline import Timeline, signal_sizes
+from .timeline import Timeline, pairs, signal_sizes
 from .views import Turns, Views
 
 if TYPE_CHECKING:
@@ -30,6 +36,7 @@ if TYPE_CHECKING:
 _ASSUMED_MEMORY = 8 << 30
 # Drawing a trace, or making a table of it, takes a few copies.
 _SHARE_OF_MEMORY = 0.25
+_SETTLED = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +90,66 @@ class RunRecord(Trace):
     def views(self) -> Views:
         """The run's views. They are made anew, since they keep several arrays as large as x."""
         return Views(self.timeline, self.steps, self.x, self.y, self.turns)
+
+    def metrics(self, skip: float = 0.0) -> dict[str, float | None]:
+        rest = self.after(skip)
+        return {name: rest.metric(name) for name in METRICS}
+
+    def metric(self, name: str) -> float | None:
+        """One of `METRICS`."""
+        if name == "effort":
+            return self.timeline.run.step * float(np.nansum(self.u**2))
+        if name == "closest":
+            return None if self.closest is None else self.closest.distance
+        if name == "sent":
+            return int(self.recorded.sum())
+        sizes = np.fmax.reduce(np.abs(self.errors), axis=(1, 2))
+        peak = float(np.fmax.reduce(sizes))
+        if math.isnan(peak):
+            return None
+        if name == "peak_error":
+            return peak
+        settled = 1 + np.flatnonzero((sizes >= _SETTLED * peak) & (sizes > 0)).max(initial=-1)
+        return float(self.t[settled]) if settled < len(sizes) else None
+
+    def after(self, seconds: float) -> "RunRecord":
+        """The record from the step at this time on."""
+        seconds = Checks(RecordingError).seconds(seconds, "skip", zero=True)
+        h, steps = self.timeline.run.step, self.steps
+        first = max(0, to_steps(min(seconds, steps.stop * h), h) - steps.start)
+        if first >= len(steps):
+            raise RecordingError(
+                f"skip is {seconds:g} s, which leaves nothing of a run that ends at "
+                f"{steps.stop * h:g} s: skip less, or lengthen run.duration"
+            )
+        rows = {name: getattr(self, name)[first:] for name in ("step", *SIGNALS)}
+        return replace(self, **rows) if first else self
+
+    @property
+    def places(self) -> Array:
+        """The outputs that `plant.positions` names, by step, agent and coordinate."""
+        return places(np.array(self.timeline.run.C1), self.timeline.positions, self.x, self.y)
+
+    @cached_property
+    def closest(self) -> Closest | None:
+        """The closest approach of two agents, if the plant has positions."""
+        approach = ClosestApproach(self.agents)
+        approach.add(self.t, self.places)
+        return approach.found
+
+    def cost(self) -> float:
+        """The `run_cost` of these steps. NaN is not known."""
+        timeline, x, u = self.timeline, self.x - self.offset, self.u
+        columns, total = timeline.places, 0.0
+        if (reference := timeline.reference(self.steps)) is not None:
+            x, u = (np.hstack([a, b[:, None]]) for a, b in zip((x, u), reference, strict=True))
+            columns = columns | {REFERENCE: len(columns)}
+        for number, rows in timeline.revisions_in(self.steps):
+            linked = pairs(timeline.changes[number]).items()
+            weighted = [(columns[one], columns[other], weight) for (one, other), weight in linked]
+            cost = RunCost(*timeline.weights(number), len(columns), weighted, timeline.run.step)
+            total += cost.of(x[rows], u[rows])
+        return total
 
     def to_frame(self) -> "pandas.DataFrame":
         try:

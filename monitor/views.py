@@ -70,6 +70,15 @@ class Views:
         )
         return next((each.leader for each in reversed([*changes]) if each.leader), None)
 
+    @property
+    def position_entries(self) -> list[int]:
+        """The entries of `values` that are a place, if `plant.positions` names such."""
+        positions = list(self._timeline.positions)
+        rows = np.array(self._timeline.run.C1)[positions]
+        if self.signal == "y":
+            return positions
+        return np.nonzero(rows)[1].tolist() if (np.count_nonzero(rows, axis=1) == 1).all() else []
+
     @cached_property
     def aligned(self) -> Array:
         """What the agents agree on: the values less the offsets."""

@@ -19,6 +19,7 @@ from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run, Segment
 
+from .distances import distance_warnings
 from .motion import Motion, link_model, plan_motion
 
 _SHORTEST_STEP = 1e-15
@@ -91,7 +92,8 @@ def compile_plan(scenario: Scenario, design: Design) -> RunPlan:
     """Plan a run at the design's step and delay. Raises `ScenarioError` for an impossible move."""
     motion = plan_motion(scenario, design.step)
     run = _make_run(scenario, design, motion.course)
-    return RunPlan(scenario, design.with_notes(*motion.warnings), run, motion)
+    close = distance_warnings(scenario, design.step, motion.moves)
+    return RunPlan(scenario, design.with_notes(*motion.warnings, *close), run, motion)
 
 
 def make_manifest(scenario: Scenario, design: Design, run_id: str) -> Manifest:
@@ -163,13 +165,13 @@ def _signal_limit(scenario: Scenario, design: Design, course: Sequence[Segment])
     if common_growth(design.growth, course) <= 0:
         return min(1e100, 1e15 * max(1.0, start) * max(1.0, gain))
     if start < 1:
-        start = min(1.0, 10.0 ** math.ceil(math.log10(max(start, _pushes(scenario)) or 1.0)))
+        start = min(1.0, 10.0 ** math.ceil(math.log10(max(start, push_size(scenario)) or 1.0)))
     return max(
         1e-290, min(1e100, 1e10 * start * max(gain, float(np.linalg.norm(design.F, 2)) / 1e3))
     )
 
 
-def _pushes(scenario: Scenario) -> float:
+def push_size(scenario: Scenario) -> float:
     """About how far the scenario's inputs and offsets take the states, within a second."""
     plant, agents = scenario.plant, scenario.agents.values()
     channels = float(np.abs(np.vstack([plant.E, plant.D1])).max())

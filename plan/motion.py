@@ -57,7 +57,7 @@ def limit_warnings(
     def shared(steps: Steps) -> Array:
         return steering_at(steering, steps, inputs) if table is None else table.inputs_along(steps)
 
-    common = _moving_steps(course, begin)
+    common = moving_steps(course, begin)
     common_input = shared(common)
     names, worst, own_steering = [], (0.0, ""), own_steering or {}
     # An agent that has only the shared input needs the most of it at one of these steps.
@@ -66,7 +66,7 @@ def limit_warnings(
         rows = slice(None) if name in own_steering else peaks
         steps, needed = common[rows], common_input[rows]
         if segments := moves.get(name):
-            steps = np.union1d(common, _moving_steps(segments, begin))
+            steps = np.union1d(common, moving_steps(segments, begin))
             needed, begun = shared(steps), steps >= segments[0].first
             needed[begun] += SegmentTable(model, segments).inputs_along(steps[begun])
         needed = needed + steering_at(own_steering.get(name, ()), steps, inputs)
@@ -89,7 +89,7 @@ def limit_warnings(
     return [text] if names else []
 
 
-def _moving_steps(segments: Sequence[Segment], first: int) -> Steps:
+def moving_steps(segments: Sequence[Segment], first: int) -> Steps:
     """Steps within the moves, and the one after each, which has the holding input."""
     found = [np.zeros(0, dtype=np.int64)]
     for segment in segments:

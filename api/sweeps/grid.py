@@ -15,6 +15,7 @@ from h2sync.scenario import Scenario
 from h2sync.scenario.variation import Variation, split_key
 
 from ..prepare import own_controllers, own_plants
+from .columns import Metrics, choose_columns
 
 MOST_RUNS = 100_000
 SEED = "run.seed"
@@ -27,7 +28,14 @@ Case = tuple[int, ...]
 class Grid:
     """All combinations of the varied keys, the last of which changes fastest, and their seeds."""
 
-    def __init__(self, scenario: Scenario, vary: Mapping[str, Any], seeds: int) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        vary: Mapping[str, Any],
+        seeds: int,
+        metrics: Metrics = None,
+        skip: float = 0.0,
+    ) -> None:
         if not isinstance(vary, Mapping):
             raise ScenarioError('vary must map keys to values, as in {"links.loss": [0, 0.1]}')
         paths = [split_key(key) for key in vary]
@@ -41,6 +49,7 @@ class Grid:
         self._labels = [labels for labels, _ in axes.values()]
         self._values = [values for _, values in axes.values()]
         self.seeds = _seeds(scenario, seeds, *chosen)
+        self.columns = choose_columns(metrics, skip, self.keys, runs=self.seeds[0] is not None)
         self.size = math.prod(map(len, self._values)) * len(self.seeds)
         if self.size > MOST_RUNS:
             raise _too_large(f"{self.size:,} runs")
@@ -59,7 +68,8 @@ class Grid:
     def scenario(self, case: Case) -> Scenario:
         """The case's scenario. Raises `InputError` if its values do not go together."""
         scenario = self._variation.with_values(self._pick(self._values, case))
-        if math.isinf(scenario.run.duration):
+        self.columns.check(scenario)
+        if math.isinf(scenario.run.duration) and self.seeds[0] is not None:
             raise ScenarioError("run.duration is inf, but a simulation must end: give a duration")
         return scenario
 
@@ -108,8 +118,12 @@ def _axis(key: str, given: Any) -> tuple[list[Any], list[Any]]:
     if isinstance(given, Mapping):
         return [_label(name) for name in listed], [given[name] for name in listed]
     listed = [each.item() if getattr(each, "ndim", None) == 0 else each for each in listed]
-    default = "h2" if split_key(key)[-1] == "controller" else None
-    return [_label(default if each is None else each) for each in listed], listed
+    return [as_label(key, each) for each in listed], listed
+
+
+def as_label(key: str, value: Any) -> Any:
+    """What the rows call a key's value."""
+    return "h2" if value is None and split_key(key)[-1] == "controller" else _label(value)
 
 
 def _label(value: Any) -> Any:
@@ -125,12 +139,15 @@ def _label(value: Any) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _seeds(scenario: Scenario, count: int, chosen: list[Any] | None = None) -> Sequence[int]:
-    count = Checks(ScenarioError).whole(count, "seeds", 1, MOST_RUNS)
+def _seeds(scenario: Scenario, count: int, chosen: list[Any] | None = None) -> Sequence[int | None]:
+    """The seeds of each case. None stands for its certificate alone, with no run."""
+    count = Checks(ScenarioError).whole(count, "seeds", 0, MOST_RUNS)
+    if count == 0 and chosen is None:
+        return [None]
     if chosen is None:
         last = replace(scenario.run, seed=scenario.run.seed + count - 1).seed
         return range(scenario.run.seed, last + 1)
-    if count > 1:
+    if count != 1:
         raise ScenarioError(f"{SEED} is varied, and a number of seeds is given too: keep one")
     return [replace(scenario.run, seed=seed).seed for seed in chosen]
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import pickle
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -16,10 +17,12 @@ from h2sync.common.values import Checks
 from h2sync.common.wording import brief
 from h2sync.design import Design
 from h2sync.scenario import AgentSettings, Scenario, load
+from h2sync.scenario.variation import split_key
 
 from ..prepare import Source
-from .grid import Case, Grid
-from .table import FIGURES, Sweep
+from .columns import FIGURES, Metrics
+from .grid import SEED, Case, Grid
+from .table import Sweep
 from .workers import (
     GivenWorkers,
     Outcome,
@@ -39,6 +42,8 @@ _JOB_SECONDS = 0.1
 _FEWEST_JOBS = 8
 _CRASH = "the process that ran it died: its code may have crashed, or run out of memory"
 _MOST_PROCESSES = 1024
+_MOST_ON_WINDOWS = 61
+"""Windows cannot wait for more processes than this."""
 _MOST_WARNINGS = 20
 _log = logging.getLogger("h2sync")
 
@@ -90,6 +95,9 @@ class Dispatch:
         self.warnings: dict[str, None] = {}
         self.caveats: dict[str, None] = {}
         self._grid, self._workers, self._cases = grid, workers, iter(grid)
+        self._columns = Parcel(grid.columns)
+        if workers.ours:
+            _check_sendable(self._columns, "a metric")
         self._ready: deque[_Job] = deque()
         self._run_alone: deque[_Job] = deque()
         self._under_way: dict[Future[Report], _Job] = {}
@@ -122,7 +130,9 @@ class Dispatch:
                 break
             seeds = [self._grid.seeds[place] for place in job.places]
             try:
-                future = self._workers.submit(run_job, job.scenario, job.design, seeds)
+                future = self._workers.submit(
+                    run_job, job.scenario, job.design, seeds, self._columns
+                )
             except RuntimeError as error:
                 future = Future()
                 future.set_exception(error)
@@ -141,7 +151,7 @@ class Dispatch:
                 continue
             self.caveats |= dict.fromkeys(_cost_caveats(scenario.value))
             if self._workers.ours:
-                _check_sendable(scenario)
+                _check_sendable(scenario, "a plant or a controller")
             return _Job(case, scenario, None, range(1))
         return None
 
@@ -193,13 +203,13 @@ class Dispatch:
         self.outcomes |= {(case, i): each for i, each in zip(places, outcomes, strict=True)}
 
 
-def _check_sendable(scenario: Parcel[Scenario]) -> None:
+def _check_sendable(parcel: Parcel[Any], what: str) -> None:
     try:
-        scenario.pickled()
+        parcel.pickled()
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ScenarioError(
-            f"a plant or a controller cannot be sent to another process ({error}): let it open "
-            "files and locks in its __init__, or sweep with processes=1"
+            f"{what} cannot be sent to another process ({error}): let it open "
+            "files and locks itself, or sweep with processes=1"
         ) from None
 
 
@@ -211,10 +221,12 @@ def sweep(
     executor: Executor | None = None,
     processes: int | None = None,
     progress: Callable[[float], None] | None = None,
+    metrics: Metrics = None,
+    skip: float = 0.0,
 ) -> Sweep:
     """Simulate a scenario for every combination of some keys' values, and for several seeds.
 
-    A run that fails or diverges records its error, and the others go on. Ctrl-C ends the sweep,
+    A run that fails or explodes records its error, and the others go on. Ctrl-C ends the sweep,
     and it returns the rows that are done.
 
     Parameters
@@ -225,7 +237,8 @@ def sweep(
         The values of each key, such as ``{"links.loss": [0, 0.1]}``. In place of a list, a
         mapping gives each value a name for the rows: ``{"H2": None, "PD": MyController}``.
     seeds : int
-        The runs of each combination. Their seeds count up from the scenario's.
+        The runs of each combination. Their seeds count up from the scenario's. With 0, the rows
+        hold the certificate's figures, and nothing is simulated.
     executor : concurrent.futures.Executor, optional
         Where to run them, such as a Dask client's ``get_executor()``. It is left open.
     processes : int, optional
@@ -233,6 +246,12 @@ def sweep(
         everything runs in this process.
     progress : callable, optional
         Called now and then with the fraction of the runs that is done.
+    metrics : list of str, or mapping of str to callable, optional
+        More columns: those of `Trace.metrics`, or the certificate's `time_constant`, `peak_gain`,
+        `string_gain`, `gain_margin`, `max_delay` and `max_loss`. A mapping names your own
+        functions, each from a `Trace` to a number.
+    skip : float
+        Leave this many seconds at the start out of all figures of a run.
 
     Returns
     -------
@@ -242,7 +261,8 @@ def sweep(
     Raises
     ------
     ScenarioError
-        A key is unknown, a value fits no combination, or there are over 100,000 runs.
+        A key or a metric is unknown, a value fits no combination, `skip` leaves nothing of a run,
+        or there are over 100,000 runs.
     SettingsError
         `executor` or `processes` cannot be used.
 
@@ -254,7 +274,7 @@ def sweep(
     >>> [(row["links.loss"], row["run.seed"], round(row["sampled_cost"], 2)) for row in found.rows]
     [(0, 0, 22.35), (0, 1, 22.35), (0.2, 0, 23.4), (0.2, 1, 23.4)]
     """
-    grid = Grid(load(scenario), {} if vary is None else vary, seeds)
+    grid = Grid(load(scenario), {} if vary is None else vary, seeds, metrics, skip)
     with open_workers(grid, executor, processes) as workers:
         return run_grid(grid, workers, progress)
 
@@ -268,6 +288,8 @@ def open_workers(grid: Grid, executor: Executor | None, processes: int | None) -
         raise SettingsError(f"executor is {brief(executor)}, but must be an Executor")
     wanted = usable_cores() if processes is None else processes
     count = min(Checks(SettingsError).whole(wanted, "processes", 1, _MOST_PROCESSES), grid.size)
+    if sys.platform == "win32":
+        count = min(count, _MOST_ON_WINDOWS)
     # Threads share this setting, and would otherwise undo it for each other.
     with one_blas_thread():
         if executor is not None:
@@ -283,13 +305,14 @@ def run_grid(grid: Grid, workers: Workers, progress: Callable[[float], None] | N
     dispatch = Dispatch(grid, workers)
     with contextlib.suppress(KeyboardInterrupt):
         dispatch.run(progress or (lambda fraction: None))
-    rows, runs = [], []
+    rows, runs, metrics = [], [], tuple(grid.columns.metrics)
+    blank = dict.fromkeys((*FIGURES, *metrics))
     for (case, place), outcome in sorted(dispatch.outcomes.items()):
-        figures = {name: getattr(outcome, name) for name in FIGURES[1:]}
-        rows.append({**grid.labels(case), FIGURES[0]: grid.seeds[place], **figures})
-        known = outcome.run_cost is not None and outcome.seconds
-        runs.append((case, outcome.run_cost / outcome.seconds if known else None))  # type: ignore[operator]
-    warnings = list(dispatch.warnings)
+        figures = outcome.figures | {SEED: grid.seeds[place], "error": outcome.error}
+        rows.append(grid.labels(case) | blank | figures)
+        known = (cost := figures.get("run_cost")) is not None and outcome.seconds
+        runs.append((case, cost / outcome.seconds if known else None))
+    warnings = [*_step_warnings(grid.keys, rows), *dispatch.warnings]
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"the runs have {more:,} more warnings"]
     if len(rows) < grid.size:
@@ -297,5 +320,16 @@ def run_grid(grid: Grid, workers: Workers, progress: Callable[[float], None] | N
     for text in warnings:
         _log.warning("%s", text)
     certified = any(row["sampled_cost"] is not None for row in rows)
-    caveats = list(dispatch.caveats) if certified else []
-    return Sweep(grid.keys, rows, len(rows) < grid.size, warnings, caveats, runs)
+    caveats = list(dispatch.caveats) if certified and grid.seeds[0] is not None else []
+    return Sweep(grid.keys, rows, len(rows) < grid.size, warnings, caveats, runs, metrics)
+
+
+def _step_warnings(keys: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A sentence if the design has chosen different steps, which hides what a delay costs."""
+    steps = {row["step"] for row in rows} - {None}
+    if len(steps) < 2 or any(split_key(key) in (["run", "step"], ["plant", "dt"]) for key in keys):
+        return []
+    return [
+        f"the rows have different steps, from {min(steps):g} to {max(steps):g} s, since the design "
+        "chose one for each: give run.step or --step, so that they can be compared"
+    ]

@@ -27,6 +27,7 @@ from h2sync.scenario import Scenario
 
 from ..prepare import design_quietly
 from ..simulation import simulate
+from .columns import Columns, check_bounded
 
 _T = TypeVar("_T")
 _here = threading.local()
@@ -68,11 +69,9 @@ class _Sealed(Parcel[Any]):
 
 @dataclass(frozen=True)
 class Outcome:
-    """One run's figures. `seconds` is the time that it simulated."""
+    """One row's figures by column, or its `error`. `seconds` is the time that they cover."""
 
-    sampled_cost: float | None = None
-    run_cost: float | None = None
-    disagreement: float | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     seconds: float | None = None
 
@@ -92,17 +91,28 @@ class Report:
 
 
 def run_job(
-    scenario: Parcel[Scenario], design: Parcel[Design] | None, seeds: Sequence[int]
+    scenario: Parcel[Scenario],
+    design: Parcel[Design] | None,
+    seeds: Sequence[int | None],
+    columns: Parcel[Columns],
 ) -> Report:
-    """Simulate each seed. Whatever goes wrong becomes an outcome's error."""
+    """Simulate each seed, or for None just certify. Whatever goes wrong becomes an error."""
+    certified: dict[str, Any] = {}
     with one_blas_thread():
         try:
-            found = design_quietly(scenario.value) if design is None else design.value
+            exact = True if columns.value.exact else None
+            found = design_quietly(scenario.value, exact=exact) if design is None else design.value
+            certified = columns.value.of_design(found)
+            if seeds[0] is None:
+                return Report([Outcome(certified)], warnings=list(scenario.value.warnings))
             found.require()
         except Exception as error:  # noqa: BLE001
-            return Report([Outcome(error=explain(error))] * len(seeds))
+            return Report([Outcome(certified, explain(error))] * len(seeds))
         began, warnings = time.perf_counter(), dict[str, None]()
-        outcomes = [_outcome(scenario.value, found, seed, warnings) for seed in seeds]
+        outcomes = [
+            _outcome(scenario.value.with_run(seed=seed), found, columns.value, certified, warnings)
+            for seed in seeds
+        ]
         effort = (time.perf_counter() - began) / len(seeds)
     # A worker is ended without notice, and what users' code printed would be lost.
     print(end="", flush=True)
@@ -125,22 +135,28 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _outcome(scenario: Scenario, design: Design, seed: int, warnings: dict[str, None]) -> Outcome:
-    agents = scenario.agents.values()
-    certified = None if design.uncovered else (design.actual or design).sampled_cost
-
+def _outcome(
+    scenario: Scenario,
+    design: Design,
+    columns: Columns,
+    certified: dict[str, Any],
+    warnings: dict[str, None],
+) -> Outcome:
     @_unlogged()
     def run() -> Any:
-        return simulate(scenario.with_run(seed=seed), design=design)
+        result = simulate(scenario, design=design, trace=columns.traced)
+        check_bounded(scenario, design, result)
+        return result
 
+    agents = scenario.agents.values()
     guarded = any(each.plant is not None or each.controller is not None for each in agents)
     try:
         result = supervised(run) if guarded else run()
+        figures, steps = columns.of_run(result)
     except Exception as error:  # noqa: BLE001
-        return Outcome(certified, error=explain(error))
+        return Outcome(certified, explain(error))
     warnings |= dict.fromkeys(result.warnings)
-    seconds = result.steps * design.step
-    return Outcome(certified, result.run_cost, result.disagreement, None, seconds)
+    return Outcome(certified | figures, None, steps * design.step)
 
 
 @contextlib.contextmanager
@@ -236,8 +252,7 @@ def usable_cores() -> int:
     """The cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
-    # Windows cannot wait for more processes than this.
-    return min(os.cpu_count() or 1, 61)
+    return os.cpu_count() or 1
 
 
 @contextlib.contextmanager

@@ -18,8 +18,8 @@ from h2sync.design.curves import Curve
 
 from ..files import PathLike, check_target
 from ..layout import layout
-from .lines import GUIDE, Legend
-from .style import COLOURS, keep_as_text, new_figure, shorten, styled
+from .lines import Legend, guide_style
+from .style import COLOURS, Ink, new_figure, set_names, shorten, styled
 
 _MOST_NAMED, _MOST_ARROWS, _MOST_DRAWN = 24, 300, 20_000
 _AXIS = {"step": "Step (s)", "delay": "Delay (steps)", "loss": "Samples lost"}
@@ -64,7 +64,10 @@ def _draw_curve(
     shown = np.where(stable, costs, np.nan)
     line = axes.plot(values, shown, color=COLOURS[0], linewidth=1.3, marker=marker, markersize=2.5)
     legend.add("Sampled cost", line[0])
-    for label, level, look in (("J, in continuous time", cost, GUIDE), ("Floor", floor, _FLOOR)):
+    for label, level, look in (
+        ("J, in continuous time", cost, guide_style(Ink())),
+        ("Floor", floor, _FLOOR),
+    ):
         if level is not None:
             legend.add(label, axes.axhline(level, **look))
     here = None
@@ -148,7 +151,7 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
             texts.append(
                 axes.annotate(words, at, shift, textcoords="offset points", size=8, **beside)
             )
-    keep_as_text(texts)
+    set_names(texts)
     axes.update_datalim(1.2 * points)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
@@ -156,5 +159,5 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
 
 def _say(axes: Axes, text: str) -> None:
     middle: dict[str, Any] = {"ha": "center", "va": "center", "transform": axes.transAxes}
-    keep_as_text([axes.text(0.5, 0.5, textwrap.fill(text, 48), color="0.35", **middle)])
+    set_names([axes.text(0.5, 0.5, textwrap.fill(text, 48), color="0.35", **middle)])
     axes.set_axis_off()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,7 +16,7 @@ from ..trace import RunRecord
 from . import panels
 from .plane import Plane
 from .scene import Scene
-from .style import COLOURS, PrintFigure, new_figure, styled
+from .style import COLOURS, Ink, PrintFigure, new_figure, styled, users_axes
 
 _log = logging.getLogger("h2sync")
 _SHOWN_ENTRIES, _MOST_ENTRIES = 4, 24
@@ -36,7 +35,7 @@ def draw_figure(
     """A new figure in the style for print, saved to `path` if that is given."""
     chosen = _choose(trace, view, entries, None)
     with styled():
-        scene = Scene(trace, None if label is None else (label, COLOURS[0]))
+        scene = Scene(trace, None if label is None else (label, COLOURS[0]), Ink())
         figure: Figure
         if view == "plane":
             figure = new_figure(4.4)
@@ -67,9 +66,7 @@ def draw_figure(
 
 def draw_into(trace: RunRecord, view: str, entries: Entries, label: str | None, ax: Any) -> None:
     """Draw into a user's axes, in the user's style."""
-    given = list(np.ravel(np.asarray(ax, dtype=object)))
-    if not given or not all(isinstance(axes, Axes) for axes in given):
-        raise RecordingError("ax must be matplotlib axes, or a list with one for each entry")
+    given = users_axes(ax)
     chosen = _choose(trace, view, entries, len(given))
     needed = 1 if view == "plane" else len(chosen)
     if len(given) != needed:
@@ -77,11 +74,11 @@ def draw_into(trace: RunRecord, view: str, entries: Entries, label: str | None, 
             f"this view has {counted(needed, 'panel')}, but ax has {len(given)}: give as many "
             "axes, or choose other entries"
         )
-    run = None
+    run, ink = None, Ink.on(given[0])
     if label is not None:
         labels = vars(given[0]).setdefault("_h2sync_runs", {})
-        run = label, labels.setdefault(label, COLOURS[len(labels) % len(COLOURS)])
-    scene = Scene(trace, run)
+        run = label, labels.setdefault(label, ink.colours[len(labels) % len(ink.colours)])
+    scene = Scene(trace, run, ink)
     if view == "plane":
         Plane(scene, given[0], chosen)
     else:
@@ -114,6 +111,8 @@ def _choose(trace: RunRecord, view: str, entries: Entries, room: int | None) -> 
     signal = "u" if view == "inputs" else trace.views().signal
     names, noun = trace.names.entries(signal), {"x": "state", "y": "output", "u": "input"}[signal]
     if entries is None:
+        if view == "plane" and (placed := trace.views().position_entries):
+            return placed[:2]
         count = 2 if view == "plane" else room or (1 if view == "gaps" else _SHOWN_ENTRIES)
         if room is None and count == _SHOWN_ENTRIES < len(names):
             _log.info("showing %d of %d %ss: choose others with --entries", count, len(names), noun)

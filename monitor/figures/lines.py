@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend_handler import HandlerTuple
@@ -16,16 +15,17 @@ from h2sync.common.arrays import Array
 from h2sync.common.trace import Flags
 
 from ..views import worst
-from .style import COLOURS, DASHES, keep_as_text, shorten
+from .style import DASHES, Ink, set_names, shorten
 
 MOST_LINES = 50
-GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (4, 2)), "zorder": 3}
-"""What the curves should follow: the reference, or a wanted value."""
-
 _RUN = "a whole run"
 _WORST_FEW = 3
 _MOST_POINTS = 4000
-_LEADER: dict[str, Any] = {"color": "black", "linewidth": 1.4, "zorder": 2.5}
+
+
+def guide_style(ink: Ink) -> dict[str, Any]:
+    """The style of what the curves should follow: the reference, or a wanted value."""
+    return {"color": ink.grey(0), "linewidth": 0.9, "linestyle": (0, (4, 2)), "zorder": 3}
 
 
 class Legend:
@@ -60,13 +60,14 @@ class Legend:
             earlier.add(label, handle, identity)
         runs_first = sorted(earlier.entries.items(), key=lambda entry: entry[0][1] != _RUN)
         earlier.entries = dict(runs_first)
-        earlier._make(axes, fontsize="small", ncols=math.ceil(len(earlier.entries) / 6))
+        if earlier.entries:
+            earlier._make(axes, fontsize="small", ncols=math.ceil(len(earlier.entries) / 6))
 
     def _make(self, parent: Figure | Axes, **options: Any) -> None:
         handles, labels = [*self.entries.values()], [label for label, _ in self.entries]
         side_by_side = {tuple: HandlerTuple(ndivide=None, pad=0)}
         legend = parent.legend(handles, labels, handler_map=side_by_side, **options)
-        keep_as_text(legend.get_texts())
+        set_names(legend.get_texts())
 
 
 def _width(labels: list[str], columns: int) -> int:
@@ -89,6 +90,7 @@ class LineStyles:
         noun: str,
         errors: Array,
         legend: Legend,
+        ink: Ink,
         *,
         leader: int | None = None,
         run: tuple[str, str] | None = None,
@@ -97,7 +99,7 @@ class LineStyles:
         count = len(labels)
         self.banded = count > MOST_LINES
         self.styles: dict[int, dict[str, Any]] = {}
-        self._band: dict[str, Any] = {"color": run[1] if run else "0.45", "linewidth": 0}
+        self._band: dict[str, Any] = {"color": run[1] if run else ink.grey(0.45), "linewidth": 0}
         self._legend, self._run = legend, run
         self._all = f"{count:,} {noun}"
         named = worst(errors, _WORST_FEW) if self.banded else range(count)
@@ -105,17 +107,22 @@ class LineStyles:
             self.styles = {place: {"color": run[1], "linewidth": 1.0} for place in named}
             legend.add(shorten(run[0]), Line2D([], [], color=run[1]), _RUN)
             return
-        if len(named) <= len(COLOURS):
+        if len(named) <= len(ink.colours):
             for order, place in enumerate(each for each in named if each != leader):
                 dash = DASHES[order] if dashes else "solid"
-                self.styles[place] = {"color": COLOURS[order], "linestyle": dash, "linewidth": 1.1}
+                self.styles[place] = {
+                    "color": ink.colours[order],
+                    "linestyle": dash,
+                    "linewidth": 1.1,
+                }
         else:
-            shades = colormaps["viridis"](np.linspace(0, 0.88, count))
+            shades = ink.shades(count)
             self.styles = {place: {"color": shades[place], "linewidth": 0.7} for place in named}
             sample = tuple(Line2D([], [], color=shades[i * (count - 1) // 3]) for i in range(4))
             legend.add(f"One line for each of {self._all}", sample)
             named = []
-        self.styles |= {} if leader is None else {leader: _LEADER}
+        if leader is not None:
+            self.styles[leader] = {"color": ink.grey(0), "linewidth": 1.4, "zorder": 2.5}
         for place in dict.fromkeys([*([] if leader is None else [leader]), *named]):
             role = " (leader)" * (place == leader)
             legend.add(labels[place] + role, Line2D([], [], **self.styles[place]), place)

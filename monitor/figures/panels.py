@@ -54,7 +54,9 @@ def gaps(
         return
     labels = [" − ".join(_end(scene, name) for name in pair) for pair in found[0].pairs]
     straying = np.dstack([each.actual - each.wanted for each in found])
-    line_styles = LineStyles(labels, "links", straying, scene.legend, run=scene.run, dashes=False)
+    line_styles = LineStyles(
+        labels, "links", straying, scene.legend, scene.ink, run=scene.run, dashes=False
+    )
     for axes, entry, each in zip(panels, entries, found, strict=True):
         apart = np.zeros(len(labels), dtype=bool)
         if below is not None:

@@ -18,13 +18,14 @@ from h2sync.wire.messages.links import REFERENCE
 
 from ..files import replacing
 from ..timeline import pairs
-from .lines import GUIDE
+from .lines import guide_style
 from .scene import Scene
+from .style import shorten
 
 _MOST_POINTS = 300_000
 _MOST_LINKS = 2000
+_CLOSEST = "#E5384F"
 _FRAMES, _FRAME_MS, _LAST_FRAME_MS, _DPI = 100, 60, 1500, 100
-_CROWD = "0.6"
 
 
 class Plane:
@@ -44,6 +45,7 @@ class Plane:
         self._updates: list[Callable[[int], None]] = []
         self._draw_paths(entries)
         self._draw_agents()
+        self._mark_closest()
         self._go_to(len(t) - 1)
         for axis, entry in zip((axes.yaxis, axes.xaxis), entries[::-1], strict=False):
             scene.label(axis, views.signal, entry)
@@ -104,7 +106,7 @@ class Plane:
         line_styles = scene.line_styles(scene.views.errors[:, :, entries])
         styles = dict(sorted(line_styles.styles.items()))
         self._styled = list(styles)
-        plain = scene.run[1] if scene.run else _CROWD
+        plain = scene.run[1] if scene.run else scene.ink.grey(0.6)
         colours = [styles.get(place, {"color": plain})["color"] for place in range(count)]
         self._colours = to_rgba_array(colours)
         whole = self._until(len(self._points) - 1)
@@ -116,7 +118,7 @@ class Plane:
                 scene.legend.add(
                     f"All {count:,} agents", Line2D([], [], color=plain, linewidth=0.6)
                 )
-        styles |= {count: GUIDE} if len(whole) > count else {}
+        styles |= {count: guide_style(scene.ink)} if len(whole) > count else {}
         lines = {place: axes.plot(*whole[place].T, **style)[0] for place, style in styles.items()}
         self._moving += lines.values()
 
@@ -129,23 +131,25 @@ class Plane:
 
     def _draw_agents(self) -> None:
         scene, axes, points = self._scene, self._axes, self._points
-        count, legend = len(scene.trace.agents), scene.legend
+        count, legend, ink = len(scene.trace.agents), scene.legend, scene.ink
         size = 26 if count <= 20 else 12 if count <= 200 else 4
         if not self._timed:
             few = self._styled
             starts = points[scene.trace.recorded.argmax(axis=0), range(count)][few]
             rims = self._colours[few]
-            self._dots(starts, s=size, c="white", edgecolors=rims, linewidths=0.8, zorder=4)
+            self._dots(starts, s=size, color=ink.grey(1), edgecolors=rims, linewidths=0.8, zorder=4)
         dots = self._dots(points[-1, :count], s=1.2 * size, c=self._colours, linewidths=0, zorder=5)
-        links = LineCollection([], color="0.35", linewidth=0.6, zorder=3.5)
+        links = LineCollection([], color=ink.grey(0.35), linewidth=0.6, zorder=3.5)
         self._moving += dots, axes.add_collection(links, autolim=False)
         self._updates.append(lambda row: dots.set_offsets(points[row, :count]))
         self._updates.append(lambda row: links.set_segments(self._links(row)))
         if points.shape[1] > count:
-            star = self._dots(points[-1, count:], s=90, c="k", marker="*", linewidths=0, zorder=6)
+            star = self._dots(
+                points[-1, count:], s=90, color=ink.grey(0), marker="*", linewidths=0, zorder=6
+            )
             self._moving.append(star)
             self._updates.append(lambda row: star.set_offsets(points[row, count:]))
-            legend.add("Reference", Line2D([], [], marker="*", markersize=7, **GUIDE))
+            legend.add("Reference", Line2D([], [], marker="*", markersize=7, **guide_style(ink)))
             steps = scene.trace.steps
             targets = [] if self._timed else [m for m in scene.marks if m.kind == "target"]
             ends = [mark.end for mark in targets if mark.end]
@@ -155,9 +159,26 @@ class Plane:
                     "Target", self._dots(points[rows, count], s=80, c="none", marker="D", **ring)
                 )
         if not self._timed:
-            dot: dict[str, Any] = {"color": "0.35", "marker": "o", "markersize": 4.5}
-            legend.add("Start", Line2D([], [], linestyle="none", markerfacecolor="white", **dot))
+            dot: dict[str, Any] = {"color": ink.grey(0.35), "marker": "o", "markersize": 4.5}
+            legend.add(
+                "Start", Line2D([], [], linestyle="none", markerfacecolor=ink.grey(1), **dot)
+            )
             legend.add("Agents and links", Line2D([], [], linewidth=0.6, **dot))
+
+    def _mark_closest(self) -> None:
+        """Ring the two agents where they came closest. An animation does so from then on."""
+        trace = self._scene.trace
+        if (closest := trace.closest) is None:
+            return
+        row = int(np.abs(trace.t - closest.t).argmin())
+        ends = self._points[row, [trace.agents.index(name) for name in closest.agents]]
+        look: dict[str, Any] = {"marker": "o", "markersize": 8, "markerfacecolor": "none"}
+        (mark,) = self._axes.plot(*ends.T, color=_CLOSEST, linewidth=1.4, zorder=7, **look)
+        self._moving.append(mark)
+        self._updates.append(lambda now: mark.set_alpha(float(now >= row)))
+        pair = " and ".join(shorten(name, 12) for name in closest.agents)
+        label = f"Closest: {pair}, {closest.distance:.3g} apart at {closest.t:.4g} s"
+        self._scene.legend.add(label, Line2D([], [], color=_CLOSEST, linewidth=1.4, **look))
 
     def _dots(self, points: Array, **look: Any) -> PathCollection:
         return self._axes.scatter(points[:, 0], points[:, 1], clip_on=not self._timed, **look)

@@ -73,7 +73,8 @@ def plot(
         difference along each link. "plane" is one state against another, and "inputs" is u.
     entries : list of str or int, optional
         The states to show, by name or by number from 1. By default the first four, the first for
-        "gaps", and the first two for "plane". Where a plant shows no state, they are outputs.
+        "gaps", and for "plane" the positions, or else the first two. Where a plant shows no
+        state, they are outputs.
     force : bool
         Overwrite `out` if it exists.
     ax : matplotlib axes or list of them, optional

@@ -12,16 +12,14 @@ from h2sync.common.arrays import Array
 
 from ..timeline import marks, stretches
 from ..trace import RunRecord
-from .lines import GUIDE, Legend, LineStyles, thin
-from .style import agent_label, keep_as_text, shorten
+from .lines import Legend, LineStyles, guide_style, thin
+from .style import Ink, agent_label, set_names, shorten
 
 _SPANS = {
     "target": ("Move to a target", "#2E9E6B"),
     "formation": ("Change of formation", "#3F7FCC"),
     "outage": ("Outage", "#D1495B"),
 }
-_NO_DATA: dict[str, Any] = {"color": "0.88", "linewidth": 0.6, "zorder": 0}
-_ONSET: dict[str, Any] = {"marker": "^", "color": "0.15"}
 _MOST_RULES = 12
 _ROUNDING = 1e-13
 
@@ -29,7 +27,8 @@ _ROUNDING = 1e-13
 class Scene:
     """One run while it is drawn. `run` is its label and colour, where runs are compared."""
 
-    def __init__(self, trace: RunRecord, run: tuple[str, str] | None) -> None:
+    def __init__(self, trace: RunRecord, run: tuple[str, str] | None, ink: Ink) -> None:
+        self.ink = ink
         self.trace = trace
         self.views = trace.views()
         self.run = run
@@ -42,11 +41,13 @@ class Scene:
     def line_styles(self, errors: Array) -> LineStyles:
         """A line style for each agent, or of very many, for those with the largest `errors`."""
         labels = [agent_label(name) for name in self.trace.agents]
-        return LineStyles(labels, "agents", errors, self.legend, leader=self.leader, run=self.run)
+        return LineStyles(
+            labels, "agents", errors, self.legend, self.ink, leader=self.leader, run=self.run
+        )
 
     def guide(self, axes: Axes, values: Array, label: str) -> None:
         """Draw what the curves should follow, which goes by step and curve."""
-        self.legend.add(label, axes.plot(*thin(self.trace.t, values), **GUIDE)[0])
+        self.legend.add(label, axes.plot(*thin(self.trace.t, values), **guide_style(self.ink))[0])
 
     def label(self, axis: Any, signal: str, entry: int, words: str = "{}", math: str = "") -> None:
         """Label an axis with an entry's name in `words`, or where it has none, with `math`."""
@@ -78,13 +79,14 @@ class Scene:
             # A bar for noise that never ends would hide those of the others.
             if span != (first, end):
                 _join(lasting, span[0] * h, span[1] * h)
+        no_data: dict[str, Any] = {"color": self.ink.grey(0.88), "linewidth": 0.6, "zorder": 0}
         for axes in panels:
             drawn = vars(axes).setdefault("_h2sync_span", [first * h, end * h])
             drawn[:] = min(drawn[0], first * h), max(drawn[1], end * h)
             limits = axes.get_ylim()
             if blanks:
-                axes.broken_barh(blanks, (0, 1), transform=axes.get_xaxis_transform(), **_NO_DATA)
-                self.legend.add("Gap in the data", Patch(**_NO_DATA))
+                axes.broken_barh(blanks, (0, 1), transform=axes.get_xaxis_transform(), **no_data)
+                self.legend.add("Gap in the data", Patch(**no_data))
             for found, look in zip(spans.values(), _SPANS.values(), strict=True):
                 self._shade(axes, found, *look)
             if onsets or lasting:
@@ -94,7 +96,7 @@ class Scene:
 
     def finish(self) -> None:
         """Choose fonts that have the letters of the users' names."""
-        keep_as_text(self._names)
+        set_names(self._names)
 
     def _flatten_rounding(self, panels: Sequence[Axes]) -> None:
         """Widen axes whose curves vary by rounding alone, which would pass for a signal."""
@@ -112,20 +114,27 @@ class Scene:
         self.legend.add(label, Patch(color=colour, alpha=0.25, linewidth=0))
         if _first_time(axes, label, spans):
             boxes = [(start, stop - start) for start, stop in spans]
-            look: dict[str, Any] = {"color": colour, "alpha": 0.13, "linewidth": 0, "zorder": 0}
+            look: dict[str, Any] = {
+                "color": colour,
+                "alpha": 0.25 if self.ink.dark else 0.13,
+                "linewidth": 0,
+                "zorder": 0,
+            }
             axes.broken_barh(boxes, (0, 1), transform=axes.get_xaxis_transform(), **look)
 
     def _flag(self, axes: Axes, onsets: list[float], lasting: list[tuple[float, float]]) -> None:
         """A triangle on the axis where a disturbance begins, and a bar while any lasts."""
-        self.legend.add("Disturbance", Line2D([], [], linestyle="none", markersize=6, **_ONSET))
+        strong, faint = self.ink.grey(0.15), self.ink.grey(0.45)
+        onset: dict[str, Any] = {"marker": "^", "color": strong}
+        self.legend.add("Disturbance", Line2D([], [], linestyle="none", markersize=6, **onset))
         if not _first_time(axes, "Disturbance", [*onsets, *lasting]):
             return
         on_axis: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         starts, stops = np.reshape(lasting, (-1, 2)).T
-        axes.hlines([0] * len(starts), starts, stops, "0.15", linewidth=1.8, zorder=4, **on_axis)
-        axes.scatter(onsets, [0] * len(onsets), s=44, linewidth=0, zorder=4, **_ONSET, **on_axis)
+        axes.hlines([0] * len(starts), starts, stops, strong, linewidth=1.8, zorder=4, **on_axis)
+        axes.scatter(onsets, [0] * len(onsets), s=44, linewidth=0, zorder=4, **onset, **on_axis)
         if len(onsets) <= _MOST_RULES:
-            axes.vlines(onsets, 0, 1, "0.45", ":", linewidth=0.6, zorder=1, **on_axis)
+            axes.vlines(onsets, 0, 1, faint, ":", linewidth=0.6, zorder=1, **on_axis)
 
 
 def _join(spans: list[tuple[float, float]], start: float, stop: float) -> None:

@@ -3,25 +3,33 @@
 import contextlib
 import io
 import logging
+import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
+from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 
+from h2sync.common.errors import RecordingError
 from h2sync.common.wording import listing
 
 from ..files import replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes do that in grey.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#7F7F7F"]
+_ON_DARK = ["#4DA9F0", "#FF8A3D", "#2FCB9F", "#E79AC4", "#F5C242", "#A5DBFA", "#B793E8", "#B0B0B0"]
 DASHES: list[Any] = [
     *("solid", (0, (5, 1.2)), (0, (1.2, 1)), (0, (5, 1, 1, 1))),
     *((0, (2.5, 1)), (0, (8, 1.2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2, 2))),
@@ -58,14 +66,51 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "h2sync",
 }
 _log = logging.getLogger("h2sync")
-_LONGEST = 32
+_LONGEST, _LONGEST_FORMULA = 32, 100
+_FORMULA = re.compile(r"(?<![^\s(\[])\$[^\s$](?:[^$\n]*[^\s$])?\$(?![^\s)\],:])")
+"""A name in $…$ that stands as a word of its own, unlike the signs in "$5 or $6"."""
+
+
+@dataclass(frozen=True)
+class Ink:
+    """The colours that are legible on a background, which is light unless it is `dark`."""
+
+    dark: bool = False
+
+    @classmethod
+    def on(cls, axes: Axes) -> "Ink":
+        """The ink for a user's axes. Where they are clear, the figure shows through."""
+        for backdrop in (axes.get_facecolor(), axes.figure.get_facecolor()):
+            *colour, alpha = to_rgba(backdrop)
+            if alpha >= 0.5:
+                return cls(_is_dark(colour))
+        return cls(not _is_dark(to_rgb(axes.xaxis.label.get_color())))
+
+    @property
+    def colours(self) -> list[str]:
+        """Colours to tell curves apart by."""
+        return _ON_DARK if self.dark else COLOURS
+
+    def grey(self, lightness: float) -> str:
+        """The grey that stands out as this one does on white: 0 most, and 1 not at all."""
+        level = 1 - 0.85 * lightness if self.dark else lightness
+        return f"{level:.3g}" if level else "black"
+
+    def shades(self, count: int) -> list[Any]:
+        """Colours that run in order."""
+        ends = (0.35, 1.0) if self.dark else (0.0, 0.88)
+        return list(matplotlib.colormaps["viridis"](np.linspace(*ends, count)))
+
+
+def _is_dark(colour: Sequence[float]) -> bool:
+    return bool(np.dot(colour, (0.2126, 0.7152, 0.0722)) < 0.45)
 
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
     """Our style, whatever the user's settings are. It leaves those as they were."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # `keep_as_text` has warned of that once, and names the cure.
+        # `set_names` has warned of that once, and names the cure.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
@@ -128,6 +173,14 @@ def new_figure(height: float, width: float = WIDTH) -> PrintFigure:
     return PrintFigure(figsize=(width, height), layout="constrained")
 
 
+def users_axes(ax: Any) -> list[Axes]:
+    """The axes that a user has given as `ax`, in one list."""
+    given = list(np.ravel(np.asarray(ax, dtype=object)))
+    if not given or not all(isinstance(axes, Axes) for axes in given):
+        raise RecordingError("ax must be matplotlib axes, or a list with one for each panel")
+    return given
+
+
 def _kernel() -> Any:
     """IPython's shell, if this is a notebook's kernel."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
@@ -135,7 +188,9 @@ def _kernel() -> Any:
 
 
 def shorten(name: str, longest: int = _LONGEST) -> str:
-    """A name that fits a legend or an axis."""
+    """A name that fits a legend or an axis. Mathematics is shorter than it is spelled."""
+    if len(name) <= _LONGEST_FORMULA and _is_math(name):
+        return name
     tail = longest // 3
     return name if len(name) <= longest else f"{name[: longest - tail - 1]}…{name[-tail:]}"
 
@@ -145,11 +200,25 @@ def agent_label(name: str) -> str:
     return shorten(f"Agent {name}" if name.isdigit() else name)
 
 
-def keep_as_text(texts: Iterable[Text]) -> None:
-    """Draw these as plain text, never as mathematics, and warn if no font has their letters."""
+def _is_math(text: str) -> bool:
+    """Whether the text has names in $…$ that all parse, and no other dollar sign."""
+    if "$" not in text or "$" in _FORMULA.sub("", text):
+        return False
+    try:
+        MathTextParser("path").parse(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def set_names(texts: Iterable[Text]) -> None:
+    """Set texts that hold users' names: $…$ as mathematics where it parses, all else as it is.
+
+    It warns if no font has their letters.
+    """
     undrawable = []
     for text in texts:
-        text.set(parse_math=False, usetex=False)
+        text.set(parse_math=_is_math(text.get_text()), usetex=False)
         if text.get_text().isascii():
             continue
         families, lacking = [*text.get_fontfamily()], set(text.get_text()) - {"\n"}

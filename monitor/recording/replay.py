@@ -7,16 +7,17 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import to_builtins
 
 from h2sync.common import html
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError
 from h2sync.common.trace import Flags
+from h2sync.plan.distances import ClosestApproach
 from h2sync.plan.figures import spread_by_step
-from h2sync.wire.messages.links import REFERENCE
+from h2sync.wire.messages.result import Closest
 
 from ..files import PathLike
-from ..timeline import Timeline, pairs
 from .agent_replay import AgentReplay, BlockCheck, Difference
 from .loader import Stretches, blocks, open_recording, some
 from .reader import RecordingFile
@@ -34,6 +35,7 @@ class Comparison:
         self.difference: Difference | None = None
         self.checked = self.recorded = self.missed = 0
         self.deviation = self.cost = 0.0
+        self.approach = ClosestApproach(list(file.timeline.places))
         self._file = file
         self._agents = {agent: AgentReplay(file, agent) for agent in file.timeline.places}
         self._own_plant = np.array([each.own_plant for each in self._agents.values()])
@@ -56,7 +58,8 @@ class Comparison:
         self.checked += int((complete & ~blind).sum())
         self.recorded += int(block.recorded.sum())
         self.missed += len(block.missed)
-        self.cost += _cost(block)
+        self.cost += block.trace.cost()
+        self.approach.add(block.time, block.trace.places)
         self._own_controller |= block.own_controller.any(axis=0)
         self._gaps.add(block, block.trace.gaps)
         self._partial.add(block, block.recorded & ~complete)
@@ -182,6 +185,8 @@ class Replay:
         The missed samples on record.
     rounds_per_second : float
         The speed of the replay.
+    closest : Closest or None
+        As in a `Result`.
 
     Examples
     --------
@@ -206,6 +211,7 @@ class Replay:
     run_cost: float | None = None
     reference: list[float] | None = None
     tracking_error: float | None = None
+    closest: Closest | None = None
 
     @property
     def confirmed(self) -> bool:
@@ -228,7 +234,7 @@ class Replay:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        return {"confirmed": self.confirmed, **asdict(self)}
+        return {"confirmed": self.confirmed, **asdict(self), "closest": to_builtins(self.closest)}
 
     def _repr_html_(self) -> str:
         keys = "disagreement", "tracking_error", "run_cost"
@@ -295,6 +301,7 @@ def replay(
         missed=comparison.missed,
         rounds_per_second=(file.end - file.first) / (time.perf_counter() - began),
         run_cost=None if file.first else _known(comparison.cost),
+        closest=comparison.approach.found,
         **figures,
     )
 
@@ -344,31 +351,3 @@ def _final_figures(file: RecordingFile, x: Finals) -> dict[str, Any]:
 
 def _known(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
-
-
-def _cost(block: Block) -> float:
-    """h Σ a_ij |z_i − z_j|² over a block's steps and linked pairs. NaN is not known."""
-    timeline, steps = block.file.timeline, block.trace.steps
-    x, u, places = block.x - block.trace.offset, block.u, timeline.places
-    if (reference := timeline.reference(steps)) is not None:
-        x, u = (np.hstack([a, b[:, None]]) for a, b in zip((x, u), reference, strict=True))
-        places = places | {REFERENCE: len(places)}
-    total = 0.0
-    for number, rows in timeline.revisions_in(steps):
-        linked = pairs(timeline.changes[number])
-        ends = np.array([[places[name] for name in pair] for pair in linked], dtype=int)
-        z = np.concatenate([x[rows], u[rows]], axis=2) @ _weights(timeline, number).T
-        apart = z[:, ends.reshape(-1, 2)[:, 0]] - z[:, ends.reshape(-1, 2)[:, 1]]
-        total += float((apart**2).sum(axis=(0, 2)) @ [*linked.values()])
-    return timeline.run.step * total
-
-
-def _weights(timeline: Timeline, number: int) -> Array:
-    """[C2 D2], which only the scenario holds. Nothing has checked that."""
-    n, m, _ = timeline.run.sizes
-    try:
-        plant = timeline.scenarios[number]["plant"]
-        C2, D2 = (np.array(plant[key], dtype=float) for key in ("C2", "D2"))
-        return np.hstack([C2.reshape(-1, n), D2.reshape(-1, m)])
-    except (LookupError, TypeError, ValueError, OverflowError):
-        return np.full((1, n + m), np.nan)

@@ -50,6 +50,7 @@ def test_each_row_is_the_simulation_of_its_values_and_seed():
             {"links.loss": 0.3 * loss, "graph.size": 3 + size, "run.seed": 5 + seed}
             | {"sampled_cost": made.actual.sampled_cost if loss else made.sampled_cost}
             | {"run_cost": result.run_cost, "disagreement": result.disagreement, "error": None}
+            | {"step": 0.1, "stable": True}
         )
     assert found.rows == expected
     costs = np.array([row["run_cost"] for row in expected]).reshape(4, 2) / 2
@@ -89,7 +90,9 @@ def test_the_rows_are_the_same_on_a_process_pool_and_on_a_dask_cluster():
 
 def test_seeds_share_a_design(monkeypatch):
     made = []
-    monkeypatch.setattr(job, "design_quietly", lambda each: made.append(each) or design(each))
+    monkeypatch.setattr(
+        job, "design_quietly", lambda each, exact: made.append(each) or design(each)
+    )
     found = sweep(tanks(), {"run.seed": [9, 2, 4], "run.delay": [0, 1]}, processes=1)
     assert (len(made), column(found, "run.seed")) == (2, [9, 2, 4] * 2)
 
@@ -203,7 +206,7 @@ def test_a_mapping_that_was_changed_after_loading_has_no_say():
         ({"links.loss": []}, {}, "no values"),
         ({"run.duration": ["inf"]}, {}, "must end"),
         ({"run.seed": [1, 2]}, {"seeds": 2}, "keep one"),
-        ({}, {"seeds": 0}, "seeds is 0"),
+        ({}, {"seeds": -1}, "seeds is -1"),
         ({"run.delay": range(10**12)}, {}, "limit is 100,000 runs"),
         ({"run.delay": range(1000)}, {"seeds": 101}, "101,000 runs are too many"),
         (
@@ -245,16 +248,12 @@ def test_the_frame_has_the_rows(named):
     assert list(means) == pytest.approx([row["cost_per_second"] for row in named.summary()])
 
 
-def test_the_figure_shows_the_spread_beside_the_certificate(named, tmp_path):
+def test_the_figure_shows_the_mean_beside_the_certificate(named, tmp_path):
     figure = named.plot(tmp_path / "costs.png")
     (axes,), summary = figure.axes, named.summary()
     heights = [list(line.get_ydata()) for line in axes.lines]
     assert [row["sampled_cost"] for row in summary[:2]] in heights
-    assert [cost / 2 for cost in column(named, "run_cost")[:3]] in heights
-    bars = axes.containers[1].lines[2][0].get_segments()
-    assert [np.ptp(bar[:, 1]) / 2 for bar in bars] == pytest.approx(
-        [r["spread"] for r in summary[2:]]
-    )
+    assert [row["cost_per_second"] for row in summary[2:]] in heights
     name = figure.legends[0].get_texts()[1]
     assert (name.get_text(), name.get_parse_math()) == ("<b>$a_b$ é", False)
     assert named.plot(against=LAW).axes[0].get_xticklabels()[0].get_text() == "=1+1"

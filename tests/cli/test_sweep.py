@@ -56,7 +56,8 @@ async def test_the_command_gives_the_rows_as_json_a_table_and_a_figure(tanks, h2
     assert found["rows"] == sweep(scenario, vary, seeds=2, processes=1).rows
     with (tmp_path / "a.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
-    assert list(rows[0]) == [*vary, "run.seed", "sampled_cost", "run_cost", "disagreement", "error"]
+    figures = ["run.seed", "sampled_cost", "run_cost", "disagreement", "error", "step", "stable"]
+    assert list(rows[0]) == [*vary, *figures]
     assert (len(rows), rows[-1]["agents.all.controller"]) == (12, "static(gain=[1])")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
@@ -70,6 +71,8 @@ async def test_the_command_gives_the_rows_as_json_a_table_and_a_figure(tanks, h2
         (["--vary", "run.delay=0", "--vary", "run.delay=1"], 2, "names run.delay twice"),
         pytest.param(["--vary", "links.los=0"], 2, "did you mean 'loss'", marks=pytest.mark.slow),
         pytest.param(["--plot", "tanks.json"], 2, "must end in one of", marks=pytest.mark.slow),
+        (["--metric", "efort"], 2, "did you mean 'effort'"),
+        (["--skip", "2"], 2, "leaves nothing of a run"),
         (["--vary", "run.step=5"], 1, "every run of the sweep failed"),
     ],
 )

@@ -13,6 +13,18 @@ from h2sync.common.wording import counted
 from .codec import Count, Message, Number, Token, Vector
 
 
+class Closest(msgspec.Struct, frozen=True):
+    """The closest approach of a run: the `distance` between two `agents`, at the time `t`."""
+
+    distance: float
+    agents: list[str]
+    t: float
+
+    def __str__(self) -> str:
+        pair = " and ".join(self.agents)
+        return f"agents {pair} came within {self.distance:.3g} of each other at {self.t:.6g} s"
+
+
 class Result(Message, frozen=True, dict=True):
     """How a run ended.
 
@@ -52,6 +64,8 @@ class Result(Message, frozen=True, dict=True):
         The agents whose signals went wild, with the reason.
     sent : int or None
         How many samples the agents sent. It is None from a release that did not count them.
+    closest : Closest or None
+        With `plant.positions`, the `distance`, `agents` and `t` of the closest approach.
 
     Examples
     --------
@@ -78,6 +92,7 @@ class Result(Message, frozen=True, dict=True):
     resumed_at: Count | None = None
     stopped: dict[str, str] = {}
     sent: Count | None = None
+    closest: Closest | None = None
 
     @property
     def trace(self) -> Trace | None:
@@ -111,6 +126,7 @@ class Result(Message, frozen=True, dict=True):
             ("disagreement", self.disagreement, "largest final distance from the agents' mean"),
             ("tracking_error", self.tracking_error, "the same in y, from the leader or reference"),
             ("run_cost", self.run_cost, "the cost that this run has incurred"),
+            ("closest", self.closest and self.closest.distance, str(self.closest)),
             ("missed", self.missed, "samples that were late or lost"),
             ("sent", self.sent, "samples that the agents sent"),
             ("resumed_at", self.resumed_at, "the step from which the run went on from disk"),
