@@ -15,7 +15,6 @@ from .analysis.sampled import SampledLoop
 from .model.graph import Graph
 from .model.integral import with_integrators
 from .model.plant import Plant
-from .solvers import stability
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +113,7 @@ class Certificate:
     @cached_property
     def growth(self) -> float:
         """The largest real part of A's eigenvalues; exactly 0.0 if it is zero but for rounding."""
-        return stability.growth(self.plant.A, 1 / self.plant.dt if self.plant.dt else 0.0)
+        return self.plant.growth
 
     @property
     def verdict(self) -> str | None:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, ScenarioError
 from h2sync.common.limits import LAST_STEP
-from h2sync.design import Design, discretise
+from h2sync.design import Design
 from h2sync.scenario import AgentSettings, Scenario
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
@@ -202,7 +202,7 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
     else:
         every = max(1, round(max(0.5, agents / 200) / step))
         window = 8192
-    Phi, S = discretise(plant.A, step)
+    Phi, S = plant.hold(step)
     return Run(
         id="",
         fingerprint="",

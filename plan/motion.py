@@ -49,7 +49,7 @@ def limit_warnings(
     }
     if not limited:
         return []
-    model = SampledModel(scenario.plant.A, scenario.plant.B, step)
+    model = SampledModel.of(scenario.plant, step)
     inputs = scenario.plant.B.shape[1]
     table = SegmentTable(model, course) if course else None
     begin = max(first, course[0].first) if course else first

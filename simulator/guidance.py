@@ -37,7 +37,7 @@ class Guidance:
         self._placed = bool(self.offsets.any())
         self._course = self._moves = None
         if motion.course or motion.moves:
-            model = SampledModel(plant.A, plant.B, step)
+            model = SampledModel.of(plant, step)
             self._course = SegmentTable(model, motion.course) if motion.course else None
             self._moves = _Moves(model, motion, self._columns) if motion.moves else None
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from h2sync.agents import LocalPlant
 from h2sync.common.arrays import Array, inner, nearest_turn
-from h2sync.design import Design, Plant, discretise
+from h2sync.design import Design, Plant
 
 from .own_code import OwnControllers
 from .signals import Drive, Step
@@ -52,7 +52,7 @@ class Protocol:
         (n, m), p, agents = plant.B.shape, len(plant.C1), len(wiring.names)
         self._C1, self._D1, self._F, self._h = plant.C1, plant.D1, design.F, design.step
         self._inputs, self._integral = m, design.integral
-        Phi, S = discretise(plant.A, design.step)
+        Phi, S = plant.hold(design.step)
         self._motion, self._SE = np.hstack([Phi, S @ plant.B]), S @ plant.E
         self._no_d = np.zeros((plant.E.shape[1], agents))
         B, self._sensed = plant.B, plant.C1

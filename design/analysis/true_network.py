@@ -15,7 +15,7 @@ from ..model.fleet import Matrices
 from ..model.graph import Graph
 from ..model.integral import enlarged, hold, with_integrators
 from ..model.plant import Plant
-from ..solvers.linear_algebra import exponentials, root_parts
+from ..solvers.linear_algebra import root_parts
 from ..solvers.mean_square import LossyLoop
 from .common_motion import Body, common_motion, costs_nothing, quotient
 
@@ -90,7 +90,7 @@ class TrueNetwork:
         (n, m), step, visible = true.B.shape, self.step, self.visible
         A, B, C1, E, D1 = true.A, true.B, true.C1, true.E, true.D1
         C2 = self.plant.C2 if visible else np.zeros((len(self.plant.C2), n))
-        S = np.eye(n) if step is None else exponentials(A, step)[1]
+        S = np.eye(n) if step is None else true.hold(step)[1]
         if self.drift and leads:
             # A leader's r is zero, so its integrators never leave zero, and are no states.
             B, C2 = np.pad(B, ((0, 0), (0, m))), np.pad(C2, ((0, m), (0, 0)))

@@ -174,9 +174,17 @@ def independent_rows(matrix: Array) -> bool:
 
 
 def given_or_built(
-    names: tuple[str, str, str], matrix: ArrayLike | None, direct: object, weight: Any, states: int
+    names: tuple[str, str, str],
+    matrix: ArrayLike | None,
+    direct: object,
+    weight: Any,
+    states: int,
+    through: tuple[Array, str] | None = None,
 ) -> ArrayLike:
-    """E or C2 as given, or else the root of its weight."""
+    """E or C2 as given, or else the root of its weight.
+
+    `through` is C1 or Bᵀ, with a word for its rows. A weight is on those, unless it is by state.
+    """
     name, direct_name, weight_name = names
     if matrix is None and direct is not None:
         raise DesignError(
@@ -187,9 +195,13 @@ def given_or_built(
             f"plant.{weight_name} and plant.{name} are both given, but the first only serves "
             "to build the second: remove one"
         )
-    if matrix is None:
-        return weight_root(f"plant.{weight_name}", 1 if weight is None else weight, states, "state")
-    return matrix
+    if matrix is not None:
+        return matrix
+    key = f"plant.{weight_name}"
+    weight = as_array(key, 1 if weight is None else weight)
+    if through is None or (weight.size > 1 and states in weight.shape):
+        return weight_root(key, weight, states, "state")
+    return weight_root(key, weight, len(through[0]), through[1]) @ through[0]
 
 
 def refuse_direct_terms(D11: ArrayLike | None, D22: ArrayLike | None) -> None:

@@ -1,4 +1,4 @@
-"""From discrete models and transfer functions to continuous state space."""
+"""From discrete models, dead time and transfer functions to state space."""
 
 import math
 import warnings
@@ -32,36 +32,57 @@ def _unknown(dt: object) -> bool:
     return dt is True or (is_real(dt) and dt == -1)
 
 
-def to_continuous(A: Array, dt: float, *inputs: Array) -> tuple[Array, ...]:
-    """The continuous A, and each input matrix, whose zero-order hold at `dt` gives these."""
+def to_continuous(A: Array, dt: float, *inputs: Array) -> tuple[Array, ...] | None:
+    """The continuous A, and each input matrix, whose zero-order hold at `dt` gives these.
+
+    There is none if A has an eigenvalue on the closed negative real axis, or too near to it.
+    """
     scale = balancing(A)
     held = A * scale / scale[:, None]
     noise = ROUNDING * np.linalg.norm(held, 2)
     # Rounding moves a repeated eigenvalue off the axis, but A − sI stays singular on it.
     for point in sorted({0.0, *(min(pole.real, 0.0) for pole in np.linalg.eigvals(held))}):
         if linalg.svdvals(held - point * np.eye(len(A)))[-1] <= noise:
-            cure = "take pure delays out, and set run.delay" if point > -1e-4 else "sample faster"
-            raise DesignError(
-                f"plant.A is discrete and has the eigenvalue {round(point, 6) + 0.0:g}, on the "
-                "closed negative real axis, so it has no principal logarithm and no continuous "
-                f"model: {cure}, or give the continuous model"
-            )
+            return None
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         logarithm = np.real(linalg.logm(held))
     logarithm[np.abs(logarithm) <= noise / 4] = 0
     Phi, S = exponentials(logarithm / dt, dt)
     if not np.abs(Phi - held).max() <= 1e-9 * np.abs(held).max():
-        raise DesignError(
-            "plant.A is discrete, and its eigenvalues are so near the negative real axis that its "
-            "logarithm is lost in rounding: sample faster, or give the continuous model"
-        )
+        return None
     converted = [frozen(logarithm / dt * scale[:, None] / scale)]
     for matrix in inputs:
         solved = np.linalg.solve(S, matrix / scale[:, None])
         solved[np.abs(solved) <= ROUNDING * np.abs(solved).max(axis=0)] = 0
         converted.append(frozen(solved * scale[:, None]))
     return tuple(converted)
+
+
+def to_differences(A: Array, dt: float, *inputs: Array) -> tuple[Array, ...]:
+    """A discrete model in delta form: (x⁺ − x)/dt = (A − I)/dt · x + B/dt · u."""
+    return frozen((A - np.eye(len(A))) / dt), *(frozen(matrix / dt) for matrix in inputs)
+
+
+def dead_steps(dead_time: float, step: float, states: int, inputs: int) -> int:
+    """The nearest whole number of steps, each of which takes a state for each input."""
+    steps = round(min(dead_time / step, 1e18))
+    if states + steps * inputs > DIMENSION:
+        raise DesignError(
+            f"plant.dead_time of {dead_time:g} s is {steps:,} steps of {step:g} s, and each takes "
+            f"a state for each input, but the limit is {DIMENSION} states: use a longer run.step"
+        )
+    return steps
+
+
+def delayed(A: Array, B: Array, step: float, steps: int) -> tuple[Array, Array]:
+    """A and B in delta form, with further states for the last inputs, from the newest."""
+    if not steps:
+        return A, B
+    (n, m), waiting = B.shape, steps * B.shape[1]
+    larger = np.asarray(linalg.block_diag(A, (np.eye(waiting, k=-m) - np.eye(waiting)) / step))
+    larger[:n, -m:] = B
+    return larger, np.eye(n + waiting, m, -n) / step
 
 
 def realise(num: ArrayLike, den: ArrayLike) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
+from ..solvers.linear_algebra import one_step
 from .checks import as_array, as_matrix, size_of
 from .connectivity import known_agent
 from .graph import Graph
@@ -29,6 +30,9 @@ class TruePlant:
     visible : bool
         Whether x means what the nominal plant's does. If not, or if its size differs, agents count
         as synchronised when their y agree, and there is no cost.
+    dt : float, optional
+        The sample time of a discrete model, whose A, B and E are (A_d − I)/dt, B_d/dt and E_d/dt.
+        By default that of the nominal plant, if it is discrete.
 
     Examples
     --------
@@ -45,6 +49,7 @@ class TruePlant:
     E: ArrayLike | None = None
     D1: ArrayLike | None = None
     visible: bool = True
+    dt: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,11 @@ class Matrices:
     E: Array
     D1: Array
     visible: bool
+    dt: float | None = None
+
+    def hold(self, step: float) -> tuple[Array, Array]:
+        """Φ and S of one step, as `Plant.hold` gives them."""
+        return one_step(self.A, step, self.dt)
 
     @classmethod
     def of(cls, plant: Plant, true: TruePlant | None = None, key: str = "") -> Self:
@@ -76,7 +86,8 @@ class Matrices:
                     f"{shape[0]}×{shape[1]}: give one that fits A and the nominal plant's signals"
                 )
             found[name] = matrix
-        return cls(**found, visible=true.visible and n == len(plant.A))
+        visible = true.visible and n == len(plant.A)
+        return cls(**found, visible=visible, dt=true.dt or plant.fixed_step)
 
 
 def as_fleet(plant: Plant, graph: Graph, fleet: Mapping[str, TruePlant]) -> dict[str, Matrices]:

@@ -11,7 +11,7 @@ from h2sync.common.wording import counted
 
 from ..solvers.linear_algebra import exponentials
 from ..solvers.stability import balancing
-from .plant import Plant
+from .plant import Plant, Sampling
 
 
 class LargerPlant(Plant):
@@ -26,7 +26,10 @@ def with_integrators(plant: Plant, drift: float) -> Plant:
     if not drift:
         return plant
     matrices = plant.A, plant.B, plant.C1, plant.E, plant.D1, plant.C2, plant.D2
-    return LargerPlant(*enlarged(*matrices, drift))
+    sampling = Sampling() if plant.discrete else None
+    return LargerPlant(
+        *enlarged(*matrices, drift), dt=plant.fixed_step, sampling=sampling, defaults=plant.defaults
+    )
 
 
 def enlarged(
@@ -51,8 +54,8 @@ def hold(plant: Plant, step: float) -> Array:
 
     An agent holds v + μ over the step, so r and the noise on μ reach x only in the next one.
     """
-    if not isinstance(plant, LargerPlant):
-        return exponentials(plant.A, step)[1]
+    if plant.discrete or not isinstance(plant, LargerPlant):
+        return plant.hold(step)[1]
     m = plant.B.shape[1] // 2
     S = exponentials(plant.A[:-m, :-m], step)[1]
     return np.asarray(linalg.block_diag(S, step * np.eye(m)), dtype=np.float64)

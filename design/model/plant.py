@@ -10,11 +10,22 @@ from numpy.typing import ArrayLike
 
 from h2sync.common.arrays import Array, frozen
 from h2sync.common.errors import DesignError
+from h2sync.common.values import Checks
 from h2sync.common.wording import brief, counted
 
+from ..solvers import stability
+from ..solvers.linear_algebra import one_step
 from . import checks
 from .checks import weight_root
-from .conversions import realise, sample_time, to_continuous, unpack
+from .conversions import (
+    dead_steps,
+    delayed,
+    realise,
+    sample_time,
+    to_continuous,
+    to_differences,
+    unpack,
+)
 
 Given = Iterable[str] | None
 _MATRICES = ("A", "B", "C1", "E", "D1", "C2", "D2")
@@ -95,6 +106,18 @@ def channel_names(
 
 
 _NO_NAMES = Names()
+DEFAULTS = ("states", "io")
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """What a discrete plant was made from: the `matrices` A, B and E of x⁺ = A x + B u + E d, or
+    else the `undelayed` plant and its `dead_time`, in seconds.
+    """
+
+    matrices: tuple[Array, ...] = ()
+    undelayed: "Plant | None" = None
+    dead_time: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +130,8 @@ class Plant:
     Parameters
     ----------
     A, B, C1 : array_like, shapes (n, n), (n, m) and (p, n)
-        The dynamics, in continuous time. All matrices become read-only float arrays.
+        The dynamics, in continuous time unless the plant is `discrete`. All matrices become
+        read-only float arrays.
     E, D1 : array_like, shapes (n, q) and (p, q)
         How the disturbance enters. The H2 design needs D1 D1ᵀ positive definite.
     C2, D2 : array_like, shapes (r, n) and (r, m)
@@ -116,6 +140,10 @@ class Plant:
         The names that were given. Read them from `states`, `inputs` and `outputs`.
     dt : float, optional
         The sample time of the discrete model that this one came from. It is the default step.
+    sampling : Sampling, optional
+        What a `discrete` plant was made from. `from_matrices` and `with_dead_time` set it.
+    defaults : {"states", "io"}
+        With "io", the margins σ and ε act in balanced coordinates, and agents start at rest.
 
     Raises
     ------
@@ -137,16 +165,28 @@ class Plant:
     D1: Array
     C2: Array
     D2: Array
-    # Programs take `asdict(plant)` and `vars(plant)` for the seven matrices, so these two are no
+    # Programs take `asdict(plant)` and `vars(plant)` for the seven matrices, so these are no
     # fields, and are stored only if given. `replace` keeps them all the same.
     if TYPE_CHECKING:
         names: Names = _NO_NAMES
         dt: float | None = None
+        sampling: Sampling | None = None
+        defaults: str = "states"
     else:
         names: InitVar[Names] = _NO_NAMES
         dt: InitVar[float | None] = None
+        sampling: InitVar[Sampling | None] = None
+        defaults: InitVar[str] = "states"
 
-    def __post_init__(self, names: Names = _NO_NAMES, dt: float | None = None) -> None:  # noqa: RUF033
+    def __post_init__(
+        self,
+        names: Names = _NO_NAMES,  # noqa: RUF033
+        dt: float | None = None,  # noqa: RUF033
+        sampling: Sampling | None = None,  # noqa: RUF033
+        defaults: str = "states",  # noqa: RUF033
+    ) -> None:
+        if sampling is not None or defaults != "states":
+            vars(self).update(sampling=sampling, defaults=defaults)
         if names != _NO_NAMES or dt is not None:
             vars(self).update(names=names, dt=dt)
         A, B, C1 = checks.dynamics(self.A, self.B, self.C1)
@@ -154,7 +194,7 @@ class Plant:
         C2, D2 = checks.performance(A, B, self.C2, self.D2)
         for name, matrix in zip(_MATRICES, (A, B, C1, E, D1, C2, D2), strict=True):
             object.__setattr__(self, name, matrix)
-        self.names.check_sizes(len(A), B.shape[1], len(C1))
+        self.names.check_sizes(self.order, B.shape[1], len(C1))
 
     @property
     def regular(self) -> bool:
@@ -175,12 +215,78 @@ class Plant:
             )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plant) and all(
-            np.array_equal(getattr(self, name), getattr(other, name)) for name in _MATRICES
+        return (
+            isinstance(other, Plant)
+            and self.fixed_step == other.fixed_step
+            and all(np.array_equal(getattr(self, name), getattr(other, name)) for name in _MATRICES)
         )
 
     def __hash__(self) -> int:
         return hash(tuple(tuple(getattr(self, name).flat) for name in _MATRICES))
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the model holds at the step `dt` alone, and has no continuous figures.
+
+        Its matrices are then (A_d − I)/dt, B_d/dt and E_d/dt. Only `hold` may sample them.
+        """
+        return self.sampling is not None
+
+    @property
+    def fixed_step(self) -> float | None:
+        """`dt` if the plant is `discrete`, and else None."""
+        return self.dt if self.discrete else None
+
+    @property
+    def undelayed(self) -> "Plant":
+        """The plant without its dead time."""
+        return (self.sampling and self.sampling.undelayed) or self
+
+    @property
+    def dead_time(self) -> float:
+        """The seconds that an input takes to reach the plant, as they were given."""
+        return self.sampling.dead_time if self.sampling else 0.0
+
+    @property
+    def order(self) -> int:
+        """The number of states that users see. Those of the dead time follow them in x."""
+        return len(self.undelayed.A)
+
+    @property
+    def growth(self) -> float:
+        """The rate at which the fastest mode grows; exactly 0.0 if it is zero but for rounding."""
+        plant = self.undelayed
+        return stability.growth(plant.A, 1 / plant.dt if plant.dt else 0.0, plant.fixed_step)
+
+    def hold(self, step: float) -> tuple[Array, Array]:
+        """Φ and S of one step, x⁺ = Φ x + S (B u + E d), in which u and d are held.
+
+        Raises `DesignError` for a `discrete` plant at another step than its own.
+        """
+        return one_step(self.A, step, self.fixed_step)
+
+    def with_dead_time(self, dead_time: float, step: float) -> "Plant":
+        """The `discrete` plant whose inputs act `dead_time` seconds late, to the nearest step."""
+        plant, step = self.undelayed, checks.as_number("run.step", step)
+        if not (dead_time := checks.as_number("plant.dead_time", dead_time, zero=True)):
+            return plant
+        rate = plant.hold(step)[1] / step
+        steps = dead_steps(dead_time, step, *plant.B.shape)
+        A, B = delayed(rate @ plant.A, rate @ plant.B, step, steps)
+        more = (0, len(A) - len(plant.A))
+        return Plant(
+            A=A,
+            B=B,
+            C1=np.pad(plant.C1, ((0, 0), more)),
+            E=np.pad(rate @ plant.E, (more, (0, 0))),
+            D1=plant.D1,
+            C2=np.pad(plant.C2, ((0, 0), more)),
+            D2=plant.D2,
+            names=plant.names,
+            dt=step,
+            sampling=Sampling(undelayed=plant, dead_time=dead_time),
+            defaults=plant.defaults,
+        )
 
     @property
     def named(self) -> bool:
@@ -189,8 +295,8 @@ class Plant:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of x's entries: x1, x2, … by default."""
-        return self.names.states or numbered("x", len(self.A))
+        """The names of x's first `order` entries: x1, x2, … by default."""
+        return self.names.states or numbered("x", self.order)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -210,6 +316,8 @@ class Plant:
     @property
     def channels(self) -> tuple[str, ...]:
         """The names of d's entries, after what each one disturbs, such as "process: speed"."""
+        if self.dead_time:
+            return self.undelayed.channels
         sensors = list(self.outputs)
         if self.names.states and not self.names.outputs:
             for output in np.flatnonzero(np.count_nonzero(self.C1, axis=1) == 1):
@@ -237,6 +345,7 @@ class Plant:
         states: Given = None,
         inputs: Given = None,
         outputs: Given = None,
+        defaults: str = "states",
     ) -> Self:
         """Build a plant from matrices and weights.
 
@@ -256,19 +365,23 @@ class Plant:
             The direct terms from d to z and from u to y, which must be zero.
         dt : float, optional
             A, B and a given E are those of a zero-order hold at this step, in seconds. They are
-            converted by the principal logarithm. The weights stay those of continuous time.
+            converted by the principal logarithm. Without one, the plant stays `discrete`. The
+            weights are those of continuous time.
         states, inputs, outputs : sequence of str, optional
             Names for the entries of x, u and y.
+        defaults : {"states", "io"}
+            With "io" the process noise enters with u, and the cost is on y and u, unless W or X
+            has an entry for each state.
 
         Returns
         -------
         Plant
-            The model in continuous time.
+            The model, in continuous time if there is one.
 
         Raises
         ------
         DesignError
-            If the matrices do not fit, or no continuous model gives the discrete one.
+            If the matrices do not fit.
 
         Examples
         --------
@@ -279,27 +392,41 @@ class Plant:
         checks.refuse_direct_terms(D11, D22)
         A, B, C1 = checks.dynamics(A, B, C1)
         (n, m), p, held = B.shape, len(C1), E is not None
-
+        io = Checks(DesignError).choice(defaults, "plant.defaults", DEFAULTS) == "io"
         if E is None and sensor_noise is None:
             sensor_noise = 1
         if C2 is None and input_weight is None:
             input_weight = 1
-        E = checks.given_or_built(("E", "D1", "process_noise"), E, D1, process_noise, n)
-        C2 = checks.given_or_built(("C2", "D2", "state_weight"), C2, D2, state_weight, n)
+        given: tuple[Array, ...] = (A, B)
+        converted = None
+        if (dt := sample_time(dt)) is not None:
+            inputs_held = (B, checks.noise(A, C1, E, D1)[0]) if held else (B,)
+            converted = to_continuous(A, dt, *inputs_held)
+            A, B, *rest = converted or to_differences(A, dt, *inputs_held)
+            given, E = (given[0], *inputs_held), rest[0] if held else None
+        through_u, through_y = (B.T, "input") if io else None, (C1, "output") if io else None
+        built = checks.given_or_built(
+            ("E", "D1", "process_noise"), E, D1, process_noise, n, through_u
+        )
+        E = built if held or not io else np.transpose(built)
+        C2 = checks.given_or_built(("C2", "D2", "state_weight"), C2, D2, state_weight, n, through_y)
         E, D1 = checks.noise(A, C1, E, D1)
         C2, D2 = checks.performance(A, B, C2, D2)
-        if (dt := sample_time(dt)) is not None:
-            A, B, converted = to_continuous(A, dt, B, E)
-            E = converted if held else E
-
         if sensor_noise is not None:
             root = weight_root("plant.sensor_noise", sensor_noise, p, "measured output")
             E, D1 = np.hstack([E, np.zeros((n, p))]), np.hstack([D1, root])
         if input_weight is not None:
             root = weight_root("plant.input_weight", input_weight, m, "input")
             C2, D2 = np.vstack([C2, np.zeros((m, n))]), np.vstack([D2, root])
-        names = Names.of(states, inputs, outputs)
-        return cls(A, B, C1, frozen(E), frozen(D1), frozen(C2), frozen(D2), names, dt)
+        names, sampling = Names.of(states, inputs, outputs), None
+        if dt is not None and converted is None:
+            # The scenario's table holds the discrete matrices, and must give these very numbers.
+            E_held = (
+                np.pad(given[2], ((0, 0), (0, E.shape[1] - given[2].shape[1]))) if held else dt * E
+            )
+            E, sampling = E_held / dt, Sampling((*given[:2], frozen(E_held)))
+        matrices = A, B, C1, frozen(E), frozen(D1), frozen(C2), frozen(D2)
+        return cls(*matrices, names, dt, sampling, defaults)
 
     @classmethod
     def from_transfer(cls, num: ArrayLike, den: ArrayLike, **keywords: Any) -> Self:
@@ -347,7 +474,7 @@ class Plant:
         Returns
         -------
         Plant
-            The model in continuous time.
+            The model, in continuous time if there is one.
 
         Raises
         ------

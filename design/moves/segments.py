@@ -11,8 +11,9 @@ from scipy import linalg
 
 from h2sync.common.arrays import Array
 
-from ..analysis.sampled import discretise
-from ..solvers.stability import balancing, real_parts
+from ..model.plant import Plant
+from ..solvers.linear_algebra import one_step
+from ..solvers.stability import balancing, growth_rates, real_parts
 
 Steps = NDArray[np.int64]
 _ROUNDING = 1e-13
@@ -56,23 +57,27 @@ class Doublings:
 
 
 class SampledModel:
-    """ẋ = A x + B u, with u held over each step.
+    """ẋ = A x + B u, with u held over each step, or with `dt` a discrete model in delta form.
 
     Questions of rank are settled in the coordinates x / `units`, in which A is balanced.
     """
 
-    def __init__(self, A: Array, B: Array, step: float) -> None:
-        self.A, self.B, self.step = A, B, step
-        self.Phi, self.S = discretise(A, step)
+    def __init__(self, A: Array, B: Array, step: float, dt: float | None = None) -> None:
+        self.A, self.B, self.step, self.dt = A, B, step, dt
+        self.Phi, self.S = one_step(A, step, dt)
         self.Gamma = self.S @ B
         self.doublings = Doublings(self.Phi, self.Gamma)
         self.units = balancing(A)
         self.balanced = A * self.units / self.units[:, None]
 
+    @classmethod
+    def of(cls, plant: Plant, step: float) -> "SampledModel":
+        return cls(plant.A, plant.B, step, plant.fixed_step)
+
     @cached_property
     def rates(self) -> list[float]:
         """How fast each growing mode grows, from the fastest."""
-        return list(takewhile(lambda part: part > 0, real_parts(self.A)))
+        return list(takewhile(lambda part: part > 0, real_parts(self.A, dt=self.dt)))
 
     @cached_property
     def growing(self) -> Array:
@@ -80,7 +85,11 @@ class SampledModel:
         if not self.rates:
             return np.zeros((0, len(self.A)))
         bar = self.rates[-1] / 2
-        _, Q, calm = linalg.schur(self.balanced, sort=lambda real, imaginary: real < bar)
+
+        def is_calm(real: float, imaginary: float) -> bool:
+            return bool(growth_rates(np.array(real + 1j * imaginary), self.dt) < bar)
+
+        _, Q, calm = linalg.schur(self.balanced, sort=is_calm)
         return np.asarray(Q[:, calm:].T, dtype=np.float64)
 
     @cached_property

@@ -1,5 +1,6 @@
 """A matrix's block triangular form, its exponential, and its unobservable subspace."""
 
+import math
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from h2sync.common.arrays import Array
+from h2sync.common.errors import DesignError
 
 Indices = NDArray[np.intp]
 
@@ -51,6 +53,18 @@ def exponentials(A: Array, step: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         top = np.asarray(linalg.expm(block), dtype=np.float64)[:states]
         return top[:, :states], top[:, states:] * step
+
+
+def one_step(A: Array, step: float, dt: float | None) -> tuple[Array, Array]:
+    """Φ and S of x⁺ = Φ x + S B u. With `dt`, A is the (A_d − I)/dt of a discrete model."""
+    if dt is None:
+        return exponentials(A, step)
+    if not math.isclose(step, dt, rel_tol=1e-9):
+        raise DesignError(
+            f"run.step is {step:g} s, but the plant is a discrete model that holds at its own "
+            f"sample time alone: set run.step = {dt:.12g}, or give the continuous model"
+        )
+    return np.eye(len(A)) + dt * A, dt * np.eye(len(A))
 
 
 def unseen_subspace(A: Array, C: Array, tolerance: float) -> Array:

@@ -53,27 +53,40 @@ def _noise(A: Array) -> Array:
     return np.asarray(ROUNDING * np.abs(balanced(A)).sum(axis=-1).max(axis=-1))
 
 
-def real_parts(A: Array, rate: float = 0.0) -> Iterator[float]:
-    """The real parts of A's eigenvalues from the right, with 0.0 for any that is zero but rounded.
+def growth_rates(poles: NDArray[Any], dt: float | None) -> Array:
+    """How fast the modes of these eigenvalues grow. With `dt` they are those of (A_d − I)/dt."""
+    if dt is None:
+        return np.asarray(np.real(poles))
+    squared_less_one = 2 * dt * np.real(poles) + np.abs(dt * poles) ** 2
+    return np.asarray(np.log1p(np.maximum(squared_less_one, ROUNDING - 1)) / (2 * dt))
+
+
+def real_parts(A: Array, rate: float = 0.0, dt: float | None = None) -> Iterator[float]:
+    """The growth rates of A's modes from the fastest, with 0.0 for any that is zero but rounded.
 
     Rounding moves a k-fold eigenvalue by the k-th root of the precision, so no fixed tolerance
     serves. An eigenvalue counts as on the axis if A − sI is singular all the way there. An A that
-    came from a discrete model has the rounding errors of its sample `rate` too.
+    came from a discrete model has the rounding errors of its sample `rate` too. With `dt` it is
+    still discrete, and the unit circle of A_d = I + dt·A takes the place of the axis.
     """
     A = balanced(A)
-    tolerance = ROUNDING * len(A) * max(float(np.linalg.norm(A, 2)), rate)
-    for pole in sorted(np.linalg.eigvals(A), key=lambda pole: -pole.real):
-        path = (part * pole.real + 1j * pole.imag for part in (0.0, 0.37, 0.71))
-        rounded = abs(pole.real) <= tolerance or all(
+    tolerance = ROUNDING * len(A) * max(float(np.linalg.norm(A, 2)), 1 / dt if dt else rate)
+    poles = np.linalg.eigvals(A)
+    rates = growth_rates(poles, dt)
+    for index in np.argsort(-rates, kind="stable"):
+        pole = poles[index]
+        edge = 1j * pole.imag if dt is None else np.expm1(1j * np.angle(1 + dt * pole)) / dt
+        path = (edge + part * (pole - edge) for part in (0.0, 0.37, 0.71))
+        rounded = abs(rates[index]) <= tolerance or all(
             linalg.svdvals(A - point * np.eye(len(A)))[-1] <= tolerance for point in path
         )
-        yield 0.0 if rounded else float(pole.real)
+        yield 0.0 if rounded else float(rates[index])
 
 
-def growth(A: Array, rate: float = 0.0) -> float:
-    """The largest real part of A's eigenvalues; exactly 0.0 where it is zero but for rounding."""
+def growth(A: Array, rate: float = 0.0, dt: float | None = None) -> float:
+    """The first of `real_parts` that is not zero, or 0.0 if a zero comes before a negative one."""
     marginal = False
-    for part in real_parts(A, rate):
+    for part in real_parts(A, rate, dt):
         if part:
             return max(part, 0.0) if marginal else part
         marginal = True

@@ -235,4 +235,6 @@ def _continuous(given: dict[str, Any], dt: object) -> dict[str, Any]:
     inputs = [as_matrix(f"plant.{name}", given[name], column=len(A) > 1) for name in names]
     if any(len(matrix) != A.shape[1] for matrix in (A, *inputs)):
         raise ScenarioError("A must be square, and B and E need one row per state")
-    return given | dict(zip(("A", *names), to_continuous(A, step, *inputs), strict=True))
+    if (converted := to_continuous(A, step, *inputs)) is None:
+        raise ScenarioError("A is discrete, and has no continuous model")
+    return given | dict(zip(("A", *names), converted, strict=True))

@@ -41,9 +41,14 @@ def test_rounding_in_the_logarithm_is_not_taken_for_growth(ring, seed, dt):
 @pytest.mark.parametrize(
     "A", [[[0, 1], [0, 0.5]], [[-0.5, 0], [0, 1]], [[0.5, 1], [-1, -1.5]], [[3, -9], [1, -3]]]
 )
-def test_a_discrete_model_with_no_continuous_one_is_refused(A):
-    with pytest.raises(DesignError, match="closed negative real axis"):
-        Plant.from_matrices(A, [0, 1], [1, 0], dt=0.1)
+def test_a_discrete_model_with_no_continuous_one_holds_at_its_own_step_alone(A):
+    plant = Plant.from_matrices(A, [0, 1], [1, 0], dt=0.1)
+    Phi, S = plant.hold(0.1)
+    assert plant.discrete
+    np.testing.assert_allclose(Phi, A, atol=1e-15)
+    np.testing.assert_allclose(S @ plant.B, [[0], [1]], atol=1e-15)
+    with pytest.raises(DesignError, match=r"own sample time alone: set run\.step = 0\.1,"):
+        plant.hold(0.05)
 
 
 @pytest.mark.parametrize(

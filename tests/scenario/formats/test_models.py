@@ -257,8 +257,8 @@ def test_a_step_that_was_kept_beside_a_continuous_model_is_doubted(stored):
     (warning,) = stored(CART | {"Ts": 0.1}).warnings
     assert "may be a continuous model: set plant.dt to 0" in warning
     assert_cart(stored(CART | {"Ts": 0.1}, dt=0).plant)
-    with pytest.raises(ScenarioError, match=r"negative real axis.*set plant\.dt to 0"):
-        stored(CART | {"A": [[0, 1], [0, 0]], "Ts": 0.1})
+    (warning,) = stored(CART | {"A": [[0, 1], [0, 0]], "Ts": 0.1}).warnings
+    assert "may be a continuous model: set plant.dt to 0" in warning
 
 
 @pytest.mark.parametrize("key", ["Ts", "ts", "sample_time"])
