@@ -12,7 +12,7 @@ and making small arrays would take longer than the arithmetic.
 from h2sync.common.errors import ControllerError, PlantError
 
 from .controllers.base import Controller, ControllerSetup
-from .plants.base import LocalPlant, PlantSetup
+from .plants.base import LocalPlant, PlantSetup, World, WorldSetup
 
 __all__ = [
     "Controller",
@@ -21,4 +21,6 @@ __all__ = [
     "LocalPlant",
     "PlantError",
     "PlantSetup",
+    "World",
+    "WorldSetup",
 ]

@@ -292,7 +292,7 @@ class ControlLoop:
         self._packed_plant: PackedPlant
         run = self.run
         matrices = map(np.array, (self.member.x0, run.A, run.B, run.C1, *self._channels))
-        setup = PlantSetup(self._agent, run.step, run.lockstep, *matrices)
+        setup = PlantSetup(self._agent, run.step, run.lockstep, *matrices, seed=run.seed)
         if make_plant is None:
             self.plant = self._packed_plant = LinearPlant(setup, np.array(run.Phi), np.array(run.S))
         else:

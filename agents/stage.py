@@ -64,6 +64,7 @@ class Stage:
             integral=run.integral,
             missing=run.missing,
             timeout_steps=run.hold_steps,
+            seed=run.seed,
         )
         self._agent = agent
         self._offset = np.array(member.offset)

@@ -5,7 +5,7 @@ on: `simulation` and `sweeps` to the simulator, and `coordination`, `network` an
 coordinator. `serving` runs agents, and `remote` is an operator's connection to a live network.
 """
 
-from h2sync.agents import Controller, ControllerSetup, LocalPlant, PlantSetup
+from h2sync.agents import Controller, ControllerSetup, LocalPlant, PlantSetup, World, WorldSetup
 from h2sync.common.errors import (
     BrokerError,
     ControllerError,
@@ -67,6 +67,8 @@ __all__ = [
     "SpecificationError",
     "Sweep",
     "Trace",
+    "World",
+    "WorldSetup",
     "coordinate",
     "demo",
     "design",

@@ -11,6 +11,7 @@ from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.controllers.own import STATIC_GAINS, OwnController
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant, check_separate
+from h2sync.agents.plants.world import OwnWorld
 from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
@@ -93,6 +94,8 @@ def plan_quietly(
     with notes.collecting() as noted:
         fleet, others = _fleet(scenario)
     omitted = [f"the own plants of {listing(others, 'agent')}"] if others else []
+    if scenario.world is not None:
+        omitted.append("the world")
     found = design_scenario(scenario, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
     return compile_plan(scenario, found.with_notes(*noted))
 
@@ -155,6 +158,22 @@ def own_controllers(scenario: Scenario) -> dict[str, ControllerFactory]:
             raise ScenarioError(f"agents.{names[0]}.controller: {error}") from error
         factories |= dict.fromkeys(names, controller)
     return factories
+
+
+def has_code(scenario: Scenario) -> bool:
+    """Whether the scenario has a plant, a controller or a world of its own."""
+    own = (each.plant or each.controller for each in scenario.agents.values())
+    return scenario.world is not None or any(own)
+
+
+def own_world(scenario: Scenario) -> OwnWorld | None:
+    """The factory for the scenario's world, if it has one."""
+    if scenario.world is None:
+        return None
+    try:
+        return OwnWorld.from_table(scenario.world.table, scenario.folder or Path())
+    except SettingsError as error:
+        raise ScenarioError(f"world: {error}") from error
 
 
 def read_own_plant(

@@ -21,7 +21,7 @@ from h2sync.simulator.simulation import Simulation
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 
-from .prepare import Source, own_controllers, own_plants, planned
+from .prepare import Source, own_controllers, own_plants, own_world, planned
 from .recording import Out
 
 OnStep = Callable[[int, dict[str, Array]], None]
@@ -36,6 +36,7 @@ def simulate(
     out: Out | None = None,
     force: bool = False,
     trace: bool = False,
+    progress: Callable[[float], None] | None = None,
 ) -> Result:
     """Compute what a run gives in which no sample is late. It needs no broker and no process.
 
@@ -56,6 +57,8 @@ def simulate(
         Whether `out` may be overwritten.
     trace : bool
         Whether to keep every step in ``result.trace``, which ``result.plot()`` needs.
+    progress : callable, optional
+        Called now and then with the fraction that is done.
 
     Returns
     -------
@@ -95,9 +98,9 @@ def simulate(
     try:
         with ExitStack() as stack:
             plants, controllers = own_plants(plan.scenario, None), own_controllers(plan.scenario)
-            own = OwnCode(plan, plants, controllers, stack)
+            own = OwnCode(plan, plants, controllers, own_world(plan.scenario), stack)
             simulation = Simulation(plan, own, observed=observed)
-            for first, signals in simulation.blocks(in_step=on_step is not None):
+            for first, signals in simulation.blocks(in_step=on_step is not None, progress=progress):
                 if recorder is not None:
                     recorder.add(signals, own)
                 if builder is not None:

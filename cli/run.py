@@ -72,15 +72,9 @@ def simulate(
     scenario = load_scenario(path, None, overrides)
     _check_out(out, force)
     plan = show_design(scenario, as_json=as_json)
-    steps = plan.run.steps or 1
     try:
         with stdout_aside(as_json), show_fraction("simulating") as progress:
-
-            def on_step(step: int, signals: object) -> None:
-                if step % 100 == 0:
-                    progress(step / steps)
-
-            result = api.simulate(plan, on_step=on_step, out=out, force=force)
+            result = api.simulate(plan, out=out, force=force, progress=progress)
     except KeyboardInterrupt:
         exit_interrupted()
     show_result(result, as_json=as_json, names=scenario.plant)

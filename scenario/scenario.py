@@ -16,12 +16,13 @@ from .checks import located, network_name, table
 from .formats.document import read_document
 from .laws.network import check_equations, needs_gains
 from .notes import collecting
-from .tables import agents, design, goal, graph, links, moves, plant, reference, run
+from .tables import agents, design, goal, graph, links, moves, plant, reference, run, world
 from .tables.agents import AgentSettings
 from .tables.links import LinkSettings, OutageSettings
 from .tables.moves import FormationSettings, Steering, TargetSettings
 from .tables.reference import ReferenceSettings
 from .tables.run import RunSettings
+from .tables.world import WorldSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,8 @@ class Scenario:
         The numbers that laws and the goal name, each as a matrix.
     goal : str or None
         The expression that should go to zero.
+    world : WorldSettings or None
+        The one simulator that holds all agents' plants, if there is one.
 
     Examples
     --------
@@ -87,6 +90,7 @@ class Scenario:
     given: Any = field(default=None, repr=False)
     parameters: Mapping[str, Array] = field(default_factory=dict, repr=False)
     goal: str | None = field(default=None, repr=False)
+    world: WorldSettings | None = field(default=None, repr=False)
 
     @classmethod
     def from_dict(cls, data: object) -> "Scenario":
@@ -312,6 +316,12 @@ TABLES = (
         write=lambda s: links.outage_tables(s.outages),
         describe=lambda s: {"Outages": links.describe_outages(s.outages)},
         repeated=True,
+    ),
+    Table(
+        "world",
+        read=lambda given, s, folder: world.build_world(given, s.plant, s.graph, s.agents, folder),
+        write=lambda s: world.world_table(s.world, s.graph),
+        describe=lambda s: {"World": world.describe_world(s.world)},
     ),
 )
 

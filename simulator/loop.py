@@ -101,12 +101,10 @@ class Loop:
         block = Block(first, 0, {}, None if lost is None else lost.copy())
         steps: list[Step] = []
         fault: Fault | None = None
-        try:
+
+        def take_steps() -> None:
             for row, now in enumerate(_each_step(drive, count)):
-                try:
-                    step = protocol.send(now)
-                except (PlantError, ControllerError) as error:
-                    raise type(error)(f"at step {first + row}, {error}") from error
+                step = protocol.send(now)
                 missed = None if block.missed is None else block.missed[row]
                 self._exchange(step.sample, now, missed)
                 steps.append(step)
@@ -115,6 +113,15 @@ class Loop:
                     controllers.hear(
                         first + row, step.sample, now.reference, missed, block.own_states
                     )
+
+        # A blocked call is noticed outside its thread, so the step is added to all errors here.
+        try:
+            self._departures.host(take_steps)
+        except (PlantError, ControllerError) as error:
+            hearing = None if controllers is None else controllers.receiving
+            at = first + len(steps) if hearing is None else hearing
+            fault = type(error)(f"at step {at}, {error}")
+            fault.__cause__ = error
         except (RunError, TooLargeError) as error:
             fault = error
         block.count = len(steps)

@@ -6,15 +6,16 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from h2sync.agents import LocalPlant, PlantSetup
 from h2sync.agents.controllers.base import Controller, ControllerFactory, ControllerSetup
-from h2sync.agents.plants.angles import turns_of
-from h2sync.agents.plants.base import PlantFactory, advice_of
+from h2sync.agents.plants.base import PlantFactory, WorldFactory
+from h2sync.agents.usercode.calls import Worker
+from h2sync.agents.usercode.sharing import SharedState
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import ControllerError, RunError
 from h2sync.plan.compile import RunPlan
 from h2sync.wire.messages.links import REFERENCE
 
+from .own_plants import OwnPlants
 from .wiring import Flags, Wiring
 
 _Heard = dict[int, dict[str, Array | None]]
@@ -37,6 +38,8 @@ class OwnControllers:
         self._pending: deque[tuple[int, dict[int, Array], _Heard, list[dict[int, Array]]]] = deque()
         self.samples: dict[int, Array] = {}
         """Those of the latest step, by column."""
+        self.receiving: int | None = None
+        """The step whose samples are being passed on, while that lasts."""
 
     def __len__(self) -> int:
         return len(self._controllers)
@@ -86,8 +89,11 @@ class OwnControllers:
 
     def finish(self) -> None:
         """Pass on the samples that are still under way when the run ends."""
-        while self._pending:
-            self._receive()
+        try:
+            while self._pending:
+                self._receive()
+        except ControllerError as error:
+            raise ControllerError(f"at step {self.receiving}, {error}") from error
 
     def states(self) -> dict[int, Array]:
         """What each controller shows as w."""
@@ -95,13 +101,11 @@ class OwnControllers:
         return {column: np.zeros(0) if w is None else w for column, w in shown.items()}
 
     def _receive(self) -> None:
-        step, samples, heard, states = self._pending.popleft()
-        try:
-            before = self.states()
-            for column, controller in self._controllers.items():
-                controller.receive(samples[column], heard[column])
-        except ControllerError as error:
-            raise ControllerError(f"at step {step}, {error}") from error
+        self.receiving, samples, heard, states = self._pending.popleft()
+        before = self.states()
+        for column, controller in self._controllers.items():
+            controller.receive(samples[column], heard[column])
+        self.receiving = None
         states.append(before)
 
     def _turned(self, sample: Array, column: int) -> Array:
@@ -123,37 +127,36 @@ class OwnControllers:
 
 
 class OwnCode:
-    """`plants` and `controllers` are by column, and close with `stack`. Their names are by id."""
+    """All of the user's code in a run. It closes with `stack`.
+
+    `controllers` are by column, and their names by id. `host` does work that calls this code.
+    """
 
     def __init__(
         self,
         plan: RunPlan,
         make_plants: Mapping[str, PlantFactory],
         make_controllers: Mapping[str, ControllerFactory],
+        make_world: WorldFactory | None,
         stack: ExitStack,
     ) -> None:
-        scenario = plan.scenario
-        self.plant_names = {agent: str(make) for agent, make in make_plants.items()}
+        scenario, worker = plan.scenario, Worker()
+        stack.callback(worker.end)
+        self.host = worker.host
+        self._shared = SharedState([*make_plants.values(), *make_controllers.values()])
+        self._outputs = len(scenario.plant.C1), len(scenario.agents)
         self.controller_names = {agent: str(make) for agent, make in make_controllers.items()}
-        self.plants: dict[int, LocalPlant] = {}
         self.controllers: dict[int, Controller] = {}
-        self.turns: dict[int, Array] = {}
-        """A whole turn for each output that is an angle, where samples begin with y."""
-        model = scenario.plant
-        self._outputs = len(model.C1), len(scenario.agents)
         setups = _controller_setups(plan) if make_controllers else {}
-        for column, agent in enumerate(scenario.agents if make_plants or make_controllers else ()):
-            if agent in make_plants:
-                matrices = scenario.agents[agent].x0, model.A, model.B, model.C1, model.E, model.D1
-                setup = PlantSetup(agent, plan.run.step, True, *map(np.array, matrices))
-                self.plants[column] = make_plants[agent](setup)
-                stack.callback(self.plants[column].close)
-            if agent in make_controllers:
-                self.controllers[column] = make_controllers[agent](setups[agent])
-                stack.callback(self.controllers[column].close)
-        for column, plant in self.plants.items():
-            if (turns := turns_of(plant)) is not None and self.begins_with_y(column):
-                self.turns[column] = turns
+        with worker.shared():
+            self.plants = OwnPlants(plan, make_plants, make_world, stack)
+            for column, agent in enumerate(scenario.agents if make_controllers else ()):
+                if agent in make_controllers:
+                    self.controllers[column] = make_controllers[agent](setups[agent])
+                    stack.callback(self.controllers[column].close)
+        self.plant_names = self.plants.names
+        self.turns = {c: each for c, each in self.plants.turns.items() if self.begins_with_y(c)}
+        """A whole turn for each output that is an angle, where samples begin with y."""
 
     def begins_with_y(self, column: int) -> bool:
         """Whether an agent's samples are the H2 controller's, or have the default form."""
@@ -168,8 +171,8 @@ class OwnCode:
         return found
 
     def warnings(self) -> list[str]:
-        """What the plants have warned of so far."""
-        return [text for plant in self.plants.values() for text in advice_of(plant).warnings]
+        """What there is to say of the code, once the run is over."""
+        return [*self.plants.warnings(), *self._shared.warnings()]
 
 
 def _controller_setups(plan: RunPlan) -> dict[str, ControllerSetup]:
@@ -187,6 +190,7 @@ def _controller_setups(plan: RunPlan) -> dict[str, ControllerSetup]:
             integral=design.integral,
             missing=design.missing,
             timeout_steps=run.hold_steps,
+            seed=run.seed,
         )
         for agent in graph.agents
     }

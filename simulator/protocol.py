@@ -1,18 +1,20 @@
 """The sampled protocol in matrix form, one step of all agents at a time."""
 
+import operator
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from h2sync.agents import LocalPlant
 from h2sync.common.arrays import Array, inner, nearest_turn
 from h2sync.design import Design, Plant
 
 from .own_code import OwnControllers
+from .own_plants import OwnPlants
 from .signals import Drive, Step
 from .wiring import Flags, Wiring
 
@@ -29,13 +31,15 @@ class Departures:
     """All that is not linear. `limits` are on u, and `largest` is on the norm of a sample.
 
     `turns` is by output and agent, and holds a whole turn where a plant measures an angle.
+    `host` does work that calls users' code, in the thread where that belongs.
     """
 
     limits: tuple[Array, Array] | None = None
     largest: float = np.inf
-    plants: Mapping[int, LocalPlant] = field(default_factory=dict)
+    plants: OwnPlants | None = None
     controllers: OwnControllers | None = None
     turns: Array | None = None
+    host: Callable[..., Any] = operator.call
 
 
 class Protocol:
@@ -108,10 +112,8 @@ class Protocol:
         y: Array = self._C1.dot(self.x)
         if d is not None:
             y += self._D1.dot(d)
-        for column, plant in self._departures.plants.items():
-            y[:, column] = plant.measure((self._no_d if d is None else d)[:, column].copy())
-            state = plant.state()
-            self.x[:, column] = np.nan if state is None else state
+        if (plants := self._departures.plants) is not None:
+            plants.measure(self._no_d if d is None else d, self.x, y)
         return y
 
     def send(self, drive: Drive) -> Step:
@@ -147,9 +149,8 @@ class Protocol:
         self.x = self._motion @ np.concatenate([x, applied])
         if drive.d is not None:
             self.x += self._SE.dot(drive.d)
-        for column, plant in own.plants.items():
-            d = self._no_d if drive.d is None else drive.d
-            plant.advance(applied[:, column].copy(), d[:, column].copy())
+        if own.plants is not None:
+            own.plants.advance(applied, self._no_d if drive.d is None else drive.d)
         return Step(x, w, applied, y, sample)
 
     def differences(self, sample: Array) -> Array:

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from .wiring import Wiring
 
 _log = logging.getLogger("h2sync")
 _LONGEST_BLOCK = 4096
+_LONGEST_WITH_CODE = 256
 _CACHED = 100_000
 """Numbers in a block's signals, so that they stay in the processor's cache."""
 
@@ -64,7 +65,7 @@ class Simulation:
             self._controllers = OwnControllers(own.controllers, wiring, design.delay, turns)
         self._limit = run.limit
         departures = Departures(
-            _limits(scenario), self._limit, own.plants, self._controllers, turns
+            _limits(scenario), self._limit, own.plants or None, self._controllers, turns, own.host
         )
         wanted = ["x", "u", "w", "y"] if observed else ["x", "u"]
         if observed and (design.integral or motion.moves or own.controllers):
@@ -74,18 +75,23 @@ class Simulation:
         self._loop.protocol.start(self._x0.T)
         self._began = time.perf_counter()
 
-    def blocks(self, *, in_step: bool = False) -> Iterator[tuple[int, Signals]]:
+    def blocks(
+        self, *, in_step: bool = False, progress: Callable[[float], None] | None = None
+    ) -> Iterator[tuple[int, Signals]]:
         """Take all steps, and yield each block with its first. Those before a failure come too.
 
         With `in_step`, own code never runs ahead of the steps that can be yielded.
         """
-        singly = in_step and (self._own.plants or self._own.controllers)
-        length = 1 if singly else _block_length(self._scenario)
+        length = _block_length(self._scenario)
+        if self._own.plants or self._own.controllers:
+            length = 1 if in_step else min(length, _LONGEST_WITH_CODE)
         waiting: deque[Block] = deque()
         failure = None
         try:
             for first in range(0, self._steps, length):
                 self._advance(first, min(length, self._steps - first), waiting)
+                if progress is not None:
+                    progress(min(1.0, (first + length) / self._steps))
                 while waiting and waiting[0].whole == waiting[0].count:
                     yield waiting[0].first, waiting.popleft().by_agent()
             if self._controllers is not None:

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from h2sync.common.arrays import Array
+
+from ..usercode.sharing import generator
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class ControllerSetup:
         The scenario's rule for a missing sample: "predict", "hold" or "zero".
     timeout_steps : int
         After this many missing samples in a row, a link counts as down.
+    seed : int
+        The run's, from which `rng` comes.
 
     Examples
     --------
@@ -76,6 +81,12 @@ class ControllerSetup:
     integral: bool = False
     missing: str = "hold"
     timeout_steps: int = 1
+    seed: int = 0
+
+    @cached_property
+    def rng(self) -> "np.random.Generator":
+        """Random numbers of this controller's own. They depend on the seed and the id alone."""
+        return generator(self.seed, "controller", self.agent)
 
 
 class Controller(ABC):

@@ -1,7 +1,6 @@
 """An agent's own controller: from the table that describes it to a guarded controller."""
 
 import copy
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,10 +22,10 @@ from ..usercode.checks import (
     numbers,
     parameters,
     positive,
-    unshared,
 )
 from ..usercode.code import Code, names_code
 from ..usercode.fingerprint import identity_of, of_settings
+from ..usercode.sharing import Parameters
 from .base import Controller, ControllerFactory, ControllerSetup
 from .static import StaticController, fitted
 
@@ -41,8 +40,8 @@ class OwnController:
     name: str
     code: Code | None
     """None for the built-in static controller."""
-    parameters: dict[str, Any]
-    timeout: float
+    parameters: Parameters
+    timeout: float | None
     settings: str
 
     @classmethod
@@ -62,7 +61,7 @@ class OwnController:
             if "gain" not in table:
                 raise SettingsError("static needs gain, the K in u = K Σ a_ij (y_j − y_i)")
             gains = {key: numbers(table, key) for key in STATIC_GAINS if key in table}
-            return cls(use, None, gains, math.inf, of_settings(table))
+            return cls(use, None, Parameters(gains), None, of_settings(table))
         if isinstance(use, Controller):
             raise SettingsError(
                 f"use is one {type(use).__name__}, but each agent makes its own: give the class"
@@ -74,7 +73,7 @@ class OwnController:
         given = parameters(table)
         code.check_class(Controller, given)
         timeout = positive(table, "timeout", DEFAULT_TIMEOUT)
-        return cls(code.name, code, given, timeout, of_settings(table))
+        return cls(code.name, code, Parameters(given), timeout, of_settings(table))
 
     def __str__(self) -> str:
         return self.name
@@ -85,6 +84,11 @@ class OwnController:
         return identity_of(self.name, self.settings, self.code.fingerprint() if self.code else "")
 
     @property
+    def codes(self) -> list[Code]:
+        """The user's class behind it, if there is one."""
+        return [self.code] if self.code else []
+
+    @property
     def revisable(self) -> bool:
         """Whether its neighbours may change during a run."""
         kind: Any = StaticController if self.code is None else self.code.load()
@@ -93,7 +97,7 @@ class OwnController:
     def check(self, inputs: int, outputs: int) -> None:
         """Raise `SettingsError` unless it fits a model of these sizes, as far as a table shows."""
         if self.code is None:
-            for key, gain in self.parameters.items():
+            for key, gain in self.parameters.given.items():
                 fitted(key, gain, inputs, outputs)
 
     def __call__(self, setup: ControllerSetup) -> "GuardedController":
@@ -105,7 +109,7 @@ class OwnController:
 
     def _open(self, setup: ControllerSetup) -> Controller:
         kind = StaticController if self.code is None else self.code.enter()
-        controller: Controller = kind(setup, **unshared(self.parameters))
+        controller: Controller = kind(setup, **self.parameters.copy_for(setup.agent))
         return controller
 
 
@@ -121,11 +125,12 @@ class GuardedController(Controller):
     """
 
     def __init__(
-        self, name: str, make: ControllerFactory, setup: ControllerSetup, timeout: float
+        self, name: str, make: ControllerFactory, setup: ControllerSetup, timeout: float | None
     ) -> None:
         subject = f"the controller {name} of agent {setup.agent}"
         self._calls = GuardedCalls(subject, ControllerError, timeout)
-        self._controller = self._calls.start(make, copy.deepcopy(setup))
+        self._setup = copy.deepcopy(setup)
+        self._controller = self._calls.start(make, self._setup)
         self._inputs = setup.B.shape[1]
         self._sizes: dict[str, int] = {}
         # A method that the class leaves as it is needs no guarded call.
@@ -169,7 +174,10 @@ class GuardedController(Controller):
         self._calls.call("restore", self._controller.restore, saved)
 
     def revise(self, setup: ControllerSetup) -> None:
-        self._calls.call("revise", self._controller.revise, copy.deepcopy(setup))
+        setup = copy.deepcopy(setup)
+        # The random numbers go on where they were.
+        vars(setup)["rng"] = self._setup.rng
+        self._calls.call("revise", self._controller.revise, setup)
 
     def close(self) -> None:
         self._calls.close(self._controller.close)

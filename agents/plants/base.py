@@ -1,20 +1,24 @@
 """The interfaces between an agent and its plant, and the nominal linear plant.
 
-Users subclass `LocalPlant`. The control loop calls a `PackedPlant`. A `Recipe` makes one kind of
-plant from its settings.
+Users subclass `LocalPlant`, or `World` for the plants of all agents together. The control loop
+calls a `PackedPlant`. A `Recipe` makes one kind of plant from its settings.
 """
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Protocol
 
 import numpy as np
 
 from h2sync.common.arrays import Array
+from h2sync.common.wording import listing
 
 from ..packing import product_with
+from ..usercode.code import Code
+from ..usercode.sharing import Parameters, generator
 
 _log = logging.getLogger("h2sync.agent")
 
@@ -38,6 +42,8 @@ class PlantSetup:
         (p, n).
     E, D1 : ndarray
         How the disturbance d enters it, of shapes (n, q) and (p, q).
+    seed : int
+        The run's, from which `rng` comes.
 
     Examples
     --------
@@ -58,6 +64,12 @@ class PlantSetup:
     C1: Array
     E: Array
     D1: Array
+    seed: int = 0
+
+    @cached_property
+    def rng(self) -> "np.random.Generator":
+        """Random numbers of this plant's own. They depend on the run's seed and the id alone."""
+        return generator(self.seed, "plant", self.agent)
 
 
 class LocalPlant(ABC):
@@ -134,6 +146,126 @@ def make_safe(plant: LocalPlant, *, halted: bool = False) -> None:
         plant.make_safe(halted=halted)
 
 
+@dataclass(frozen=True)
+class WorldSetup:
+    """What a world is told when a run begins. A user's class gets a copy of its own.
+
+    Attributes
+    ----------
+    agents : tuple of str
+        The ids, in the order of the rows of every signal.
+    step : float
+        The step h, in seconds.
+    lockstep : bool
+        False in real time. A simulation counts as lockstep.
+    x0 : ndarray of shape (agents, n)
+        The initial states, in the nominal model's coordinates.
+    A, B, C1, E, D1 : ndarray
+        The nominal model of one agent, as in `PlantSetup`.
+    seed : int
+        The run's, from which `rng` comes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from h2sync.agents import WorldSetup
+    >>> one = np.ones((1, 1))
+    >>> setup = WorldSetup(("a", "b"), 0.1, True, np.zeros((2, 1)), -one, one, one, one, 0 * one)
+    >>> setup.agents.index("b"), setup.x0.shape
+    (1, (2, 1))
+    """
+
+    agents: tuple[str, ...]
+    step: float
+    lockstep: bool
+    x0: Array
+    A: Array
+    B: Array
+    C1: Array
+    E: Array
+    D1: Array
+    seed: int = 0
+
+    @cached_property
+    def rng(self) -> "np.random.Generator":
+        """Random numbers of the world's own. They depend on the run's seed alone."""
+        return generator(self.seed, "world", "")
+
+
+def joined(setups: Sequence[PlantSetup]) -> WorldSetup:
+    """The setup of a world that holds these plants of one run."""
+    agents, x0 = tuple(each.agent for each in setups), np.array([each.x0 for each in setups])
+    one = setups[0]
+    matrices = one.A, one.B, one.C1, one.E, one.D1
+    return WorldSetup(agents, one.step, one.lockstep, x0, *matrices, seed=one.seed)
+
+
+def whose(setup: WorldSetup, row: int | None) -> str:
+    """The agent of a row in words, or with None all of them."""
+    return listing(list(setup.agents if row is None else setup.agents[row : row + 1]), "agent")
+
+
+class World(ABC):
+    """One simulator for all agents' plants. A subclass is made with ``Class(setup, **parameters)``.
+
+    It has the methods of a `LocalPlant`, and its signals have a row for each agent, in the order
+    of ``setup.agents``. It only senses and moves: the controllers stay in their agents.
+
+    Examples
+    --------
+    Three tanks whose levels even out through pipes:
+
+    >>> import h2sync
+    >>> class Tanks(h2sync.World):
+    ...     def __init__(self, setup, pipe=0.5):
+    ...         self.levels, self.step, self.pipe = setup.x0, setup.step, pipe
+    ...
+    ...     def measure(self, d):
+    ...         return self.levels
+    ...
+    ...     def advance(self, u, d):
+    ...         flow = self.pipe * (self.levels.mean() - self.levels)
+    ...         self.levels = self.levels + self.step * (u + flow)
+    >>> result = h2sync.simulate(
+    ...     {
+    ...         "plant": {"A": [[0]], "B": [[1]], "C": [[1]]},
+    ...         "graph": {"family": "path", "size": 3},
+    ...         "run": {"step": 0.1},
+    ...         "world": {"use": Tanks},
+    ...     }
+    ... )
+    >>> result.disagreement < 1e-3
+    True
+    """
+
+    @abstractmethod
+    def measure(self, d: Array) -> Array:
+        """Return the outputs y now, of shape (agents, p), given d, of shape (agents, q)."""
+
+    @abstractmethod
+    def advance(self, u: Array, d: Array) -> None:
+        """Apply u, of shape (agents, m), and d for one step."""
+
+    def state(self) -> Array | None:
+        """Return x in the nominal model's coordinates, of shape (agents, n), or None if hidden."""
+        return None
+
+    def save(self) -> bytes | None:
+        """Return all that `restore` needs to go on from here, or None if the world cannot."""
+        return None
+
+    def restore(self, saved: bytes) -> None:
+        """Go on from what `save` returned, perhaps on another machine."""
+        raise NotImplementedError("a world with save() needs restore() too")
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the world holds. The run is over."""
+
+
+WorldFactory = Callable[[WorldSetup], World]
+"""Makes a world for one run. Its `str` names the world in messages."""
+
+
 class PackedPlant(Protocol):
     """A plant as the control loop calls it, with packed vectors. `LinearPlant` is one itself."""
 
@@ -205,6 +337,9 @@ class Recipe(ABC):
     """
 
     keys: ClassVar[tuple[str, ...]]
+    codes: Sequence[Code] = ()
+    """The user's classes and functions behind it."""
+    parameters = Parameters({})
 
     @abstractmethod
     def check(self, setup: PlantSetup) -> None:

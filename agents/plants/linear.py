@@ -1,17 +1,22 @@
-"""A linear plant that differs from the nominal model."""
+"""Linear plants that differ from the nominal model, or that are coupled to each other."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 
 from ..usercode.checks import Table, numbers, vector
-from .base import LinearPlant, LocalPlant, PlantSetup, Recipe
+from .base import LinearPlant, LocalPlant, PlantSetup, Recipe, World, WorldSetup
 
 MATRICES = ("A", "B", "C1", "C", "E", "D1")
+_DENSE = 1200
+"""With more states and inputs than this in a world, its exponential is too large to keep."""
 
 
 class LinearRecipe(Recipe):
@@ -62,3 +67,48 @@ class LinearRecipe(Recipe):
 class _HiddenPlant(LinearPlant):
     def state(self) -> None:  # type: ignore[override]
         return None
+
+
+class CoupledPlants(World):
+    """ẋ_i = A x_i + B u_i + E d_i + K Σ b_ij (x_j − x_i), exactly for u and d held over the step.
+
+    `coupling` is K. Each of the `links` is j, i and b_ij.
+    """
+
+    def __init__(
+        self, setup: WorldSetup, coupling: Array, links: Sequence[tuple[str, str, float]]
+    ) -> None:
+        self._setup, self._x = setup, setup.x0
+        rows = {agent: row for row, agent in enumerate(setup.agents)}
+        ends = [rows[link[1]] for link in links], [rows[link[0]] for link in links]
+        weights = sparse.csr_array(([link[2] for link in links], ends), shape=(len(rows),) * 2)
+        laplacian, each = (
+            sparse.diags_array(weights.sum(axis=1)) - weights,
+            sparse.eye_array(len(rows)),
+        )
+        A = sparse.kron(each, setup.A) - sparse.kron(laplacian, coupling)
+        # The second half of the state is the held B u + E d.
+        size = self._x.size
+        held = sparse.block_array(
+            [[A, sparse.eye_array(size)], [None, sparse.csr_array((size, size))]]
+        )
+        self._rates = sparse.csr_array(held * setup.step)
+        self._update = expm(self._rates.toarray())[:size] if 2 * size <= _DENSE else None
+
+    def measure(self, d: Array) -> Array:
+        y: Array = self._x.dot(self._setup.C1.T) + d.dot(self._setup.D1.T)
+        return y
+
+    def advance(self, u: Array, d: Array) -> None:
+        both = np.concatenate([self._x, u.dot(self._setup.B.T) + d.dot(self._setup.E.T)]).ravel()
+        x = expm_multiply(self._rates, both) if self._update is None else self._update.dot(both)
+        self._x = np.reshape(x[: self._x.size], self._x.shape)
+
+    def state(self) -> Array:
+        return self._x
+
+    def save(self) -> bytes:
+        return self._x.astype("<f8").tobytes()
+
+    def restore(self, saved: bytes) -> None:
+        self._x = np.frombuffer(saved, "<f8").reshape(self._x.shape)

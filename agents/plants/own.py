@@ -1,7 +1,6 @@
 """An agent's own plant: from the table that describes it to a guarded plant."""
 
 import copy
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,14 +23,26 @@ from ..usercode.checks import (
     check_size,
     parameters,
     positive,
-    unshared,
     vector,
 )
 from ..usercode.code import Code, names_code
 from ..usercode.fingerprint import identity_of, of_settings
+from ..usercode.sharing import Parameters
 from .angles import Angles, UnwrappedPlant
-from .base import LocalPlant, PlantFactory, PlantSetup, Recipe, StoppablePlant, advice_of
+from .base import (
+    LocalPlant,
+    PlantFactory,
+    PlantSetup,
+    Recipe,
+    StoppablePlant,
+    World,
+    advice_of,
+    joined,
+    whose,
+)
 from .device import DeviceRecipe
+from .function import FunctionRecipe
+from .world import GuardedWorld
 
 _USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
 
@@ -44,7 +55,7 @@ class OwnPlant:
     recipe: Recipe
     u0: Array | None
     y0: Array | None
-    timeout: float
+    timeout: float | None
     angles: Angles | None
     settings: str
     safe_u: Array | None = None
@@ -65,9 +76,7 @@ class OwnPlant:
         """
         name, recipe = _recipe(table, folder.absolute(), broker, topics)
         check_keys(table, name, ("use", "u0", "y0", "safe_u", "angles", "turn", *recipe.keys))
-        timeout = positive(
-            table, "timeout", DEFAULT_TIMEOUT if "timeout" in recipe.keys else math.inf
-        )
+        timeout = positive(table, "timeout", DEFAULT_TIMEOUT) if "timeout" in recipe.keys else None
         u0, y0, angles = vector(table, "u0"), vector(table, "y0"), Angles.from_table(table, outputs)
         settings = of_settings({**table, "angles": angles.outputs} if angles else table)
         return cls(name, recipe, u0, y0, timeout, angles, settings, vector(table, "safe_u"))
@@ -87,11 +96,37 @@ class OwnPlant:
             self.angles.turns(len(setup.C1))
         self.recipe.check(setup)
 
-    def __call__(self, setup: PlantSetup) -> LocalPlant:
+    @property
+    def codes(self) -> Sequence[Code]:
+        """The user's classes and functions behind it."""
+        return self.recipe.codes
+
+    @property
+    def parameters(self) -> Parameters:
+        """What that code is given."""
+        return self.recipe.parameters
+
+    def together(self, setups: Sequence[PlantSetup]) -> World | None:
+        """The plants of these agents as one world, if they can be stepped faster that way."""
+        if self.angles is not None or not isinstance(self.recipe, FunctionRecipe):
+            return None
+        self._check_fit(setups[0])
+        setup = joined(setups)
+
+        def subject(row: int | None) -> str:
+            return f"the plant {self} of {whose(setup, row)}"
+
+        make = self.recipe.open_all
+        return GuardedWorld(subject, make, setup, self.timeout, u0=self.u0, y0=self.y0)
+
+    def _check_fit(self, setup: PlantSetup) -> None:
         try:
             self.check(setup)
         except SettingsError as error:
             raise PlantError(f"the plant {self} does not fit the run: {error}") from None
+
+    def __call__(self, setup: PlantSetup) -> LocalPlant:
+        self._check_fit(setup)
         u0 = np.zeros(setup.B.shape[1]) if self.u0 is None else self.u0
         y0 = np.zeros(len(setup.C1)) if self.y0 is None else self.y0
         plant = _GuardedPlant(self, setup, u0, y0)
@@ -143,8 +178,6 @@ def _recipe(
     code = Code(use, folder)
     if isinstance(code.load(), type):
         return code.name, _ClassRecipe(table, code)
-    from .function import FunctionRecipe
-
     return code.name, FunctionRecipe(table, code, folder)
 
 
@@ -245,14 +278,15 @@ class _ClassRecipe(Recipe):
     keys = ("parameters", "timeout")
 
     def __init__(self, table: Table, code: Code) -> None:
-        self._code, self._parameters = code, parameters(table)
-        code.check_class(LocalPlant, self._parameters)
+        self._code, self.codes, self.parameters = code, [code], Parameters(parameters(table))
+        code.check_class(LocalPlant, self.parameters.given)
 
     def check(self, setup: PlantSetup) -> None:
         """A class shows its sizes only by running."""
 
     def open(self, setup: PlantSetup) -> LocalPlant:
-        plant: LocalPlant = self._code.enter()(copy.deepcopy(setup), **unshared(self._parameters))
+        given = self.parameters.copy_for(setup.agent)
+        plant: LocalPlant = self._code.enter()(copy.deepcopy(setup), **given)
         return plant
 
     def fingerprint(self) -> str:

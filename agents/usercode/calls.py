@@ -1,7 +1,8 @@
 """Calling users' code, so that whatever it does ends in a value or in an error that names it.
 
-Python cannot interrupt a call. So a call runs in a thread that we can abandon, while another thread
-polls it and keeps the time.
+Python cannot interrupt a call. So a call runs in a `Worker` thread that we can abandon, while the
+thread that waits for it keeps the time. Handing a call over costs more than a small step does.
+A simulation therefore gives all its objects one worker, and takes whole blocks of steps in it.
 """
 
 import asyncio
@@ -15,10 +16,13 @@ import sysconfig
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, TypeVar
+from threading import get_ident
+from typing import Any, TypeVar
 
 from h2sync.common.errors import RunError
 
@@ -27,56 +31,96 @@ DEFAULT_TIMEOUT = 5.0
 _POLL = 0.1
 _GRACE = 1.0
 _LIBRARIES = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
-_log = logging.getLogger("h2sync.agent")
 
+_log = logging.getLogger("h2sync.agent")
 _T = TypeVar("_T")
-_Outcome = tuple[Any, BaseException | None]
+_Call = tuple["GuardedCalls", str, float]
+"""Whose call it is, its name and its timeout. Each call is a new tuple, and is known by that."""
+_shared: ContextVar["Worker | None"] = ContextVar("shared", default=None)
 
 
 class GuardedCalls:
-    """All calls to one plant or controller. `subject` names it in errors of the class `error`.
+    """All calls to one plant, controller or world. Its faults are errors of the class `error`.
 
-    A call cannot be interrupted, only abandoned. So the calls go to a daemon thread, unless
-    `timeout` is infinite, or the caller is such a thread already: see `supervised`.
+    `subject` names it. An object that serves several agents in turn gives a function, which names
+    the one that it is at: each of them then has the whole `timeout`. With an infinite timeout the
+    calls stay in the caller's thread. None is for our own code, which may run in any.
     """
 
-    def __init__(self, subject: str, error: type[RunError], timeout: float) -> None:
-        self._subject, self._error, self._timeout = subject, error, timeout
-        self._folder = WorkingFolder()
-        self._gone = False
+    def __init__(
+        self, subject: str | Callable[[], str], error: type[RunError], timeout: float | None
+    ) -> None:
+        self.subject = (lambda: subject) if isinstance(subject, str) else subject
+        self._error, self._timeout = error, timeout or math.inf
+        self._folder: str | None = None
         self._why_blocked: Callable[[], str | None] = lambda: None
-        current = threading.current_thread()
-        self._supervised = current if isinstance(current, _Supervised) else None
-        self._thread: threading.Thread | None = None
-        if timeout < math.inf and self._supervised is None:
-            self._calls: SimpleQueue[tuple[Callable[..., Any], Any] | None] = SimpleQueue()
-            self._outcomes: SimpleQueue[_Outcome] = SimpleQueue()
-            _note_signals()
-            self._thread = threading.Thread(target=self._work, name=subject, daemon=True)
-            self._thread.start()
+        shared = _shared.get()
+        self._worker = (shared or Worker()) if self._timeout < math.inf else None
+        self._own_worker = None if shared else self._worker
+        if shared is not None:
+            shared.serve(timeout)
 
     def start(self, make: Callable[..., _T], *arguments: Any) -> _T:
         """Make the user's object. If that fails, there is nothing to `close`."""
+        timeout, self._timeout = self._timeout, max(self._timeout, START_TIMEOUT)
         try:
-            made: _T = self._call("its start", make, arguments, max(self._timeout, START_TIMEOUT))
+            made: _T = self.call("its start", make, *arguments)
         except BaseException:
             self._end()
             raise
+        self._timeout = timeout
         return made
 
     def call(self, what: str, work: Callable[..., Any], *arguments: Any) -> Any:
         """The value of `work(*arguments)`. `what` names the call in an error."""
-        return self._call(what, work, arguments, self._timeout)
-
-    def close(self, work: Callable[[], object]) -> None:
-        """Make the last call, unless an earlier one is blocked. Its failure is only a warning."""
+        if (worker := self._worker) is None:
+            thread, ours = None, _current_folder()
+        elif worker.ident == get_ident():
+            thread = worker.thread
+            thread.call, ours = (self, what, self._timeout), thread.folder
+        else:
+            return worker.run(self.call, what, work, *arguments)
+        if self._folder is not None:
+            _change_folder(self._folder)
         try:
-            if not self._gone:
-                self.call("close", work)
+            return work(*arguments)
+        except _Abandoned:
+            ours = None
+            raise
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            cause = error if isinstance(error, RunError) else describe(error)
+            raise self.fault(f"failed in {what}: {cause}") from error
+        finally:
+            if thread is not None:
+                thread.call = None
+            # Code that changes folder finds itself there again at its next call, and we never do.
+            if (now := _current_folder()) == ours:
+                self._folder = None
+            elif ours is not None:
+                self._folder = now
+                _change_folder(ours)
+
+    def last(self, what: str, work: Callable[..., object], *arguments: Any) -> None:
+        """Make a call at the end, unless an earlier one is blocked. Failure is only a warning."""
+        try:
+            if not self.stuck:
+                self.call(what, work, *arguments)
         except self._error as error:
             _log.warning("%s", error)
+
+    def close(self, work: Callable[[], object]) -> None:
+        """Make the very last call, and let the thread go."""
+        try:
+            self.last("close", work)
         finally:
             self._end()
+
+    @property
+    def stuck(self) -> bool:
+        """Whether a call was abandoned, so that the object must not be called again."""
+        return self._worker is not None and self in self._worker.stuck
 
     def explain_with(self, why_blocked: Callable[[], str | None]) -> None:
         """Ask this for the cause and the cure when a call is blocked."""
@@ -84,82 +128,129 @@ class GuardedCalls:
 
     def fault(self, predicate: object) -> RunError:
         """The error that says this of the user's object."""
-        return self._error(f"{self._subject} {predicate}")
+        return self._error(f"{self.subject()} {predicate}")
 
     def blocked(self, what: str, timeout: float) -> RunError:
         """The error for a call that has taken too long."""
         why = self._why_blocked() or "if it needs that long, give it a larger timeout"
         return self.fault(f"has been blocked in {what} for {timeout:g} s: {why}")
 
-    def _call(self, what: str, work: Callable[..., Any], arguments: Any, timeout: float) -> Any:
-        self._gone = True
-        with self._folder:
-            if self._thread is not None:
-                self._calls.put((work, arguments))
-                value, error = self._wait(what, timeout)
-            elif self._supervised is not None:
-                value, error = self._supervised.attempt(_Call(self, what, timeout), work, arguments)
-            else:
-                value, error = _attempt(work, arguments)
-        self._gone = False
-        if error is None:
-            return value
-        if isinstance(error, KeyboardInterrupt | _Abandoned):
-            raise error
-        cause = error if isinstance(error, RunError) else describe(error)
-        raise self.fault(f"failed in {what}: {cause}") from error
-
-    def _wait(self, what: str, timeout: float) -> _Outcome:
-        began, polls = time.monotonic(), 0
-        # Polls are counted, not seconds, so a pause of the whole process is no timeout.
-        while polls * _POLL < timeout:
-            try:
-                return self._outcomes.get(timeout=_POLL)
-            except Empty:
-                polls += 1
-            if began - _GRACE < _signalled_at() < time.monotonic() - _GRACE:
-                raise self.fault(f"was blocked in {what} when told to stop")
-        assert self._thread is not None
-        _abandon(self._thread)
-        raise self.blocked(what, timeout)
-
-    def _work(self) -> None:
-        try:
-            while (call := self._calls.get()) is not None:
-                self._outcomes.put(_attempt(*call))
-        except _Abandoned:
-            pass
-
     def _end(self) -> None:
-        self._gone = True
-        if self._thread is not None:
-            self._calls.put(None)
+        if self._own_worker is not None:
+            self._own_worker.end()
 
 
-def supervised(work: Callable[[], _T]) -> _T:
-    """Do all of `work` in one daemon thread, and keep the time of its guarded calls from here.
+class Worker:
+    """A daemon thread for users' code. One that is abandoned is replaced at the next call."""
 
-    The calls then need no hand-over between threads, which costs more than a small step does.
-    The error for a blocked call is raised here, so `work` cannot add the step to it.
-    """
-    thread = _Supervised(work)
-    watched, polls = None, 0
-    try:
-        thread.start()
-        while not thread.done.wait(_POLL):
-            call = thread.call
-            watched, polls = call, polls + 1 if call is watched else 0
-            if call is not None and polls * _POLL >= call.timeout:
-                raise call.owner.blocked(call.what, call.timeout)
-    except BaseException:
-        _abandon(thread)
-        thread.done.wait(_POLL)
-        raise
-    value: _T
-    value, error = thread.outcome
-    if error is not None:
-        raise error
-    return value
+    def __init__(self) -> None:
+        self.thread = _Thread()
+        self.ident: int | None = None
+        self.stuck: set[GuardedCalls] = set()
+        self._timeouts: set[float | None] = set()
+
+    @contextlib.contextmanager
+    def shared(self) -> Iterator[None]:
+        """Be the worker of all `GuardedCalls` that are made in this block."""
+        token = _shared.set(self)
+        try:
+            yield
+        finally:
+            _shared.reset(token)
+
+    def serve(self, timeout: float | None) -> None:
+        """Note the timeout of one more object."""
+        self._timeouts.add(timeout)
+
+    def host(self, work: Callable[..., _T], *arguments: Any) -> _T:
+        """Do work that makes many guarded calls, in the thread where that is quickest."""
+        if math.inf in self._timeouts or not any(self._timeouts):
+            return work(*arguments)
+        return self.run(work, *arguments)
+
+    def run(self, work: Callable[..., _T], *arguments: Any) -> _T:
+        """Do the work in the thread, and keep the time of its guarded calls from here."""
+        thread = self.thread
+        if self.ident is None:
+            _note_signals()
+            thread.start()
+            self.ident = thread.ident
+        thread.folder = _current_folder()
+        try:
+            thread.jobs.put((work, arguments))
+            value, error = self._wait()
+        except BaseException:
+            self._abandon()
+            raise
+        if error is not None:
+            raise error
+        found: _T = value
+        return found
+
+    def end(self) -> None:
+        """Let the thread go."""
+        self.thread.jobs.put(None)
+        self.thread, self.ident = _Thread(), None
+
+    def _wait(self) -> tuple[Any, BaseException | None]:
+        began, watched, polls = time.monotonic(), None, None
+        while True:
+            try:
+                return self.thread.outcomes.get(timeout=_POLL)
+            except Empty:
+                if (call := self.thread.call) is None:
+                    continue
+            if call is not watched or polls is None:
+                watched, polls = call, Counter[str]()
+            owner, what, timeout = call
+            # Polls are counted, not seconds, so a pause of the whole process is no timeout.
+            polls[subject := owner.subject()] += 1
+            if began - _GRACE < _SignalNoter.latest < time.monotonic() - _GRACE:
+                self.stuck.add(owner)
+                raise owner.fault(f"was blocked in {what} when told to stop")
+            if polls[subject] * _POLL >= timeout:
+                self.stuck.add(owner)
+                raise owner.blocked(what, timeout)
+
+    def _abandon(self) -> None:
+        """End the work at its next line of Python, lest an endless loop hold a core for good."""
+        thread = self.thread
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(
+            ctypes.c_ulong(self.ident or 0), ctypes.py_object(_Abandoned)
+        )
+        try:
+            unwound = isinstance(thread.outcomes.get(timeout=_POLL)[1], _Abandoned)
+        except Empty:
+            unwound = False
+        if thread.folder is not None:
+            _change_folder(thread.folder)
+        if not unwound:
+            if (call := thread.call) is not None:
+                self.stuck.add(call[0])
+            self.end()
+
+
+class _Thread(threading.Thread):
+    def __init__(self) -> None:
+        super().__init__(name="h2sync user code", daemon=True)
+        self.jobs: SimpleQueue[tuple[Callable[..., Any], Any] | None] = SimpleQueue()
+        self.outcomes: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+        self.call: _Call | None = None
+        self.folder: str | None = None
+        """The process's working folder when the present job began."""
+        self._context = copy_context()
+
+    def run(self) -> None:
+        with contextlib.suppress(_Abandoned):
+            while (job := self.jobs.get()) is not None:
+                try:
+                    self.outcomes.put((self._context.run(job[0], *job[1]), None))
+                except BaseException as error:  # noqa: BLE001
+                    self.outcomes.put((None, error))
+
+
+class _Abandoned(BaseException):
+    """Nobody waits for this work any more."""
 
 
 def describe(error: BaseException) -> str:
@@ -174,10 +265,7 @@ def describe(error: BaseException) -> str:
 
 
 class WorkingFolder:
-    """Gives some user's code a working folder of its own, for the length of each `with`.
-
-    Code that changes folder finds itself there again at its next call, and we never do.
-    """
+    """Undoes a change of working folder within the `with`, and keeps that folder as `theirs`."""
 
     def __init__(self) -> None:
         self.theirs: str | None = None
@@ -185,15 +273,11 @@ class WorkingFolder:
 
     def __enter__(self) -> None:
         self._ours = _current_folder()
-        if self.theirs is not None:
-            _change_folder(self.theirs)
 
     def __exit__(self, *_: object) -> None:
-        if (now := _current_folder()) == self._ours:
-            self.theirs = None
-        elif self._ours is not None:
+        if self._ours not in (None, now := _current_folder()):
             self.theirs = now
-            _change_folder(self._ours)
+            _change_folder(str(self._ours))
 
 
 def _current_folder() -> str | None:
@@ -206,54 +290,6 @@ def _current_folder() -> str | None:
 def _change_folder(folder: str) -> None:
     with contextlib.suppress(OSError):
         os.chdir(folder)
-
-
-class _Abandoned(BaseException):
-    """Nobody waits for this thread any more."""
-
-
-class _Call(NamedTuple):
-    owner: GuardedCalls
-    what: str
-    timeout: float
-
-
-class _Supervised(threading.Thread):
-    def __init__(self, work: Callable[[], Any]) -> None:
-        super().__init__(name="h2sync supervised", daemon=True)
-        self._work = work
-        self.call: _Call | None = None
-        """The call in progress. Each is a new object, by which the supervisor tells them apart."""
-        self.outcome: _Outcome = None, None
-        self.done = threading.Event()
-
-    def run(self) -> None:
-        try:
-            self.outcome = _attempt(self._work, ())
-            self.done.set()
-        except _Abandoned:
-            pass
-
-    def attempt(self, call: _Call, work: Callable[..., Any], arguments: Any) -> _Outcome:
-        self.call = call
-        outcome = _attempt(work, arguments)
-        self.call = None
-        return outcome
-
-
-def _attempt(work: Callable[..., Any], arguments: Any) -> _Outcome:
-    try:
-        return work(*arguments), None
-    except BaseException as error:  # noqa: BLE001
-        return None, error
-
-
-def _abandon(thread: threading.Thread) -> None:
-    """End the thread at its next line of Python, lest an endless loop hold a core for good."""
-    if thread.ident is not None and thread.is_alive():
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(
-            ctypes.c_ulong(thread.ident), ctypes.py_object(_Abandoned)
-        )
 
 
 class _SignalNoter:
@@ -280,8 +316,3 @@ def _note_signals() -> None:
             handler = signal.getsignal(number)
             if callable(handler) and not isinstance(handler, _SignalNoter):
                 signal.signal(number, _SignalNoter(handler))
-
-
-def _signalled_at() -> float:
-    """The monotonic time of the latest signal."""
-    return _SignalNoter.latest

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError, SettingsError
@@ -65,23 +66,6 @@ def parameters(table: Table) -> dict[str, Any]:
     return dict(given)
 
 
-def unshared(value: Any) -> Any:
-    """The value with its vectors and matrices copied, for one of several agents that share it.
-
-    Everything else stays the object that it is, since it may be a port or a log of the user's.
-    """
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    if type(value) is dict:
-        entries = {key: unshared(entry) for key, entry in value.items()}
-        return value if all(entries[key] is value[key] for key in value) else entries
-    if type(value) in (list, tuple) and value:
-        pairs = [(unshared(entry), entry) for entry in value]
-        if all(new is not old or is_real(old) for new, old in pairs):
-            return type(value)(new for new, _ in pairs)
-    return value
-
-
 def check_size(key: str, size: int, needed: int, per: str) -> None:
     """Refuse a list that does not have one entry `per` something of the nominal model."""
     if size != needed:
@@ -91,21 +75,39 @@ def check_size(key: str, size: int, needed: int, per: str) -> None:
 class BadValueError(RunError):
     """A value cannot be used. The message lacks its subject: "gave y = [nan], which is …"."""
 
+    row: int | None = None
+    """That of the agent concerned, in a value for many."""
+
 
 def as_signal(value: Any, signal: str, size: int | None, *, finite: bool) -> Array:
     """A copy of `value` as a vector of floats. A single row, column or number will do.
 
     With `size` None, it may have any size.
     """
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
-        vector: Array = value.copy()
-    else:
+    try:
+        vector: Array = np.array(value)
+    except Exception:  # noqa: BLE001
+        vector = np.array(None)
+    if vector.dtype is not _FLOAT or vector.ndim != 1 or size not in (None, len(vector)):
         vector = _converted(value, signal, size)
     if finite and not math.hypot(*vector.tolist()) < SIGNAL:
-        raise BadValueError(
-            f"gave {signal} = {vector.tolist()!r:.120}, which is NaN or out of range"
-        )
+        raise _out_of_range(signal, vector)
     return vector
+
+
+def as_rows(value: Any, signal: str, shape: tuple[int, int]) -> Array:
+    """A copy of `value` with a finite row for each agent. Rows of one entry may be numbers."""
+    array = _real(value, signal, "an array")
+    if array.shape != shape and (shape[1] > 1 or array.shape != shape[:1]):
+        raise BadValueError(
+            f"gave {signal} with shape {array.shape}, but it must have shape {shape}: one row for "
+            "each agent"
+        )
+    rows: Array = array.astype(float).reshape(shape)
+    if not np.abs(rows).max() < SIGNAL:
+        row = int(np.argmin(np.abs(rows).max(axis=1) < SIGNAL))
+        raise _out_of_range(signal, rows[row], row)
+    return rows
 
 
 def as_saved(value: object) -> bytes | None:
@@ -115,13 +117,24 @@ def as_saved(value: object) -> bytes | None:
     return value
 
 
-def _converted(value: Any, signal: str, size: int | None) -> Array:
+def _out_of_range(signal: str, value: Array, row: int | None = None) -> BadValueError:
+    error = BadValueError(f"gave {signal} = {value.tolist()!r:.120}, which is NaN or out of range")
+    error.row = row
+    return error
+
+
+def _real(value: Any, signal: str, form: str) -> NDArray[Any]:
     try:
         array = np.asarray(value)
     except Exception:  # noqa: BLE001
         array = np.asarray(None)
     if array.dtype.kind not in "iuf":
-        raise BadValueError(f"gave {signal} = {value!r:.60}, which is not a vector of real numbers")
+        raise BadValueError(f"gave {signal} = {value!r:.60}, which is not {form} of real numbers")
+    return array
+
+
+def _converted(value: Any, signal: str, size: int | None) -> Array:
+    array = _real(value, signal, "a vector")
     if size not in (None, array.size) or max(array.shape, default=1) != array.size:
         wanted = "be a vector" if size is None else f"have shape ({size},)"
         raise BadValueError(f"gave {signal} with shape {array.shape}, but it must {wanted}")

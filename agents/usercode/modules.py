@@ -250,5 +250,10 @@ class _ByPlainName:
         sys.modules[name] = importlib.import_module(f"{folder.package}.{name}")
 
 
+def is_private(name: str) -> bool:
+    """Whether a module of this name was run by `run_file`, so that no program imports it."""
+    return name.startswith(_PREFIX)
+
+
 def _is_private(module: object) -> bool:
-    return type(module) is ModuleType and str(vars(module).get("__name__")).startswith(_PREFIX)
+    return type(module) is ModuleType and is_private(str(vars(module).get("__name__")))

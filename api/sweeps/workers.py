@@ -5,12 +5,14 @@ import logging
 import multiprocessing
 import os
 import pickle
+import random
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from multiprocessing.connection import wait
@@ -18,19 +20,20 @@ from types import ModuleType
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from h2sync.agents.usercode.calls import describe, supervised
+from h2sync.agents.usercode.calls import describe
 from h2sync.common.errors import H2SyncError
 from h2sync.design import Design
 from h2sync.scenario import Scenario
 
-from ..prepare import design_quietly
+from ..prepare import design_quietly, has_code
 from ..simulation import simulate
 from .columns import Columns, check_bounded
 
 _T = TypeVar("_T")
-_here = threading.local()
+_in_a_run = ContextVar("in_a_run", default=False)
 
 
 class Parcel(Generic[_T]):
@@ -142,16 +145,10 @@ def _outcome(
     certified: dict[str, Any],
     warnings: dict[str, None],
 ) -> Outcome:
-    @_unlogged()
-    def run() -> Any:
-        result = simulate(scenario, design=design, trace=columns.traced)
-        check_bounded(scenario, design, result)
-        return result
-
-    agents = scenario.agents.values()
-    guarded = any(each.plant is not None or each.controller is not None for each in agents)
     try:
-        result = supervised(run) if guarded else run()
+        with _unlogged(), _seeded(scenario):
+            result = simulate(scenario, design=design, trace=columns.traced)
+        check_bounded(scenario, design, result)
         figures, steps = columns.of_run(result)
     except Exception as error:  # noqa: BLE001
         return Outcome(certified, explain(error))
@@ -164,15 +161,31 @@ def _unlogged() -> Iterator[None]:
     """Each run would repeat its warnings. The sweep gives them once."""
     for name in ("h2sync", "h2sync.agent"):
         logging.getLogger(name).addFilter(_is_outside_a_run)
-    _here.running = True
+    token = _in_a_run.set(True)
     try:
         yield
     finally:
-        _here.running = False
+        _in_a_run.reset(token)
+
+
+@contextlib.contextmanager
+def _seeded(scenario: Scenario) -> Iterator[None]:
+    """Users' code may draw from the global generators, which forked workers would have alike."""
+    if not has_code(scenario):
+        yield
+        return
+    before, seed = (random.getstate(), np.random.get_state()), scenario.run.seed
+    random.seed(seed)
+    np.random.seed(divmod(seed, 2**32))
+    try:
+        yield
+    finally:
+        random.setstate(before[0])
+        np.random.set_state(before[1])
 
 
 def _is_outside_a_run(record: logging.LogRecord) -> bool:
-    return not getattr(_here, "running", False)
+    return not _in_a_run.get()
 
 
 class Workers:

@@ -4,9 +4,20 @@ import threading
 
 import pytest
 
-from h2sync.agents.usercode.calls import GuardedCalls, supervised
+from h2sync.agents.usercode.calls import GuardedCalls, Worker
 from h2sync.common.errors import ControllerError
 from helpers.support import DEADLINE
+
+
+def supervised(work):
+    worker = Worker()
+
+    def shared():
+        with worker.shared():
+            return work()
+
+    return worker.run(shared)
+
 
 BOTH = pytest.mark.parametrize("within", [lambda work: work(), supervised], ids=["own", "shared"])
 
