@@ -1,17 +1,18 @@
 """The installed h2sync as a wheel, so that an image or another machine needs no checkout."""
 
-import base64
-import hashlib
-import io
-import re
+import tempfile
 import tomllib
 import zipfile
 from collections.abc import Iterator
 from importlib import metadata, resources
 from pathlib import Path
 
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from wheel.wheelfile import WheelFile
+
 _WHEEL = "Wheel-Version: 1.0\nGenerator: h2sync\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
-_REQUIREMENT = re.compile(r"([\w.-]+)\s*(?:\[([^\]]*)\])?")
+_IMAGE = {"sys_platform": "linux", "platform_system": "Linux", "os_name": "posix"}
 
 
 def own_wheel() -> tuple[str, bytes]:
@@ -25,14 +26,19 @@ def own_wheel() -> tuple[str, bytes]:
         "WHEEL": _WHEEL,
     }
     files |= {f"{stem}.dist-info/{name}": (text or "").encode() for name, text in described.items()}
-    record = f"{stem}.dist-info/RECORD"
-    rows = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in files.items()]
-    files[record] = "".join([*rows, f"{record},,\n"]).encode()
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        for name, data in files.items():
-            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
-    return f"{stem}-py3-none-any.whl", content.getvalue()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"{stem}-py3-none-any.whl")
+        with _TimelessWheel(path, "w") as archive:
+            for name, data in files.items():
+                archive.writestr(name, data)
+        return path.name, path.read_bytes()
+
+
+class _TimelessWheel(WheelFile):
+    """Dates no entry, not even the RECORD that the library adds."""
+
+    def writestr(self, name: str, data: bytes | str) -> None:  # type: ignore[override]
+        super().writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
 
 
 def own_constraints() -> str:
@@ -41,7 +47,7 @@ def own_constraints() -> str:
     waiting, seen = [("h2sync", "")], set()
     while waiting:
         name, extra = waiting.pop()
-        name = re.sub(r"[-_.]+", "-", name).lower()
+        name = canonicalize_name(name)
         if (name, extra) in seen:
             continue
         seen.add((name, extra))
@@ -51,10 +57,11 @@ def own_constraints() -> str:
             continue  # It is for another platform.
         # A local suffix names a build that no index offers.
         pins[name] = installed.version.partition("+")[0]
-        for line in installed.requires or ():
-            extras = re.findall(r"""extra\s*==\s*["']([^"']+)""", line)
-            if (not extras or extra in extras) and (found := _REQUIREMENT.match(line)):
-                waiting += [(found[1], each.strip()) for each in (found[2] or "").split(",")]
+        for needed in map(Requirement, installed.requires or ()):
+            if needed.marker is None or any(
+                needed.marker.evaluate({"extra": extra, **system}) for system in ({}, _IMAGE)
+            ):
+                waiting += [(needed.name, each) for each in ("", *needed.extras)]
     del pins["h2sync"]
     return "".join(f"{name}=={version}\n" for name, version in sorted(pins.items()))
 
@@ -76,7 +83,3 @@ def _own_files() -> Iterator[tuple[str, Path]]:
         for pattern in ("*.py", *settings["package-data"]["*"]):
             for path in folder.rglob(pattern):
                 yield "/".join([*package.split("."), *path.relative_to(folder).parts]), path
-
-
-def _digest(data: bytes) -> str:
-    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()

@@ -17,7 +17,7 @@ with atheris.instrument_imports(include=["h2sync"]):
     from h2sync.wire.transport.base import Handlers
     from h2sync.wire.transport.broker import Broker
     from h2sync.wire.transport.client import Client
-    from h2sync.wire.transport.framing import Unwrapper, WebSocketError, wrapped
+    from h2sync.wire.transport.websocket import WebSocket, WebSocketError
 
 # Small limits bring the code for oversized frames within reach of short inputs.
 frames.LARGEST_FRAME, frames._LONGEST_TOPIC = 200, 40
@@ -39,11 +39,10 @@ def split(parts):
 
 def unwrap(parts):
     data, replies = [], []
-    unwrapper = Unwrapper(data.append, replies.append)
+    unwrapper = WebSocket(data.append, replies.append)
     with contextlib.suppress(WebSocketError):
         for part in parts:
             unwrapper.feed(part)
-            assert len(unwrapper._partial) < 127
     return b"".join(data), [unmasked(reply) for reply in replies]
 
 
@@ -77,7 +76,7 @@ def check(data):
         assert unwrap(pieces(stream, size)) == unwrap([stream])
     elif kind < 14:
         message = stream[:size].decode("ascii", "ignore"), stream[:140], bool(size % 2)
-        frame = unmasked(wrapped(frames.publication(*message)))
+        frame = unmasked(WebSocket(print, print).wrap(frames.publication(*message)))
         assert split([unwrap(pieces(frame, size))[0]]) == [message]
     else:
         LOOP.run_until_complete(read_as_client(stream, "ws" if kind == 14 else "mqtt"))

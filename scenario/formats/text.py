@@ -1,23 +1,18 @@
 """The one place where files are opened and their bytes become text."""
 
-import codecs
+import math
 import os
 import re
 import unicodedata
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import FILE_BYTES
 from h2sync.common.wording import brief
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKED = ["utf_16", "utf_32"]
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive: save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "is an Office document of the old kind: save it as CSV or .xlsx",
@@ -70,7 +65,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
             raise ScenarioError(problem)
-    encoding = _marked_encoding(data) or encoding
+    encoding = _unicode_encoding(data) or _declared(data) or encoding
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -88,15 +83,21 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     return re.sub(r"\r\r?\n|\r", "\n", text)
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without its mark shows in the zero byte beside each ASCII character.
-    even, odd = data[0:400:2], data[1:400:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-            return encoding
+def _unicode_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or zero bytes show.
+
+    Offered more, the library takes short tables for Chinese in UTF-16, and by default it refuses
+    those with many symbols.
+    """
+    # UTF-16 without its mark has a zero byte beside each ASCII character.
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    wide = abs(even - odd) > len(data[:400]) / 5
+    unmarked = ("utf_16_be" if even > odd else "utf_16_le") if wide else "utf_8"
+    found = from_bytes(data, cp_isolation=[*_MARKED, unmarked], threshold=math.inf).best()
+    return found.encoding if found and (found.bom or wide) else None
+
+
+def _declared(data: bytes) -> str | None:
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data)
     if declared and not declared[1].lower().startswith(b"utf"):
         return declared[1].decode()

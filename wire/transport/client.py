@@ -23,8 +23,9 @@ from h2sync.wire.clock import monotonic
 
 from .base import Handlers, Will
 from .broker import Broker, LocalBroker
-from .framing import Splitter, Unwrapper, WebSocketError, wrapped
+from .framing import Splitter
 from .keepalive import Liveness, Patience
+from .websocket import WebSocket, WebSocketError
 
 _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
@@ -90,7 +91,8 @@ class Client(aiomqtt.Client):
         self._on_error = on_error
         self._feed = self.splitter.feed
         if self._websocket:
-            self._feed = Unwrapper(self._feed, partial(self.write, framed=True)).feed
+            self._frames = WebSocket(self._feed, partial(self.write, framed=True))
+            self._feed = self._frames.feed
         self._stream: Any = None
         self._pending: Callable[[], int] | None = None
         self._descriptor = -1
@@ -138,7 +140,7 @@ class Client(aiomqtt.Client):
         if size > _LARGE:
             self.liveness.sent(size)
         if self._websocket and not framed:
-            data = wrapped(data)
+            data = self._frames.wrap(data)
         if self.backlog:
             self.backlog += data
         elif self._stream is not None:

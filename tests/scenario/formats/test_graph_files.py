@@ -267,3 +267,9 @@ def test_the_largest_grid_survives_the_trip_over_the_network():
 def test_a_header_is_known_above_agents_with_names(tmp_path):
     (tmp_path / "tree.csv").write_text("parent,child\nroot,a\nroot,b\n")
     assert read_graph(tmp_path / "tree.csv").agents == ("root", "a", "b")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("ends", [("Ç", "Ñ"), ("0", "3"), ("±½", "µm²")])
+def test_a_short_file_is_not_taken_for_another_script(read, ends, encoding):
+    assert read(",".join(ends).encode(encoding), header=False) == {ends: 1}

@@ -8,7 +8,7 @@ from aiohttp import WSMsgType, web
 
 from h2sync.wire import Broker
 from h2sync.wire.transport.connection import Connection
-from h2sync.wire.transport.framing import Unwrapper, WebSocketError
+from h2sync.wire.transport.websocket import WebSocket, WebSocketError
 from helpers.support import eventually, free_port
 
 
@@ -23,9 +23,9 @@ def test_data_survives_any_cutting_and_a_ping_between_its_parts_gets_a_masked_po
     stream = b"\x02\x03Hel" + b"\x89\x05Hello" + b"\x80\x02lo" + b"\x8a\x00" + b"\x82\x00"
     stream += b"\x82\x7e\x01\x00" + long[:256] + b"\x82\x7f\0\0\0\0\0\x01\0\0" + long
     data, replies = [], []
-    unwrapper = Unwrapper(data.append, replies.append)
+    socket = WebSocket(data.append, replies.append)
     for start in range(0, len(stream), size):
-        unwrapper.feed(stream[start : start + size])
+        socket.feed(stream[start : start + size])
     assert b"".join(data) == b"Hello" + long[:256] + long
     assert list(map(unmasked, replies)) == [(0x8A, b"Hello")]
 
@@ -33,16 +33,17 @@ def test_data_survives_any_cutting_and_a_ping_between_its_parts_gets_a_masked_po
 def test_a_close_frame_is_answered_and_ends_the_connection():
     replies = []
     with pytest.raises(ConnectionResetError):
-        Unwrapper(print, replies.append).feed(b"\x88\x05\x03\xe8bye")
+        WebSocket(print, replies.append).feed(b"\x88\x05\x03\xe8bye")
     assert list(map(unmasked, replies)) == [(0x88, b"\x03\xe8")]
 
 
 @pytest.mark.parametrize(
-    "frame", [b"\x82\x81abcde", b"\xc2\x00", b"\x81\x01a", b"\x83\x00", b"\x09\x00", b"\x89\x7e"]
+    "frame",
+    [b"\x82\x81abcde", b"\xc2\x00", b"\x81\x01a", b"\x83\x00", b"\x09\x00", b"\x89\x7e\x01\x00"],
 )
 def test_a_frame_that_a_server_may_not_send_ends_the_connection(frame):
     with pytest.raises(WebSocketError):
-        Unwrapper(print, print).feed(frame)
+        WebSocket(print, print).feed(frame)
 
 
 async def test_messages_of_every_length_pass_a_server_that_pings(mosquitto):
