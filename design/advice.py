@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,15 +11,21 @@ from h2sync.common.wording import listing
 
 from .actual import Actual
 from .analysis.closed_loop import CoupledCosts
+from .analysis.margins import STEPS
 from .analysis.modes import continuous_pencil, synchronises
+from .analysis.sampled import SampledLoop
 from .certificate import Certificate
 from .synthesis.directed_gains import Tuning
+from .synthesis.gain_margin import bears
+from .synthesis.gradient import evaluate
 from .synthesis.initial_gains import GainSynthesis
+from .synthesis.refine import Search, stable_start
 
 # The ratios at which a warning starts.
 _THIN = 1.2  # The largest step to the step.
 _COSTLY_MARGINS = 1.5  # J to the J without the margins σ and ε.
 _FAR_ABOVE_FLOOR = 10  # J to the floor.
+_NEARLY_FREE = 0.02  # What a far longer step adds to the cost, as a share of it.
 _AMPLIFYING = 2  # The cost of a chain's last link to that of its second.
 
 
@@ -44,7 +51,7 @@ def warnings(design: Certificate) -> Iterator[str]:
             "stopped, before rounding swamps their differences. Keep runs shorter, or "
             "stabilise each agent with a local feedback K and give A − B·K as A"
         )
-    if design.stable and _little_margin(design):
+    if design.stable and not design.plant.discrete and _little_margin(design):
         gentler = "refine for a longer delay than you need, or use the Riccati gains"
         yield (
             f"these gains have little margin: the sampled loop is stable at {design.step:g} s, "
@@ -103,6 +110,30 @@ def _little_margin(design: Certificate) -> bool:
     return design.max_step is not None and design.max_step < _THIN * design.step
 
 
+def on_the_step(loop: SampledLoop, search: Search, margin: float | None) -> Iterator[str]:
+    """A warning if refinement makes a step ten times as long as the default about as good."""
+    cost = search.costs.sampled_cost(loop)
+    doubled = replace(loop, step=2 * loop.step)
+    if not doubled.stable(search.values):
+        return
+    if 9 * (search.costs.sampled_cost(doubled) - cost) > 2 * _NEARLY_FREE * cost:
+        return
+    found = None
+    for step in (each for each in reversed(STEPS) if each > 9.99 * loop.step):
+        start = stable_start(replace(loop, step=step), search.costs, search.values, search.guarded)
+        trial = start and search.descend(start, partial(evaluate, costs=search.costs), 20)
+        if trial is None or (margin and not bears(trial, search.guarded, margin)):
+            break
+        if (more := search.costs.sampled_cost(trial) / cost - 1) > _NEARLY_FREE:
+            break
+        found = step, max(more, 0.001)
+    if found is not None:
+        yield (
+            f"the default step of {loop.step:g} s suits the gains before refinement, and is "
+            f"needlessly short after it: run.step = {found[0]:g} costs about {found[1]:.1%} more"
+        )
+
+
 def on_the_cost(design: Certificate, synthesis: GainSynthesis) -> Iterator[str]:
     """The warnings that take further costs to find. One cause of a high J is enough."""
     if design.graph is None:
@@ -112,7 +143,7 @@ def on_the_cost(design: Certificate, synthesis: GainSynthesis) -> Iterator[str]:
             "this directed graph is too large for its eigenvalues, so stability is judged on a "
             "region that holds them: lambda2, lambdaN and the margins err on the safe side"
         )
-    if design.synchronises:
+    if design.synchronises and not design.plant.discrete:
         if not design.graph.modal and design.cost is None:
             possible = design.topology.affordable(2 * len(design.G), asked=True)
             yield (

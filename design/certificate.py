@@ -24,6 +24,8 @@ class Certificate:
     Beside those it holds what the warnings, the report and the curves need. `topology` is the graph
     as the analysis sees it. `notes` are the warnings that arose while designing. `loss` and `rule`
     are links.loss and links.missing as given. `in_use` is false if no agent runs these gains.
+    `margin_reached` is the factor that the gains bear, if that falls short of design.gain_margin.
+    `refine_helps` says that they are unstable, and that refinement finds stable ones.
     """
 
     plant: Plant = field(repr=False)
@@ -52,6 +54,8 @@ class Certificate:
     rule: str | None = field(default=None, repr=False)
     in_use: bool = field(default=True, repr=False)
     loss: float = field(default=0.0, repr=False)
+    margin_reached: float | None = field(default=None, repr=False)
+    refine_helps: bool = field(default=False, repr=False)
 
     @property
     def directed(self) -> bool:
@@ -87,7 +91,7 @@ class Certificate:
     @cached_property
     def max_step(self) -> float | None:
         """The step up to which the sampled loop is stable, at this delay."""
-        if not self.synchronises:
+        if not self.synchronises or self.plant.discrete:
             return None
         return finite(margins.max_step(self.loop, self.topology.values))
 
@@ -105,7 +109,7 @@ class Certificate:
 
         It is None for a graph with complex eigenvalues, of which it would say nothing.
         """
-        if self.method == "none" or np.iscomplexobj(self.topology.values):
+        if self.method == "none" or self.plant.discrete or np.iscomplexobj(self.topology.values):
             return None
         found = modes.lambda_range(self.loop.plant, self.F, self.G, self.lambda2, self.lambdaN)
         return None if found is None else (found[0], finite(found[1]))
@@ -121,16 +125,18 @@ class Certificate:
 
         It is "met_by_bound", "met_by_cost", "not_met", "below_floor", or "undecided" where only
         the exact cost could tell and it was not computed.
+        A discrete plant goes by its sampled cost.
         """
         if self.gamma is None or not self.in_use:
             return None
         if self.bound is not None and self.bound <= self.gamma:
             return "met_by_bound"
-        if self.cost is not None and self.cost < self.gamma:
+        cost = self.sampled_cost if self.plant.discrete else self.cost
+        if cost is not None and cost < self.gamma:
             return "met_by_cost"
         if self.floor is not None and self.gamma <= self.floor:
             return "below_floor"
-        return "undecided" if self.cost is None and self.synchronises else "not_met"
+        return "undecided" if cost is None and self.synchronises else "not_met"
 
     def with_notes(self, *warnings: str) -> Self:
         """The same design, with further warnings. Each is kept once."""

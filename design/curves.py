@@ -57,6 +57,8 @@ def _cost(design: Certificate, loop: SampledLoop) -> float:
 
 
 def _by_step(design: Certificate, curve: Curve) -> Curve:
+    if design.plant.discrete:
+        return replace(curve, note="a discrete model has one step")
     if design.topology.affordable(design.loop.size) is None:
         return replace(curve, note=_TOO_LARGE)
     last = 0.98 * curve.margin if curve.margin else 100 * design.step

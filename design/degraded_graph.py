@@ -13,7 +13,7 @@ from h2sync.common.errors import DesignError
 from h2sync.common.wording import listing
 
 from .analysis.closed_loop import Topology
-from .analysis.modes import stability_points, synchronises
+from .analysis.modes import stability_points
 from .analysis.sampled import SampledLoop
 from .designer import design
 from .limits import QUICK_DIRECTED_PART
@@ -27,6 +27,8 @@ from .result import Design
 from .solvers.directed_spectrum import Enclosure
 from .solvers.linear_algebra import root_parts
 from .synthesis.directed_gains import Tuning
+from .synthesis.discrete_gains import discrete_candidates
+from .synthesis.refine import works_in_range
 from .synthesis.riccati_gains import riccati_design
 
 
@@ -85,10 +87,12 @@ def review(
 
     def cost_on(F: Array, G: Array, on: Topology) -> float:
         """J; infinite if the loop is unstable, and 0 if it is stable and has no J."""
-        stable = SampledLoop(model, F, G, step, delay).stable(on.values)
-        if not (stable and synchronises(model, F, G, on.values)):
+        loop = SampledLoop(model, F, G, step, delay)
+        if not (loop.stable(on.values) and works_in_range(loop, on.values)):
             return math.inf
         costs = on.affordable(2 * len(model.A))
+        if costs and model.discrete:
+            return costs.sampled_cost(loop)
         return costs.cost(model, F, G) if costs else 0.0
 
     gamma, found, reason = options.gamma or math.inf, None, ""
@@ -139,6 +143,11 @@ def _cut_off_warnings(graph: Graph, lost: list[str], roots: list[list[str]]) -> 
 def _candidates(model: Plant, options: Options, values: Array) -> Iterator[tuple[Array, Array]]:
     """Gains that synchronise on all `values`, from high gain to low."""
     margins = {"sigma": options.sigma, "epsilon": options.epsilon}
+    if (step := model.fixed_step) is not None:
+        with suppress(DesignError):
+            for pairs in discrete_candidates(model, step, values, **margins):
+                yield from pairs
+        return
     if np.isrealobj(values):
         with suppress(DesignError):
             found = riccati_design(model, values.min(), values.max(), **margins)

@@ -16,7 +16,6 @@ from .actual import RULES, certify, finite
 from .analysis.closed_loop import CoupledCosts, Topology
 from .analysis.floor import network_floor
 from .analysis.margins import STEPS, default_step
-from .analysis.modes import synchronises
 from .analysis.sampled import SampledLoop, loop_size, refuse_long_loop
 from .analysis.true_network import TrueNetwork
 from .limits import MAX_REFINED_WHOLE, QUICK_SPECTRUM
@@ -27,8 +26,9 @@ from .model.integral import refuse_hidden_load, with_integrators
 from .model.options import Options
 from .model.plant import Plant
 from .result import Design
+from .synthesis.gain_margin import bears, borne, with_gain_margin
 from .synthesis.initial_gains import GainSynthesis
-from .synthesis.refine import refine
+from .synthesis.refine import Search, stable_start, works_in_range
 
 Progress = Callable[[str, float], None]
 
@@ -102,6 +102,8 @@ def design(
     """
     options, delay = options or Options(), as_delay(delay)
     step = plant.dt if step is None else as_number("run.step", step)
+    if plant.discrete and step is not None:
+        plant.hold(step)
     report = progress or (lambda what, fraction: None)
     if not (is_real(loss) and 0 <= loss < 1):
         raise DesignError(f"links.loss is {brief(loss)}, but it must be from 0 to below 1")
@@ -157,48 +159,66 @@ def _nominal(
     model, refining = with_integrators(plant, options.drift), options.method == "refine"
     if refining:
         _refuse_long_refinement(model, graph, delay)
+    elif model.discrete and options.F is None and graph is not None:
+        refining = len(graph.agents) <= QUICK_SPECTRUM and _refinable(model, graph, delay)
     asked, synthesis = bool(exact or refining), GainSynthesis.of(graph, options, exact)
-
     # Asking for exact figures must change neither the gains nor the step that a run would take.
     topology = unasked = (
         Topology.of(graph) if graph else Topology.between(synthesis.low, synthesis.high)
     )
-    if graph is not None and not graph.modal:
-        synthesis = synthesis.directed(model, unasked, partial(report, "Tuning the gains"))
-    F, G, theorem = synthesis.gains(model)
-    floor = None if graph is None else network_floor(model, graph)
+    # The gains keep the range of λ that the user's bounds ask for.
+    bounds = np.zeros(0)
+    if graph is not None and (synthesis.low, synthesis.high) != (graph.lambda2, graph.lambdaN):
+        bounds = Topology.between(synthesis.low, synthesis.high).values
+    floor = theorem = None
+    if model.discrete:
+        loop = synthesis.discrete(model, step, delay, unasked, np.union1d(unasked.values, bounds))
+    else:
+        if graph is not None and not graph.modal:
+            synthesis = synthesis.directed(model, unasked, partial(report, "Tuning the gains"))
+        F, G, theorem = synthesis.gains(model)
+        floor = None if graph is None else network_floor(model, graph)
+        loop = SampledLoop(model, F, G, step or 0.01, delay)
     if graph is not None and (asked or len(graph.agents) <= QUICK_SPECTRUM):
         report("Laplacian spectrum", 0.0)
         topology = Topology.of(graph, asked) if asked else unasked
         report("Laplacian spectrum", 1.0)
-    together = synchronises(model, F, G, topology.values)
-
+    values, guarded = topology.values, np.union1d(topology.values, bounds)
+    together = works_in_range(loop, values) or (
+        model.discrete and replace(loop, delay=0).stable(values)
+    )
     notes: list[str] = []
-    loop = SampledLoop(model, F, G, step or 0.01, delay)
     if step is None and together:
         loop = _with_default_step(loop, unasked, notes)
+
     method = "riccati" if options.F is None else "given"
     if refining and together and topology.costs is not None:
-        # Refined gains keep the range of λ that the user's bounds ask for.
-        guarded = topology.values
-        if graph is not None and (synthesis.low, synthesis.high) != (graph.lambda2, graph.lambdaN):
-            guarded = np.union1d(guarded, Topology.between(synthesis.low, synthesis.high).values)
-        stage = partial(report, "Refining")
-        refined = refine(loop, topology.costs, topology.values, guarded, stage)
-        stage(1.0)
-        if refined.stable(topology.values):
-            loop, method, theorem = refined, "refine", None
+        if start := stable_start(loop, topology.costs, values, guarded):
+            search = Search.around(start, topology.costs, values, guarded)
+            loop, method, theorem = _refined(start, search, options, report), "refine", None
+            if step is None:
+                notes += advice.on_the_step(loop, search, options.gain_margin)
         else:
             notes.append("refine found no gains that are stable at this step and delay")
-    stable = loop.stable(topology.values)
 
-    cost = sampled_cost = None
-    if exact is not False and together and (costs := topology.affordable(2 * len(G), asked)):
+    stable = loop.stable(values)
+    cost = sampled_cost = margin_reached = None
+    continuous = exact is not False and together and not model.discrete
+    if continuous and (costs := topology.affordable(2 * len(loop.G), asked)):
         cost = finite(costs.cost(model, loop.F, loop.G, partial(report, "Exact cost")))
         report("Exact cost", 1.0)
     if exact is not False and stable and (costs := topology.affordable(loop.size, asked)):
         sampled_cost = finite(costs.sampled_cost(loop, partial(report, "Sampled cost")))
         report("Sampled cost", 1.0)
+    if stable and options.gain_margin and not bears(loop, guarded, options.gain_margin):
+        margin_reached = borne(loop, guarded, options.gain_margin)
+    refine_helps = (
+        not (stable or refining)
+        and together
+        and graph is not None
+        and _refinable(model, graph, delay)
+        and stable_start(loop, topology.costs or topology.ends(), values, guarded) is not None
+    )
     # A run has to be stable on its own graph only, whatever range the gains were designed for.
     ends = (
         (graph.lambda2, graph.lambdaN) if graph and graph.modal else topology.values[[0, -1]].real
@@ -225,8 +245,20 @@ def _nominal(
         notes=tuple(notes),
         graph=graph,
         drift=options.drift,
+        margin_reached=margin_reached,
+        refine_helps=refine_helps,
     )
     return found.with_notes(*advice.on_the_cost(found, synthesis))
+
+
+def _refined(start: SampledLoop, search: Search, options: Options, report: Progress) -> SampledLoop:
+    loop = search.refine(start, partial(report, "Refining"))
+    report("Refining", 1.0)
+    if options.gain_margin is not None:
+        stage = partial(report, "Widening the gain margin")
+        loop = with_gain_margin([loop, start], search, options.gain_margin, stage)
+        stage(1.0)
+    return loop
 
 
 def _without_gains(plant: Plant, graph: Graph, step: float, delay: int) -> Design:
@@ -252,6 +284,14 @@ def _without_gains(plant: Plant, graph: Graph, step: float, delay: int) -> Desig
         notes=(),
         graph=graph,
     )
+
+
+def _refinable(model: Plant, graph: Graph, delay: int) -> bool:
+    try:
+        _refuse_long_refinement(model, graph, delay)
+    except DesignError:
+        return False
+    return True
 
 
 def _refuse_long_refinement(model: Plant, graph: Graph | None, delay: int) -> None:

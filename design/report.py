@@ -115,6 +115,8 @@ def _cost_rows(design: Certificate) -> Iterator[Row]:
         yield Row("floor", f"{design.floor:.8g}")
     if not design.synchronises:
         yield Row("cost J", "infinite: the agents do not synchronise", "red")
+    elif design.plant.discrete:
+        yield Row("cost J", "none, as the model is discrete")
     else:
         yield Row("cost J", skipped if design.cost is None else f"{design.cost:.8g}", "bold")
     if design.bound is not None:
@@ -135,13 +137,14 @@ def _margin_rows(design: Certificate) -> Iterator[Row]:
     absent = "no limit" if design.stable else "none"
     if design.synchronises:
         step, delay = design.max_step, design.max_delay
-        yield Row("largest step", absent if step is None else f"{step:.6g} s")
+        if not design.plant.discrete:
+            yield Row("largest step", absent if step is None else f"{step:.6g} s")
         yield Row("largest delay", absent if delay is None else counted(delay, "step"))
     if design.lambda_range is not None:
         low, high = design.lambda_range
         span = f"λ > {low:.6g}" if high is None else f"{low:.6g} < λ < {high:.6g}"
         yield Row("synchronises", f"for {span}")
-    elif design.topology.values.dtype.kind != "c":
+    elif design.topology.values.dtype.kind != "c" and not design.plant.discrete:
         yield Row("synchronises", "for no λ", "red")
 
 
@@ -165,7 +168,15 @@ def _actual_rows(actual: Actual) -> Iterator[Row]:
 def why_apart(design: Certificate) -> str:
     """The refusal of gains that do not synchronise the agents."""
     model = design.loop.plant
-    if not hurwitz(model.A - design.G @ model.C1):
+    if model.discrete and design.method == "riccati":
+        return (
+            "no gains were found that synchronise this discrete plant: it grows too fast for "
+            f"eigenvalues from {design.lambda2:.6g} to {design.lambdaN:.6g}. Add links to bring "
+            "them closer together, or use a model with a shorter sample time or dead time"
+        )
+    if model.discrete:
+        cause = "the sampled loop has a pole that is not inside the unit circle"
+    elif not hurwitz(model.A - design.G @ model.C1):
         cause = "A − G·C1 is not Hurwitz, so the observer does not converge"
     elif np.iscomplexobj(values := design.topology.values):
         BF = model.B @ design.F
@@ -208,6 +219,21 @@ def why_unstable(design: Certificate) -> str:
     return (
         f"the sampled loop is unstable with run.step = {design.step:g} s and "
         f"run.delay = {design.delay}: {', and '.join(cures) or 'no stable step was found'}"
+        + '. With design.method = "refine", it is stable as it stands'
+        * design.refine_helps
+    )
+
+
+def why_fragile(design: Certificate) -> str | None:
+    """The refusal of gains that miss the gain margin that was asked for, or None."""
+    if design.margin_reached is None:
+        return None
+    # A little less, so that the figure can be typed in as it stands.
+    reached = 1 + float(Context(2, ROUND_FLOOR).create_decimal(0.97 * (design.margin_reached - 1)))
+    return (
+        "design.gain_margin is out of reach: the best gains that were found bear a factor of "
+        f"{design.margin_reached:.4g} in the actuators' gain. Set gain_margin = {reached:.10g}, "
+        "shorten run.step or run.delay, or measure more states"
     )
 
 
@@ -226,6 +252,8 @@ def why_missed(design: Certificate) -> str | None:
             if design.method == "refine"
             else 'try design.method = "refine", or raise gamma'
         )
+        if design.cost is None:
+            return f"{target} is not met: the sampled cost is {design.sampled_cost or math.inf:.8g}"
         return (
             f"{target} is not met: these gains have J = {design.cost:.8g}. "
             f"The floor is {design.floor:.8g}; {cure}"

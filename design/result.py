@@ -103,6 +103,8 @@ class Design(Certificate):
     def require(self) -> None:
         """Raise SpecificationError unless the gains synchronise, also when sampled, and meet γ.
 
+        They must also bear the gain margin that was asked for.
+
         Nothing is required of gains that no agent uses, if the step was given.
         """
         if not self.in_use:
@@ -110,6 +112,7 @@ class Design(Certificate):
         if not self.synchronises:
             raise SpecificationError(report.why_apart(self))
         problems = [report.why_missed(self), None if self.stable else report.why_unstable(self)]
+        problems.append(report.why_fragile(self))
         if any(problems):
             raise SpecificationError(". Also, ".join(filter(None, problems)))
 

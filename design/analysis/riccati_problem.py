@@ -9,9 +9,10 @@ from scipy import linalg
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
+from ..model.balancing import margin_weight
 from ..model.plant import Plant
 from ..solvers.riccati import stabilising_solution
-from ..solvers.stability import ROUNDING, balancing
+from ..solvers.stability import ROUNDING, balancing, growth_rates
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class RiccatiProblem:
     cross: Array
     unscale: Array
     control: bool
+    plant: Plant
 
     @classmethod
     def of(cls, plant: Plant, *, control: bool) -> Self:
@@ -40,7 +42,12 @@ class RiccatiProblem:
         unscale = np.asarray(np.linalg.inv(triangle[:inputs]), dtype=np.float64)
         parts = basis.T @ C
         parts[np.abs(parts) <= ROUNDING * np.linalg.norm(C, axis=0)] = 0
-        return cls(A, B @ unscale, parts[inputs:], parts[:inputs], unscale, control)
+        return cls(A, B @ unscale, parts[inputs:], parts[:inputs], unscale, control, plant)
+
+    @property
+    def margin_weight(self) -> Array:
+        """What the margin σ or ε multiplies: I, in balanced coordinates if the plant asks."""
+        return margin_weight(self.plant, control=self.control)
 
     def optimum(self, margin: float) -> tuple[Array, Array]:
         """The Riccati solution with margin·I added to the weight, and its gain u = −K x."""
@@ -50,7 +57,7 @@ class RiccatiProblem:
     def solve(self, A: Array, B: Array, weight: Array, margin: float) -> Array:
         """The stabilising solution, or an error that says why there is none."""
         self.refuse_hidden_mode(1e-14)
-        W = weight + margin * np.eye(len(A))
+        W = weight + margin * self.margin_weight
         if (P := stabilising_solution(A, B, W)) is not None:
             return P
         if stabilising_solution(A, B / (np.linalg.norm(B) or 1), np.eye(len(A))) is None:
@@ -73,12 +80,14 @@ class RiccatiProblem:
         scale = balancing(self.A)
         A, B = self.A * scale / scale[:, None], self.B / scale[:, None]
         size = float(np.linalg.norm(A)) or 1.0
-        lengths = np.linalg.norm(B, axis=0)
+        lengths, dt = np.linalg.norm(B, axis=0), self.plant.fixed_step
         B = B * size / np.where(lengths > 0, lengths, 1)
         for pole in sorted(set(np.linalg.eigvals(A)), key=lambda pole: -pole.real):
-            if pole.real < -ROUNDING * size or pole.imag < 0:
+            if growth_rates(pole, dt) < -ROUNDING * size or pole.imag < 0:
                 continue
             if linalg.svdvals(np.hstack([A - pole * np.eye(len(A)), B]))[-1] <= tolerance * size:
+                if dt is not None:
+                    pole, size = 1 + dt * pole, 1.0
                 real = pole.real if abs(pole.real) > 1e-7 * size else 0.0
                 shown = f"{real:.6g}" + (f" ± {pole.imag:.6g}j" if pole.imag > 1e-7 * size else "")
                 raise DesignError(

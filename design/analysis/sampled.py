@@ -13,7 +13,7 @@ from h2sync.common.errors import DesignError
 
 from ..limits import MAX_LOOP
 from ..model.checks import as_delay, as_matrix, as_number, size_of
-from ..model.integral import hold
+from ..model.integral import actuated, hold
 from ..model.options import as_gains
 from ..model.plant import Plant
 from ..solvers.linear_algebra import exponentials
@@ -77,6 +77,7 @@ class SampledLoop:
     """The sampled modes of given gains.
 
     A mode's state is x̂ = w/λ, the error x − x̂, and then F x̂ of each of the last `delay` steps.
+    Every true plant's B is `actuator` times the one that the observers assume.
     """
 
     plant: Plant
@@ -84,6 +85,7 @@ class SampledLoop:
     G: Array
     step: float
     delay: int
+    actuator: float = 1.0
 
     @cached_property
     def S(self) -> Array:
@@ -99,14 +101,21 @@ class SampledLoop:
             return False
         return not unstable_poles(self.S @ (self.plant.A - self.G @ self.plant.C1))
 
+    @property
+    def mismatch(self) -> tuple[Array, Array]:
+        """What x and u add to the observer's error in one step, as the actuators differ."""
+        A, B = actuated(self.plant)
+        return (self.actuator - 1) * self.S @ A, (self.actuator - 1) * self.S @ B
+
     def crossings(self, values: Points) -> Crossings:
         return Crossings.of(self.S @ self.plant.A, self.S @ self.plant.B, self.F, values)
 
     def stable_modes(self, values: Points) -> Flags:
         """For each eigenvalue, whether its mode is stable."""
-        if not values.size or not self.observer_stable:
+        exact = self.actuator == 1
+        if not values.size or (exact and not self.observer_stable):
             return np.zeros(len(values), dtype=np.bool_)
-        if self.delay <= SHORT_DELAY or len(values) * self.size**3 <= 2e6:
+        if not exact or self.delay <= SHORT_DELAY or len(values) * self.size**3 <= 2e6:
             return np.asarray(self._unstable_poles(values, self.delay) == 0)
         gained = self.crossings(values).poles_gained(self.delay)
         return np.asarray(self._unstable_poles(values, 0) + gained == 0)
@@ -115,9 +124,9 @@ class SampledLoop:
         return bool(self.stable_modes(values).all())
 
     def _unstable_poles(self, values: Points, delay: int) -> Array:
-        """Of the feedback part alone: the error evolves by itself, so it can be left out."""
+        """With exact actuators the error evolves by itself, so it is left out."""
         states, size = len(self.S), loop_size(self.plant, delay)
-        kept = np.r_[:states, 2 * states : size]
+        kept = np.r_[:states, 2 * states : size] if self.actuator == 1 else np.arange(size)
         counts = np.empty(len(values))
         for part in batches(len(values), size):
             counts[part] = unstable_poles(self._change(values[part], delay)[:, kept[:, None], kept])
@@ -138,6 +147,10 @@ class SampledLoop:
         change[:, :states, states : 2 * states] = S @ self.G @ plant.C1
         change[:, states : 2 * states, states : 2 * states] = S @ (plant.A - self.G @ plant.C1)
         change[:, :states] += values[:, None, None] * (S @ plant.B @ self.applied(delay))
+        if self.actuator != 1:
+            by_state, by_input = self.mismatch
+            change[:, states : 2 * states, : 2 * states] += np.tile(by_state, 2)
+            change[:, states : 2 * states] += values[:, None, None] * by_input @ self.applied(delay)
         if delay:
             queue = inputs * delay
             change[:, 2 * states : 2 * states + inputs, :states] = self.F
@@ -158,6 +171,7 @@ class SampledLoop:
         change, E, _ = self.matrices(np.zeros(1))
         applied, states = self.applied(self.delay), len(self.S)
         per_gain = np.pad(self.S @ self.plant.B @ applied, ((0, self.size - states), (0, 0)))
+        per_gain[states : 2 * states] = self.mismatch[1] @ applied
         C = np.pad(np.tile(self.plant.C2, 2), ((0, 0), (0, self.size - 2 * states)))
         return Pencil(change[0], per_gain, E, C, self.plant.D2 @ applied, self.step)
 

@@ -61,6 +61,15 @@ def hold(plant: Plant, step: float) -> Array:
     return np.asarray(linalg.block_diag(S, step * np.eye(m)), dtype=np.float64)
 
 
+def actuated(plant: Plant) -> tuple[Array, Array]:
+    """The parts of A and B that grow with the actuators' gain."""
+    A, B = np.zeros_like(plant.A), np.array(plant.B)
+    if isinstance(plant, LargerPlant):
+        m = B.shape[1] // 2
+        A[:-m, -m:], B[:, m:] = B[:-m, :m], 0
+    return A, B
+
+
 def refuse_hidden_load(plant: Plant) -> None:
     """The larger plant is detectable only if every constant input shows in y."""
     inputs, outputs = plant.B.shape[1], len(plant.C1)

@@ -35,6 +35,9 @@ class Options:
     integral : bool or float, optional
         True for integral action. A number is the drift of the constant disturbance, 1 for True:
         the larger, the faster the integrators.
+    gain_margin : float, optional
+        The gains must still synchronise with every B scaled by any factor from 1/gain_margin to
+        gain_margin. It implies "refine".
 
     Raises
     ------
@@ -58,14 +61,22 @@ class Options:
     lambda2: float | None = None
     lambdaN: float | None = None
     integral: bool | float | None = None
+    gain_margin: float | None = None
 
     def __post_init__(self) -> None:
         if self.method not in ("riccati", "refine"):
             raise DesignError(f'design.method is {self.method!r:.40}: use "riccati" or "refine"')
-        for name in ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN"):
+        for name in ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN", "gain_margin"):
             margin = name in ("sigma", "epsilon")
             if (value := getattr(self, name)) is not None or margin:
                 object.__setattr__(self, name, as_number(f"design.{name}", value, zero=margin))
+        if self.gain_margin is not None:
+            if self.gain_margin < 1:
+                raise DesignError(
+                    f"design.gain_margin is {self.gain_margin:g}, but it is a factor of 1 or more: "
+                    "1.5 covers actuators from 1/1.5 to 1.5 times as strong as their model"
+                )
+            object.__setattr__(self, "method", "refine")
         if self.lambda2 is not None and self.lambdaN is not None and self.lambda2 > self.lambdaN:
             raise DesignError(
                 f"design.lambda2 = {self.lambda2:g} is above design.lambdaN = {self.lambdaN:g}: "

@@ -222,7 +222,7 @@ class Plant:
         )
 
     def __hash__(self) -> int:
-        return hash(tuple(tuple(getattr(self, name).flat) for name in _MATRICES))
+        return hash(tuple((getattr(self, name) + 0.0).tobytes() for name in _MATRICES))
 
     @property
     def discrete(self) -> bool:

@@ -13,7 +13,7 @@ from scipy import linalg
 from h2sync.common.arrays import Array, frozen
 
 from .lyapunov import solve_continuous
-from .stability import ROUNDING, hurwitz
+from .stability import ROUNDING, hurwitz, unstable_poles
 
 _TOLERANCE = 1e-8
 
@@ -27,6 +27,19 @@ def stabilising_solution(A: Array, B: Array, W: Array) -> Array | None:
             with suppress(ValueError, np.linalg.LinAlgError):
                 if (P := _newton(A, B, W, guess, iterations)) is not None:
                     return frozen(P)
+    return None
+
+
+def discrete_solution(A: Array, B: Array, W: Array, step: float) -> Array | None:
+    """The same for x⁺ = x + step·(A x + B u) and the cost step·Σ (xᵀW x + |u|²)."""
+    Phi, Gamma, R = np.eye(len(A)) + step * A, step * B, step * np.eye(B.shape[1])
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        with suppress(ValueError, np.linalg.LinAlgError):
+            P = linalg.solve_discrete_are(Phi, Gamma, step * (W + W.T) / 2, R)
+            K = np.linalg.solve(R + Gamma.T @ P @ Gamma, Gamma.T @ P @ Phi)
+            if not unstable_poles(step * A - Gamma @ K):
+                return frozen(P)
     return None
 
 

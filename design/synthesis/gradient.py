@@ -67,6 +67,7 @@ def _modal_point(loop: SampledLoop, spectrum: Spectrum) -> Evaluation | None:
             by_F += by_Phi[:, 2 * states : 2 * states + inputs, estimate].sum(axis=0)
         else:
             through_state = gain * (SB.T @ by_Phi[:, estimate, estimate])
+            through_state += gain * (loop.mismatch[1].T @ by_Phi[:, error, estimate])
             by_F += (through_state + gain**1.5 * (plant.D2.T @ by_C[:, :, estimate])).sum(axis=0)
         # G moves the same amount into the estimate and out of the error.
         moved_Phi = (by_Phi[:, estimate, error] - by_Phi[:, error, error]).sum(axis=0)
@@ -106,6 +107,7 @@ def _coupled_point(loop: SampledLoop, coupled: CoupledCosts) -> Evaluation | Non
         by_F = by_constant[2 * states : 2 * states + inputs, estimate]
     else:
         by_F = (S @ plant.B).T @ summed(L, by_Phi)[estimate, estimate]
+        by_F += loop.mismatch[1].T @ summed(L, by_Phi)[error, estimate]
         by_F += plant.D2.T @ summed(L, by_C)[:, estimate]
     moved_Phi = by_constant[estimate, error] - by_constant[error, error]
     moved_Y = Y[estimate] - Y[error]

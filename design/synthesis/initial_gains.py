@@ -7,10 +7,13 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
 
 from ..analysis.closed_loop import CoupledCosts, Topology
+from ..analysis.modes import Points
+from ..analysis.sampled import SampledLoop, refuse_long_loop
 from ..model.graph import Graph
 from ..model.options import Options, as_gains
 from ..model.plant import Plant
 from .directed_gains import Tuning, search
+from .discrete_gains import discrete_gains
 from .riccati_gains import RiccatiDesign, riccati_design
 
 
@@ -70,6 +73,21 @@ class GainSynthesis:
             tuning = search(plant, tuning, costs, options.sigma, options.epsilon, report)
             report(1.0)
         return replace(self, tuning=tuning)
+
+    def discrete(
+        self, plant: Plant, step: float | None, delay: int, topology: Topology, values: Points
+    ) -> SampledLoop:
+        """For a discrete plant: the given gains, or ones that are stable on `values` if any are."""
+        options = self.options
+        if options.c is not None:
+            raise DesignError("design.c belongs to Theorem 7, which needs a continuous model")
+        loop = SampledLoop(plant, 0 * plant.B.T, 0 * plant.C1.T, step or 0.0, delay)
+        if options.F is not None and options.G is not None:
+            F, G = as_gains(plant, options.F, options.G)
+            return replace(loop, F=F, G=G)
+        refuse_long_loop(plant, delay, "a discrete design", "use a shorter delay")
+        costs = topology.affordable(loop.size) or topology.ends()
+        return discrete_gains(loop, costs, values, options.sigma, options.epsilon)
 
     def with_margins(self, sigma: float, epsilon: float) -> "GainSynthesis":
         """The same with other margins, and without any given gains."""

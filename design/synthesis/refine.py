@@ -5,8 +5,11 @@ The continuous J would not do: its minimum can lie at infinite gain, where no st
 
 import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +19,9 @@ from h2sync.common.errors import DesignError
 from ..analysis.closed_loop import Costs, CoupledCosts
 from ..analysis.modes import Points, synchronises
 from ..analysis.sampled import SampledLoop
-from ..solvers.stability import batches
+from ..solvers.stability import batches, growth_rates
 from .directed_gains import Tuning
+from .discrete_gains import discrete_gains
 from .gradient import Evaluation, evaluate, join, split
 from .riccati_gains import riccati_design
 
@@ -28,20 +32,29 @@ _SLOWEST_SHARE = 0.1
 _CLOSE_ENOUGH = 4e-4
 
 
-def refine(
-    loop: SampledLoop,
-    costs: Costs,
-    values: Points,
-    guarded: Points,
-    report: Callable[[float], None],
-) -> SampledLoop:
-    """Gains with a sampled cost no higher, that still synchronise on the eigenvalues `guarded`.
+Objective = Callable[[SampledLoop], Evaluation | None]
 
-    They are stable on `values`, the graph's own. If the given gains are not, the search starts
-    from gentler ones. If there are none, they come back unchanged.
-    """
-    start = loop if loop.stable(values) else _gentler(loop, costs, values, guarded)
-    return loop if start is None else _descend(start, costs, values, guarded, report)
+
+def stable_start(
+    loop: SampledLoop, costs: Costs, values: Points, guarded: Points
+) -> SampledLoop | None:
+    """The loop if it is stable on `values`, or else one with gentler gains, if any is found."""
+    if loop.stable(values):
+        return loop
+    if not loop.plant.discrete and (gentler := _gentler(loop, costs, values, guarded)):
+        return gentler
+    with suppress(DesignError):
+        found = discrete_gains(loop, costs, guarded)
+        if found.stable(values) and works_in_range(found, guarded):
+            return found
+    return None
+
+
+def works_in_range(loop: SampledLoop, values: Points) -> bool:
+    """Whether the gains synchronise: in continuous time, unless the plant has no such model."""
+    if loop.plant.discrete:
+        return loop.stable(values)
+    return synchronises(loop.plant, loop.F, loop.G, values)
 
 
 def _gentler(
@@ -69,50 +82,104 @@ def _gentler(
     return None
 
 
-def _descend(
-    loop: SampledLoop,
-    costs: Costs,
-    values: Points,
-    guarded: Points,
-    report: Callable[[float], None],
-) -> SampledLoop:
-    point = evaluate(loop, costs)
-    if point is None:
-        return loop
-    history: deque[tuple[Array, Array]] = deque(maxlen=40)
-    trail, path = [point.cost], [loop]
-    least_rate = _SLOWEST_SHARE * _decay_rate(loop, guarded)
-    for iteration in range(_ITERATIONS):
-        report(iteration / _ITERATIONS)
-        better = _line_search(point, _direction(point, history), costs, values, guarded, least_rate)
-        if better is None:
-            if not history:
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A search among gains that are stable on `values`, the graph's own eigenvalues.
+
+    They also synchronise on the eigenvalues `guarded`, and no mode decays below `least_rate`.
+    """
+
+    costs: Costs
+    values: Points
+    guarded: Points
+    least_rate: float
+
+    @classmethod
+    def around(cls, start: SampledLoop, costs: Costs, values: Points, guarded: Points) -> Self:
+        rate = _decay_rate(start, guarded)
+        return cls(costs, values, guarded, min(rate, _SLOWEST_SHARE * rate))
+
+    def refine(self, start: SampledLoop, report: Callable[[float], None]) -> SampledLoop:
+        """Gains whose sampled cost is about the least, and no higher than at the `start`."""
+        path = list(self._path(start, partial(evaluate, costs=self.costs), _ITERATIONS, report))
+        near = [e.loop for e in path if e.cost <= (1 + _CLOSE_ENOUGH) * path[-1].cost] or [start]
+        if start.plant.discrete:
+            return near[0]
+        roomy = (e for e in reversed(near) if replace(e, step=2 * e.step).stable(self.guarded))
+        return next(roomy, near[0])
+
+    def descend(
+        self, start: SampledLoop, objective: Objective, iterations: int = _ITERATIONS
+    ) -> SampledLoop:
+        """The gains at which so many iterations on another objective end."""
+        for point in self._path(start, objective, iterations, lambda fraction: None):
+            start = point.loop
+        return start
+
+    def _path(
+        self,
+        start: SampledLoop,
+        objective: Objective,
+        iterations: int,
+        report: Callable[[float], None],
+    ) -> Iterator[Evaluation]:
+        if (point := objective(start)) is None:
+            return
+        yield point
+        history: deque[tuple[Array, Array]] = deque(maxlen=40)
+        trail = [point.cost]
+        for iteration in range(iterations):
+            report(iteration / iterations)
+            better = self._line_search(point, _direction(point, history), objective)
+            if better is None:
+                if not history:
+                    break
+                history.clear()
+                continue
+            moved = join(better.loop.F - point.loop.F, better.loop.G - point.loop.G)
+            turned = better.gradient - point.gradient
+            if moved @ turned > 0:
+                history.append((moved, turned))
+            yield (point := better)
+            trail.append(point.cost)
+            if len(trail) > 10 and trail[-11] - point.cost < 1e-5 * point.cost:
                 break
-            history.clear()
-            continue
-        moved = join(better.loop.F - point.loop.F, better.loop.G - point.loop.G)
-        turned = better.gradient - point.gradient
-        if moved @ turned > 0:
-            history.append((moved, turned))
-        point = better
-        trail.append(point.cost)
-        path.append(point.loop)
-        if len(trail) > 10 and trail[-11] - point.cost < 1e-5 * point.cost:
-            break
-    near = path[int(np.argmax(np.array(trail) <= (1 + _CLOSE_ENOUGH) * point.cost)) :]
-    roomy = (each for each in reversed(near) if replace(each, step=2 * each.step).stable(guarded))
-    return next(roomy, near[0])
+
+    def _line_search(
+        self, point: Evaluation, direction: Array, objective: Objective
+    ) -> Evaluation | None:
+        """Backtracking, which unlike scipy's searches copes with an infinite cost."""
+        loop, slope = point.loop, float(point.gradient @ direction)
+        if not -math.inf < slope < 0:
+            return None
+        along_F, along_G = split(loop, direction)
+        # The cost cannot fall below zero, so a step that promises more than that is too long.
+        length = min(1.0, point.cost / -slope)
+        while -slope * length > 1e-12 * point.cost:
+            trial = replace(
+                loop, F=frozen(loop.F + length * along_F), G=frozen(loop.G + length * along_G)
+            )
+            if (
+                works_in_range(trial, self.guarded)
+                and _decay_rate(trial, self.guarded) >= self.least_rate
+                and trial.stable(self.values)
+            ):
+                found = objective(trial)
+                if found is not None and found.cost <= point.cost + 1e-4 * length * slope:
+                    return found
+            length /= 3
+        return None
 
 
 def _decay_rate(loop: SampledLoop, values: Points) -> float:
-    """That of the slowest mode of the continuous protocol."""
+    """That of the slowest mode without delay, in continuous time if the plant has such a model."""
     plant = loop.plant
     modes = (
         plant.A + values[part, None, None] * (plant.B @ loop.F)
         for part in batches(len(values), len(plant.A))
     )
-    observer = plant.A - loop.G @ plant.C1
-    return -max(float(np.linalg.eigvals(each).real.max()) for each in (observer, *modes))
+    poles = map(np.linalg.eigvals, (plant.A - loop.G @ plant.C1, *modes))
+    return -max(float(growth_rates(each, plant.fixed_step).max()) for each in poles)
 
 
 def _direction(point: Evaluation, history: deque[tuple[Array, Array]]) -> Array:
@@ -128,34 +195,3 @@ def _direction(point: Evaluation, history: deque[tuple[Array, Array]]) -> Array:
     for (moved, turned), share in zip(history, reversed(shares), strict=True):
         direction = direction + (share - turned @ direction / (moved @ turned)) * moved
     return direction
-
-
-def _line_search(
-    point: Evaluation,
-    direction: Array,
-    costs: Costs,
-    values: Points,
-    guarded: Points,
-    least_rate: float,
-) -> Evaluation | None:
-    """Backtracking, which unlike scipy's searches copes with an infinite cost."""
-    loop, slope = point.loop, float(point.gradient @ direction)
-    if not -math.inf < slope < 0:
-        return None
-    along_F, along_G = split(loop, direction)
-    # The cost cannot fall below zero, so a step that promises more than that is too long.
-    length = min(1.0, point.cost / -slope)
-    while -slope * length > 1e-12 * point.cost:
-        trial = replace(
-            loop, F=frozen(loop.F + length * along_F), G=frozen(loop.G + length * along_G)
-        )
-        if (
-            synchronises(loop.plant, trial.F, trial.G, guarded)
-            and _decay_rate(trial, guarded) >= least_rate
-            and trial.stable(values)
-        ):
-            found = evaluate(trial, costs)
-            if found is not None and found.cost <= point.cost + 1e-4 * length * slope:
-                return found
-        length /= 3
-    return None

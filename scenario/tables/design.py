@@ -18,7 +18,7 @@ from ..formats.matrix import matrix
 from ..formats.text import resolve
 
 _GAINS = ("F", "G")
-_NUMBERS = ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN")
+_NUMBERS = ("gamma", "sigma", "epsilon", "c", "lambda2", "lambdaN", "gain_margin")
 
 
 def build_options(section: object, plant: Plant, folder: Path | None) -> Options:
@@ -61,6 +61,7 @@ def describe_options(options: Options) -> str:
     given = options.F is not None and options.method != "refine"
     text = "given gains" if given else options.method
     text += ", with integral action" if options.integral else ""
+    text += "" if options.gain_margin is None else f"; gain margin {options.gain_margin:g}"
     return text + ("" if options.gamma is None else f"; γ = {options.gamma:g}")
 
 
