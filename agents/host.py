@@ -26,6 +26,7 @@ from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.runner import run_main, wait_for_end
 
 from .serving import serve
+from .usercode.sharing import Values, other_code
 
 GRACE = 1.5
 
@@ -35,6 +36,7 @@ class Order:
     """Start one process with these agents.
 
     `plants` is a pickled pair of maps by id: of the plants' factories, and of the controllers'.
+    `values` are digests of what their code reaches in the parent.
     """
 
     key: int
@@ -44,6 +46,7 @@ class Order:
     stay: bool
     fork: bool
     path: list[str]
+    values: Values
 
 
 def main() -> None:
@@ -115,6 +118,9 @@ def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
         threading.Thread(target=end_with_parent, daemon=True).start()
         sys.path += [entry for entry in order.path if entry not in sys.path]
         (plants, controllers), topics = pickle.loads(order.plants), Topics(order.network)
+        factories = [*plants.values(), *controllers.values()]
+        for text in other_code(order.values, factories, "an agent's process"):
+            _report(reports, key=order.key, warning=text)
         # Never undone, or the garbage of all agents would be searched just before the exit.
         until_exit.enter_context(fewer_collections(len(plants)))
         run_main(

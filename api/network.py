@@ -13,6 +13,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from h2sync.agents.plants.own import identity
 from h2sync.common.errors import MessageError, RunError, ScenarioError, SettingsError
 from h2sync.common.garbage import fewer_collections
@@ -364,7 +366,8 @@ class Network(Remote):
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             if serving not in done:
                 done.pop().result()
-            return serving.result()
+            result = serving.result()
+            return replace(result, warnings=[*result.warnings, *self._parts[2].warnings])
         finally:
             for task in tasks:
                 task.cancel()

@@ -15,6 +15,7 @@ from h2sync.agents.controllers.base import ControllerFactory
 from h2sync.agents.host import Order
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.serving import process_name
+from h2sync.agents.usercode.sharing import shared_values
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire import Broker
@@ -54,6 +55,8 @@ class AgentPool:
     ) -> None:
         self.errors: list[str] = []
         """Why agents have given up. Such an agent is not started again."""
+        self.warnings: list[str] = []
+        """What its processes have warned of. It has been logged."""
         self._broker = broker
         self._network = network
         self._plants = plants
@@ -108,11 +111,20 @@ class AgentPool:
         self._orders += 1
         self._processes[self._orders] = _Process(agents, restarts)
         self.started |= set(agents)
-        code = _pickle(
-            {name: self._plants.get(name) for name in agents},
-            {name: self._controllers[name] for name in agents if name in self._controllers},
+        plants = {name: self._plants.get(name) for name in agents}
+        controllers = {
+            name: self._controllers[name] for name in agents if name in self._controllers
+        }
+        order = Order(
+            key=self._orders,
+            plants=_pickle(plants, controllers),
+            broker=self._broker,
+            network=self._network,
+            stay=self._stay,
+            fork=_FORK,
+            path=sys.path,
+            values=shared_values([*plants.values(), *controllers.values()], imported=True),
         )
-        order = Order(self._orders, code, self._broker, self._network, self._stay, _FORK, sys.path)
         if not (_FORK and self._hosts and self._hosts[-1].poll() is None):
             self._hosts.append(start_child("-c", "from h2sync.agents.host import main; main()"))
             host, loop, first = self._hosts[-1], asyncio.get_running_loop(), self._orders
@@ -142,6 +154,9 @@ class AgentPool:
             process.pid = report["pid"]
             self.names.add(process_name(report["pid"]))
         process.exit = report.get("exit", process.exit)
+        if "warning" in report and report["warning"] not in self.warnings:
+            self.warnings.append(report["warning"])
+            _log.warning("%s", report["warning"])
         if "error" in report:
             process.failed |= {report["agent"]} if report["agent"] else set(process.agents)
             self.errors.append(report["error"])

@@ -24,11 +24,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from h2sync.agents.usercode.calls import describe
+from h2sync.agents.usercode.sharing import Values, other_code, shared_values
 from h2sync.common.errors import H2SyncError
 from h2sync.design import Design
 from h2sync.scenario import Scenario
 
-from ..prepare import design_quietly, has_code
+from ..prepare import design_quietly, has_code, own_controllers, own_plants, own_world
 from ..simulation import simulate
 from .columns import Columns, check_bounded
 
@@ -43,6 +44,9 @@ class Parcel(Generic[_T]):
     would cut its methods off from the notebook's variables.
     """
 
+    values: Values = {}
+    """Digests of what a scenario's code reaches in the process that sent it."""
+
     def __init__(self, value: _T) -> None:
         self.value = value
         self._pickled: bytes | None = None
@@ -54,14 +58,19 @@ class Parcel(Generic[_T]):
         return self._pickled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Sealed, (self.pickled(),)
+        if isinstance(self.value, Scenario) and not self.values:
+            self.values = shared_values(_factories(self.value), imported=True)
+        return _Sealed, (self.pickled(), self.values)
 
 
 class _Sealed(Parcel[Any]):
     """Opened only by the job, so that a module which the worker lacks is the job's error."""
 
-    def __init__(self, pickled: bytes) -> None:
-        self._pickled = pickled
+    def __init__(self, pickled: bytes, values: Values) -> None:
+        self._pickled, self.values = pickled, values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sealed, (self._pickled, self.values)
 
     def __getattr__(self, name: str) -> Any:
         if name != "value":
@@ -111,7 +120,9 @@ def run_job(
             found.require()
         except Exception as error:  # noqa: BLE001
             return Report([Outcome(certified, explain(error))] * len(seeds))
-        began, warnings = time.perf_counter(), dict[str, None]()
+        factories = _factories(scenario.value) if scenario.values else ()
+        warnings = dict.fromkeys(other_code(scenario.values, factories, "a worker of the sweep"))
+        began = time.perf_counter()
         outcomes = [
             _outcome(scenario.value.with_run(seed=seed), found, columns.value, certified, warnings)
             for seed in seeds
@@ -120,6 +131,15 @@ def run_job(
     # A worker is ended without notice, and what users' code printed would be lost.
     print(end="", flush=True)
     return Report(outcomes, Parcel(found) if design is None else None, list(warnings), effort)
+
+
+def _factories(scenario: Scenario) -> list[object]:
+    """Those of the scenario's own code. If one cannot be made, the run will say why."""
+    try:
+        plants, controllers = own_plants(scenario, None), own_controllers(scenario)
+        return [*plants.values(), *controllers.values(), own_world(scenario)]
+    except H2SyncError:
+        return []
 
 
 def explain(error: BaseException) -> str:

@@ -70,6 +70,11 @@ class Consensus(Controller):
         return self.u
 
 
+def drag(t, x, u, d, c=0.4):
+    """A cart with quadratic drag, and a push that depends on the time."""
+    return [x[1], u[0] + np.sin(t) - c * x[1] * np.abs(x[1])]
+
+
 def sampled(A, B, h):
     """Φ, S and Γ."""
     n = len(A)
