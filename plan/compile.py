@@ -3,24 +3,27 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, ScenarioError
+from h2sync.common.laws import Goal, Law
 from h2sync.common.limits import LAST_STEP
 from h2sync.design import Design
 from h2sync.scenario import AgentSettings, Scenario
+from h2sync.scenario.laws.network import agent_goals, agent_laws, takes_sensed
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run, Segment
 
 from .distances import distance_warnings
-from .motion import Motion, link_model, plan_motion
+from .links import check_deadlines, link_model, switch_warnings
+from .motion import Motion, plan_motion
 
 _SHORTEST_STEP = 1e-15
 _STATUSES_PER_SECOND = 500
@@ -40,12 +43,16 @@ class RunPlan:
         fingerprint are empty: only a manifest has them.
     motion : Motion
         The steering and the moves, by step.
+    laws, goals : mapping
+        The matrices of each agent that has a law, and of each that has a part in the goal.
     """
 
     scenario: Scenario
     design: Design
     run: Run
     motion: Motion
+    laws: Mapping[str, Law] = field(default_factory=dict)
+    goals: Mapping[str, Goal] = field(default_factory=dict)
 
     def manifest(self, run_id: str) -> Manifest:
         """The plan as the coordinator sends it, and as a recording keeps it."""
@@ -75,6 +82,7 @@ class RunPlan:
             targets=motion.targets,
             own_steering=motion.own_steering,
         )
+        (laws, law_of), (goals, goal_of) = _distinct(self.laws), _distinct(self.goals)
         return Change(
             revision=revision,
             agents=list(graph.agents),
@@ -85,6 +93,11 @@ class RunPlan:
             leader=graph.leader,
             pinned=list(graph.pinned),
             moves=motion.moves,
+            leaders=list(graph.several_leaders),
+            laws=laws,
+            law_of=law_of,
+            goals=goals,
+            goal_of=goal_of,
         )
 
 
@@ -93,7 +106,19 @@ def compile_plan(scenario: Scenario, design: Design) -> RunPlan:
     motion = plan_motion(scenario, design.step)
     run = _make_run(scenario, design, motion.course)
     close = distance_warnings(scenario, design.step, motion.moves)
-    return RunPlan(scenario, design.with_notes(*motion.warnings, *close), run, motion)
+    gains = None if design.method == "none" else (design.F, design.G)
+    laws, goals = agent_laws(scenario, run.step, gains), agent_goals(scenario, run.step, gains)
+    same_step = {name for name, law in laws.items() if law.same_step}
+    check_deadlines(scenario, run.links, run.step, run.delay, same_step)
+    design = design.with_notes(*motion.warnings, *close, *switch_warnings(scenario, run.step))
+    return RunPlan(scenario, design, run, motion, laws, goals)
+
+
+def _distinct(by_agent: Mapping[str, Any]) -> tuple[list[Any], dict[str, int]]:
+    """Each object once, and every agent's index among them."""
+    once = {id(each): each for each in by_agent.values()}
+    indices = {key: index for index, key in enumerate(once)}
+    return list(once.values()), {name: indices[id(each)] for name, each in by_agent.items()}
 
 
 def make_manifest(scenario: Scenario, design: Design, run_id: str) -> Manifest:
@@ -203,6 +228,7 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
         every = max(1, round(max(0.5, agents / 200) / step))
         window = 8192
     Phi, S = plant.hold(step)
+    model = link_model(scenario, step)
     return Run(
         id="",
         fingerprint="",
@@ -215,7 +241,7 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
         hold_steps=max(1, to_steps(min(settings.link_timeout, step * LAST_STEP), step)),
         limit=_signal_limit(scenario, design, course),
         checkpoint_every=every,
-        window=window + 2 * (design.delay + 1),
+        window=window + 2 * (design.delay + (model.longest_delay if model else 0) + 1),
         # A round takes longer in a large network, and must not be mistaken for a loss.
         resend_after=max(0.05, 2e-4 * (agents + links)),
         report_after=max(0.1, agents / 500),
@@ -226,8 +252,9 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
         S=S.tolist(),
         integral=design.integral,
         course=course,
-        links=link_model(scenario, step),
+        links=model,
         missing=cast(MissingRule, design.missing),
         missing_named=scenario.links.missing is not None,
         heartbeat=heartbeat,
+        sensed=takes_sensed(scenario),
     )

@@ -96,7 +96,10 @@ class Planner:
             raise self.overlap("a change of formation", first, segments[-1].first)
         if not change.any():
             return list(segments)
+        if segments and any(segments[-1].drift):
+            raise ScenarioError("an offset with free_offset moves by itself, and cannot be changed")
         base = np.array(segments[-1].x) if segments else np.zeros(len(change))
+        held = np.array(segments[-1].input) if segments else self._no_input
         # The model is linear, and most agents of a group move in the same direction.
         size = change[np.abs(change).argmax()]
         key = (change / size + 0.0).tobytes(), end - first
@@ -112,12 +115,14 @@ class Planner:
                 first=first + segment.first,
                 end=segment.end and first + segment.end,
                 x=(base + size * np.array(segment.x)).tolist(),
+                input=(held + size * np.array(segment.input)).tolist(),
                 drift=[size.item() * entry for entry in segment.drift],
                 costate=[size.item() * entry for entry in segment.costate or ()],
             )
             for segment in self._unit_moves[key][:-1]
         ]
-        rest = Segment(end, (base + change).tolist(), self._no_input.tolist(), [0.0] * len(change))
+        holding = held + size * np.array(self._unit_moves[key][-1].input)
+        rest = Segment(end, (base + change).tolist(), holding.tolist(), [0.0] * len(change))
         return [*(segment for segment in segments if segment.first < first), *moved, rest]
 
     def growth_warnings(self, course: Sequence[Segment]) -> list[str]:

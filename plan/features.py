@@ -11,14 +11,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from h2sync.common.errors import ScenarioError
+from h2sync.common.laws import Law
 from h2sync.scenario import AgentSettings, Scenario
+from h2sync.scenario.laws.network import agent_laws, takes_sensed
 from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run
 
 from .compile import make_member
-from .motion import link_model
+from .links import link_model
 
 
 class AgentPlan(NamedTuple):
@@ -161,6 +165,47 @@ def _outages_differ(applied: Application) -> bool:
     return acting(run.links) != acting(link_model(scenario, run.step))
 
 
+def _other_law(applied: Application) -> str | None:
+    """An agent keeps its kind of controller, and a law keeps all but its matrices."""
+    latest, run = applied.manifest.latest, applied.manifest.run
+    gains = np.array(latest.revision.F), np.array(latest.revision.G)
+    laws = agent_laws(applied.scenario, run.step, gains)
+
+    def form(law: Law) -> dict[str, object]:
+        return {"states": law.states, "shared states": law.shared, "timing": law.same_step}
+
+    for name in applied.staying:
+        old, new = latest.law(name), laws.get(name)
+        if (old is None) != (new is None):
+            verb = "drop" if old else "take up"
+            return f"agent {name} cannot {verb} a law while it runs: start a new run"
+        if (
+            old
+            and new
+            and (changed := [key for key, was in form(old).items() if form(new)[key] != was])
+        ):
+            return (
+                f"the law of agent {name} cannot change its {changed[0]} while it runs, only its "
+                "coefficients: start a new run"
+            )
+    if takes_sensed(applied.scenario) and not run.sensed:
+        return "a law cannot begin to take sensed(…) during a run: start a new run"
+    return None
+
+
+def _freed(table: Mapping[str, Any], agents: Iterable[str]) -> list[object]:
+    entries = (table["agents"].get(name, {}) for name in agents)
+    return [each.get("free_offset") and each.get("offset") for each in entries]
+
+
+def _beyond_loss(model: LinkModel | None) -> bool:
+    """Whether the links have more than one loss for all, outages both ways and max_difference."""
+    if model is None:
+        return False
+    outages = [each for each in model.outages if each.direction == "both"]
+    return model != LinkModel(model.loss, model.burst, outages, model.max_difference)
+
+
 def _hears_own_steering(plan: AgentPlan) -> bool:
     pinned = any(name == REFERENCE for each in plan.revisions for name, _ in each.neighbours)
     return any(
@@ -233,6 +278,46 @@ FEATURES = (
         needed=lambda plan: plan.member.own_controller,
         recorded=lambda manifest: any(each.own_controller for each in manifest.members.values()),
     ),
+    Feature(
+        "a law",
+        name="law",
+        needed=lambda plan: any(each.has_laws for each in plan.revisions),
+        recorded=_any_change(lambda change: change.laws),
+        version=3,
+        refusal=_other_law,
+    ),
+    Feature(
+        "a goal",
+        name="goal",
+        needed=lambda plan: any(each.has_goal for each in plan.revisions),
+        recorded=_any_change(lambda change: change.goals or change.leaders),
+        version=3,
+    ),
+    Feature(
+        "negative weights",
+        name="signed",
+        needed=lambda plan: any(
+            weight <= 0
+            for each in plan.revisions
+            for _, weight in (*each.neighbours, *(each.listeners or ()))
+        ),
+        recorded=_any_change(lambda change: any(edge[2] <= 0 for edge in change.edges)),
+        version=3,
+    ),
+    Feature(
+        "links with a latency, a schedule or values of their own",
+        name="link-model",
+        needed=lambda plan: _beyond_loss(plan.run.links),
+        recorded=lambda manifest: _beyond_loss(manifest.run.links),
+        version=3,
+    ),
+    Feature(
+        "free offsets",
+        refusal=_fixed(
+            lambda applied: applied.differs(lambda table: _freed(table, applied.staying)),
+            "a free offset cannot be given, changed or taken away during a run: start a new run",
+        ),
+    ),
     Feature("offsets", used=_any_agent(lambda each: each.offset.any()), measured=False),
     Feature(
         "disturbances",
@@ -253,8 +338,36 @@ FEATURES = (
         used=lambda s: s.targets or s.formations or (s.reference and s.reference.profile),
         measured=False,
     ),
-    Feature("loss", used=lambda scenario: scenario.links.loss, measured=False),
-    Feature("bursts", used=lambda s: s.links.loss and s.links.burst, certified=False),
+    Feature("loss", used=lambda scenario: scenario.links.lossy, measured=False),
+    Feature("bursts", used=lambda s: s.links.bursty, certified=False),
+    Feature(
+        "latency",
+        used=lambda s: s.links.latency or any(each.latency for each in s.links.overrides),
+        measured=False,
+    ),
+    Feature(
+        "links' own delays",
+        used=lambda scenario: any(each.delay for each in scenario.links.overrides),
+        measured=False,
+    ),
+    Feature("links.every", used=lambda scenario: scenario.links.every > 1, measured=False),
+    Feature(
+        "links.threshold",
+        used=lambda scenario: scenario.links.threshold is not None,
+        certified=False,
+        measured=False,
+    ),
+    Feature("links.quantum", used=lambda s: s.links.quantum, certified=False, measured=False),
+    Feature("links.range", used=lambda s: s.links.range, certified=False, measured=False),
+    Feature(
+        "switches",
+        used=lambda scenario: scenario.switches,
+        measured=False,
+        refusal=_fixed(
+            lambda applied: applied.differs(lambda table: table.get("switches")),
+            "[[switches]] differ from the running ones: start a new run",
+        ),
+    ),
     Feature(
         "outages",
         used=lambda scenario: scenario.outages,

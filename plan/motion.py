@@ -1,4 +1,4 @@
-"""A scenario's steering, moves and lossy links as the records that agents run on.
+"""A scenario's steering and moves as the records that agents run on.
 
 The coordinator and `simulate` both start from these. All functions raise `ScenarioError`.
 """
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from h2sync.common.arrays import Array
@@ -17,9 +18,10 @@ from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
 from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps
 from h2sync.scenario.scenario import Scenario
+from h2sync.scenario.tables.offsets import holding_inputs
 from h2sync.scenario.tables.reference import ReferenceSettings
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
-from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
+from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Revision, Run, Segment, Target
 
 from .course import Planner, Schedule, steering_at
@@ -66,7 +68,8 @@ def limit_warnings(
         rows = slice(None) if name in own_steering else peaks
         steps, needed = common[rows], common_input[rows]
         if segments := moves.get(name):
-            steps = np.union1d(common, moving_steps(segments, begin))
+            held = np.array([begin] * any(segments[0].input), dtype=np.int64)
+            steps = np.union1d(np.union1d(common, held), moving_steps(segments, begin))
             needed, begun = shared(steps), steps >= segments[0].first
             needed[begun] += SegmentTable(model, segments).inputs_along(steps[begun])
         needed = needed + steering_at(own_steering.get(name, ()), steps, inputs)
@@ -153,7 +156,9 @@ def _plan(scenario: Scenario, step: float) -> Motion:
     ]
     course: list[Segment] = []
     moves: dict[str, list[Segment]] = {}
-    if scenario.reference is not None or scenario.formations:
+    held = holding_inputs(scenario.plant, scenario.graph, scenario.agents)
+    free = any(each.free_offset for each in scenario.agents.values())
+    if scenario.reference is not None or scenario.formations or held or free:
         plant = scenario.plant
         planner = Planner(plant.A, plant.B, step, plant.states)
         if scenario.reference is not None:
@@ -161,30 +166,9 @@ def _plan(scenario: Scenario, step: float) -> Motion:
             start = _start(planner, scenario.reference, own, warnings)
             course = planner.extend(start, 0, steering, own, targets)
             warnings += planner.growth_warnings(course)
-        moves = _formations(planner, scenario)
+        moves = _formations(planner, scenario, held)
         warnings += limit_warnings(scenario, step, course, moves, steering, own_steering)
     return Motion(course, moves, steering, own_steering, targets, tuple(warnings))
-
-
-def link_model(scenario: Scenario, step: float) -> LinkModel | None:
-    """Which samples the receivers discard, or None if they keep all."""
-    links = scenario.links
-    largest = links.max_difference or ()
-    bounded = any(map(math.isfinite, largest))
-    if not (links.loss or scenario.outages or bounded):
-        return None
-    outages = [
-        Outage(
-            each.agent,
-            each.other,
-            _steps(each.at, step),
-            max(1, _steps(each.duration, step)),
-            None if each.every is None else max(1, _steps(each.every, step)),
-        )
-        for each in scenario.outages
-    ]
-    limits = [min(entry, 1e300) for entry in largest] if bounded else None
-    return LinkModel(links.loss, links.burst if links.loss else None, outages, limits)
 
 
 def move_steps(at: float, within: float, step: float) -> tuple[int, int]:
@@ -294,8 +278,15 @@ def _start(
     return planner.follow(reference.x0, own, profile.states, steps, profile.values[later])
 
 
-def _formations(planner: Planner, scenario: Scenario) -> dict[str, list[Segment]]:
-    moves: dict[str, list[Segment]] = {}
+def _formations(
+    planner: Planner, scenario: Scenario, held: Mapping[str, Array]
+) -> dict[str, list[Segment]]:
+    still, no_input = [0.0] * len(planner.model.A), planner.value_at([], 0)
+    moves = {agent: [Segment(0, still, u.tolist(), still)] for agent, u in held.items()}
+    for agent, settings in scenario.agents.items():
+        if settings.free_offset:
+            orbit = planner.coast(0, settings.offset, no_input, [])
+            moves |= {agent: [replace(orbit, x=still)]} if any(orbit.drift) else {}
     offsets = {agent: settings.offset for agent, settings in scenario.agents.items()}
     for formation in scenario.formations:
         first, end = move_steps(formation.at, formation.within, planner.model.step)

@@ -18,8 +18,9 @@ from .laws.network import check_equations, needs_gains
 from .notes import collecting
 from .tables import agents, design, goal, graph, links, moves, plant, reference, run, world
 from .tables.agents import AgentSettings
-from .tables.links import LinkSettings, OutageSettings
+from .tables.links import LinkSettings, OutageSettings, SwitchSettings
 from .tables.moves import FormationSettings, Steering, TargetSettings
+from .tables.offsets import holding_inputs
 from .tables.reference import ReferenceSettings
 from .tables.run import RunSettings
 from .tables.world import WorldSettings
@@ -43,14 +44,14 @@ class Scenario:
         The clock, the step and the length of a run.
     agents : mapping of str to AgentSettings
         Every agent, in the graph's order.
-    steering, targets, formations, outages : tuple
+    steering, targets, formations, outages, switches : tuple
         The entries of these tables. All but the outages are sorted by time.
     folder : Path or None
         That of the file, if there is one.
     reference : ReferenceSettings or None
         The reference's `x0` and `profile`.
     links : LinkSettings
-        `loss`, `burst`, `missing` and `max_difference`.
+        When agents send, what the links lose, and what stands in for it.
     warnings : tuple of str
         Where the input could also have meant something else.
     drawn : frozenset of str
@@ -91,6 +92,7 @@ class Scenario:
     parameters: Mapping[str, Array] = field(default_factory=dict, repr=False)
     goal: str | None = field(default=None, repr=False)
     world: WorldSettings | None = field(default=None, repr=False)
+    switches: tuple[SwitchSettings, ...] = field(default=(), repr=False)
 
     @classmethod
     def from_dict(cls, data: object) -> "Scenario":
@@ -306,7 +308,7 @@ TABLES = (
     ),
     Table(
         "links",
-        read=lambda given, s, folder: links.build_links(given, s.plant),
+        read=lambda given, s, folder: links.build_links(given, s.plant, s.graph),
         write=lambda s: links.links_table(s.links),
         describe=lambda s: {"Links": links.describe_links(s.links, s.plant)},
     ),
@@ -322,6 +324,13 @@ TABLES = (
         read=lambda given, s, folder: world.build_world(given, s.plant, s.graph, s.agents, folder),
         write=lambda s: world.world_table(s.world, s.graph),
         describe=lambda s: {"World": world.describe_world(s.world)},
+    ),
+    Table(
+        "switches",
+        read=lambda given, s, folder: links.build_switches(given, s.graph, s.links.period),
+        write=lambda s: links.switch_tables(s.switches),
+        describe=lambda s: {"Switches": links.describe_switches(s.switches, s.links.period)},
+        repeated=True,
     ),
 )
 
@@ -424,5 +433,5 @@ def _core(entries: Mapping[str, Any], folder: Path | None) -> Scenario:
     members, drawn = agents.build_agents(
         entries.get("agents", {}), model, topology, reaching, timing.seed, local=folder is not None
     )
-    moves.check_offsets(model, topology, members)
+    holding_inputs(model, topology, members)
     return Scenario(name, model, topology, options, timing, members, drawn=drawn)

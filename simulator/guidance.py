@@ -82,8 +82,8 @@ class _Moves:
             [before, *segments] for segments in motion.moves.values()
         ]
         self._table = SegmentTable(model, [segment for segments in courses for segment in segments])
-        self._endless = np.array(
-            [segment.end is None for segments in courses for segment in segments]
+        self._resting = np.array(
+            [each.end is None and not any(each.drift) for segments in courses for each in segments]
         )
         # Sorting by agent and then by the rank of the first step lets one search serve all agents.
         self._changes, ranks = np.unique(self._table.firsts, return_inverse=True)
@@ -93,7 +93,7 @@ class _Moves:
     def at(self, steps: Steps) -> tuple[Array, Array]:
         """δ and its input by step, entry and moving agent. There is one step if all are at rest."""
         ranks = np.searchsorted(self._changes, steps, side="right") - 1
-        if ranks[0] == ranks[-1] and self._endless[self._segments(ranks[:1])].all():
+        if ranks[0] == ranks[-1] and self._resting[self._segments(ranks[:1])].all():
             steps, ranks = steps[:1], ranks[:1]
         agents = len(self.columns)
         x, u = self._table.at(self._segments(ranks).ravel(), np.repeat(steps, agents))

@@ -111,6 +111,11 @@ def needs_gains(scenario: Network) -> bool:
     return any(map(_runs_h2, scenario.agents.values())) or _Equations(scenario).name_gains
 
 
+def takes_sensed(scenario: Network) -> bool:
+    """Whether any law takes that sum."""
+    return _any_law(scenario) and any("sensed" in n for n in _Equations(scenario).mentions.values())
+
+
 def used_parameters(scenario: Network) -> set[str]:
     """Those of `[parameters]` that some agent's law or goal takes from there."""
     return {
@@ -205,6 +210,8 @@ class _Equations:
                 takes_u = receiver in outlines and "u" in outlines[receiver].summed
                 if takes_u or _runs_h2(self._agents[receiver]):
                     raise ScenarioError(self._no_input(sender, receiver))
+            if self._scenario.design.drift and sender != REFERENCE:
+                self._check_integral(sender, receiver)
             if receiver in outlines:
                 for state in sorted(outlines[receiver].summed - {"y", "u"}):
                     self._check_offer(sender, receiver, state)
@@ -336,6 +343,17 @@ class _Equations:
             f"{cause}, but agent {receiver} runs the H2 controller, whose observer needs it: give "
             f"agent {receiver} a law too, or let {sender} act a step later, as in v+ = … and u = v"
         )
+
+    def _check_integral(self, sender: str, receiver: str) -> None:
+        """With integral action, the H2 controller's samples have two other signals for u."""
+        heard = sender in self._laws and _runs_h2(self._agents[receiver])
+        takes_u = receiver in self._laws and "u" in self._outlines[receiver].summed
+        if heard or (takes_u and _runs_h2(self._agents[sender])):
+            law, h2 = (sender, receiver) if heard else (receiver, sender)
+            raise ScenarioError(
+                f"with design.integral, the samples of the H2 controller at agent {h2} do not fit "
+                f"those of the law at agent {law}: give both agents laws, or do without it"
+            )
 
     def _check_offer(self, sender: str, receiver: str, state: str) -> None:
         """`sender` has something to give for a state of which `receiver` takes a sum."""

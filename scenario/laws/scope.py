@@ -10,7 +10,6 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.laws import SUMS
 from h2sync.design import Plant
-from h2sync.design.solvers.linear_algebra import exponentials
 
 GAINS = frozenset({"F", "G"})
 GOAL_SUMS = ("diff", "heard", "mean", "leader")
@@ -27,6 +26,7 @@ Labels = Mapping[str, int]
 class Scope:
     """What one agent's equations may name. A value that is not known yet is all NaN."""
 
+    plant: Plant
     sizes: Mapping[str, int]
     """Of x, y and u."""
     labels: Mapping[str, Labels]
@@ -53,11 +53,11 @@ class Scope:
             "y": agreed(measured) | _numbered(plant.outputs),
             "u": _numbered(plant.inputs),
         }
-        return cls({"x": n, "y": p, "u": m}, labels, model, {})
+        return cls(plant, {"x": n, "y": p, "u": m}, labels, model, {})
 
     def at(self, step: float, gains: tuple[Array, Array] | None = None) -> Self:
         """The scope with its step, and with F and G if there is a design."""
-        Phi, S = exponentials(self.model["A"], step)
+        Phi, S = self.plant.hold(step)
         known = {"Phi": Phi, "S": S, "h": np.full((1, 1), step)}
         if gains is not None:
             known["F"], known["G"] = gains

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
-from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
 from h2sync.common.wording import listing
 from h2sync.design import Graph, Plant
@@ -18,6 +15,7 @@ from h2sync.wire.messages.topics import ALL
 from ..checks import known_agent, located, name_of, numbered_tables, required, seconds
 from ..vectors import named_vector, target_value
 from .agents import AgentSettings
+from .offsets import holding_input
 from .phrases import first_few, named_values
 from .reference import ReferenceSettings
 
@@ -121,7 +119,13 @@ def build_formations(
             if agent in offsets:
                 raise ScenarioError(f"{name} is given twice, as a number and as text")
             offset = named_vector(value, plant.states, name, "state")
-            _refuse_drift(plant, {name: offset}, agents[agent].offset, "its offset at the start")
+            if agents[agent].free_offset:
+                raise ScenarioError(
+                    f"{name}: agent {agent} has free_offset, so its offset moves by itself and "
+                    "cannot be moved: leave one of the two out"
+                )
+            change = offset - agents[agent].offset
+            holding_input(plant, change * (abs(change) > 1e-14 * abs(offset)), name)
             offsets[agent] = tuple(offset.tolist())
             spans[agent].append((at, at + within, place))
         formations.append(FormationSettings(at, within, offsets))
@@ -148,35 +152,6 @@ def describe_formations(formations: Iterable[FormationSettings]) -> str:
         f"{listing(list(each.offsets), 'agent')} within {each.within:g} s, from {each.at:g} s"
         for each in formations
     )
-
-
-def check_offsets(plant: Plant, graph: Graph, agents: Mapping[str, AgentSettings]) -> None:
-    """Raise unless the plant can hold the formation that the agents start in."""
-    offsets = {f"agents.{agent}.offset": settings.offset for agent, settings in agents.items()}
-    if graph.pinned:
-        _refuse_drift(plant, offsets, np.zeros(len(plant.A)), "the reference")
-    else:
-        first = next(iter(agents))
-        _refuse_drift(plant, offsets, agents[first].offset, f"the offset of agent {first}")
-
-
-def _refuse_drift(plant: Plant, offsets: Mapping[str, Array], base: Array, what: str) -> None:
-    differences = np.array(list(offsets.values())) - base
-    if not differences.any():
-        return
-    with np.errstate(all="ignore"):
-        drift = differences @ plant.A.T
-        rounding = (1e-9 * np.abs(differences) + 1e-14 * np.abs(base)) @ np.abs(plant.A).T
-        broken = np.argwhere(~np.isfinite(drift) | (np.abs(drift) > rounding))
-    if len(broken):
-        row, state = broken[0]
-        name = f" ({plant.states[state]})" if plant.named else ""
-        raise ScenarioError(
-            f"{list(offsets)[row]}: the plant cannot hold this formation. A times the "
-            f"difference to {what} must be zero, but entry {state + 1}{name} is "
-            f"{drift[row, state]:.6g}, so the agents would drift from their places. Offsets may "
-            "differ only in directions that A maps to zero, such as a vehicle's position"
-        )
 
 
 @dataclass(frozen=True)

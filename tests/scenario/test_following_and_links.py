@@ -9,7 +9,8 @@ import random
 import numpy as np
 import pytest
 
-from h2sync.plan.motion import link_model, plan_motion
+from h2sync.plan.links import link_model
+from h2sync.plan.motion import plan_motion
 from h2sync.scenario import Scenario, ScenarioError, Steering, load
 from helpers.studies import CAR, CHAIN, Consensus, cars, platoon
 
@@ -115,7 +116,7 @@ def test_moves_may_touch_and_different_agents_may_move_at_once():
         ({"reference": {"pinned": 1, "x0": {"sped": 1}}}, "reference.x0: .* mean 'speed'"),
         ({"reference": {"pinned": 1, "x0": {"speed": math.nan}}}, "reference.x0.speed is NaN"),
         ({"reference": {"pinned": 1, "sheet": 2}}, "reference.file only"),
-        (PINNED | {"agents": {"all": {"offset": {"speed": 1}}}}, "difference to the reference"),
+        (PINNED | {"agents": {"all": {"offset": {"speed": 1}}}}, "no constant input keeps"),
         (PINNED | {"agents": {"reference": {}}}, r"goes under \[reference\]"),
         (PINNED | {"disturbances": [{"agent": "reference", "kind": "clear"}]}, "steer it"),
         ({"steering": [{"agent": "reference", "value": 1}]}, "no reference to steer"),

@@ -7,7 +7,8 @@ from msgspec.structs import replace
 from h2sync.api import design
 from h2sync.design.moves.segments import SampledModel, SegmentTable
 from h2sync.plan.compile import make_manifest
-from h2sync.plan.motion import extend_moves, link_model, plan_motion, replan
+from h2sync.plan.links import link_model
+from h2sync.plan.motion import extend_moves, plan_motion, replan
 from h2sync.scenario import ScenarioError, load
 from h2sync.wire.messages.plan import Target
 from helpers.studies import CAR, PENDULUM, cars, least_norm, platoon, sampled

@@ -169,7 +169,7 @@ def test_states_are_shared_by_name_with_what_listeners_want_and_a_leader_offers(
         settings(text, {"w": "[x.speed; y(1) + 2*u]"}, w=[1, 2], b=3, a=4),
         scope(),
         "controller",
-        wanted={"a", "y"},
+        wanted={"a": 1},
     )
     assert (law.shared, law.initial) == (["a", "w"], [1, 2, 3, 4])
     assert layout(law, 2, 1).sampled.tolist() == [0, 1, 2, 6, 3, 4]
