@@ -94,8 +94,6 @@ def plan_quietly(
     with notes.collecting() as noted:
         fleet, others = _fleet(scenario)
     omitted = [f"the own plants of {listing(others, 'agent')}"] if others else []
-    if scenario.world is not None:
-        omitted.append("the world")
     found = design_scenario(scenario, fleet=fleet, omitted=omitted, exact=exact, progress=progress)
     return compile_plan(scenario, found.with_notes(*noted))
 

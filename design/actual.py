@@ -1,4 +1,4 @@
-"""The certificate for the network as it really is: lossy links, and unlike agents."""
+"""The certificate of the network that will run: its own laws, goal, plants and links."""
 
 import math
 from collections.abc import Callable
@@ -6,39 +6,46 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from .analysis.true_network import TrueNetwork
-from .limits import MAX_WHOLE, QUICK_LOSS_MARGIN, QUICK_TRUE_NETWORK
+from .limits import MAX_WHOLE
+from .network.description import Network
+from .network.figures import LOSSLESS, Figures
 
 RULES = ("predict", "hold", "zero")
-LAST_LOSS = 0.999
-"""The search for the largest loss ends here."""
 
-_FINE = (*(tenth / 10 for tenth in range(1, 10)), 0.95, 0.98, 0.99, LAST_LOSS), 1e-4
-_COARSE = (0.5, 0.8, 0.95, LAST_LOSS), 1e-2
-_SMALL = 300
 _AT_ONCE = 100
 """States of a loop whose largest loss is found in well under a second."""
+
+_COMPARED = 400
+"""States of a loop on which the other rules for a missing sample are tried."""
+
 _UNSEARCHED = "the largest loss, whose search would take long"
 
 
 @dataclass(frozen=True, eq=False)
 class Actual:
-    """What the gains achieve with each agent's true linear plant, and with lost samples.
+    """What the network achieves with its own laws, goal, linear plants and links.
+
+    The margins and the gains are computed when first read. One is None where it does not apply or
+    has no limit, or else `not_computed` says why.
 
     Attributes
     ----------
-    stable : bool
-        Whether the sampled loop is mean-square stable at this loss.
+    stable : bool or None
+        Whether the error dies away from any start: in mean square, where there is loss. Without a
+        goal, the error is the differences of x. It is None where rounding leaves that open.
     cost : float or None
-        J of the true plants, in continuous time and without loss.
+        J of the true plants, in continuous time and without loss. Only the H2 controller without
+        a goal has one.
     sampled_cost : float or None
-        The expected sampled cost of the true plants at this loss.
+        The expected sampled cost: of the goal's error, or else of the linked pairs' z.
     loss : float
         The probability with which each direction of each link loses each sample.
     missing : str
         The rule for a missing sample.
     leaves_out : tuple of str
         What the run has, and these figures do not cover.
+    figures
+        Internal: the linear model that all of it comes from.
 
     Examples
     --------
@@ -49,101 +56,178 @@ class Actual:
     (True, True)
     """
 
-    stable: bool
+    stable: bool | None
     cost: float | None
     sampled_cost: float | None
     loss: float
     missing: str
     leaves_out: tuple[str, ...]
-    _network: TrueNetwork = field(repr=False)
-    _searched: bool = field(repr=False)
+    figures: Figures = field(repr=False)
 
-    @cached_property
+    @property
     def max_loss(self) -> float | None:
         """The loss up to which the loop is mean-square stable, at most 0.999.
 
-        It is computed when first read. It is None if the loop is unstable even without loss, or
-        too large for the search.
+        It is None if the loop is unstable even without loss.
         """
-        if not (self._searched and self._network.stable_without_loss):
+        return self.figures.max_loss
+
+    @property
+    def max_delay(self) -> int | None:
+        """The delay in steps up to which the loop is stable, at this loss."""
+        return self.figures.max_delay
+
+    @property
+    def best_delay(self) -> int | None:
+        """With latency, the delay of least cost."""
+        return self.figures.best_delay
+
+    @property
+    def time_constant(self) -> float | None:
+        """In seconds, that of the slowest motion that shows in the error, without loss."""
+        return self.figures.time_constant
+
+    @property
+    def gain_margin(self) -> tuple[float, float | None] | None:
+        """The least and the greatest factor on every plant's B that are stable, without loss."""
+        return self.figures.gain_margin
+
+    @property
+    def peak_gain(self) -> float | None:
+        """The H∞ norm from all disturbances to the errors, without loss."""
+        return self.figures.peak_gain
+
+    @property
+    def string_gain(self) -> float | None:
+        """Behind one leader, the most by which an agent amplifies the u of the one before it."""
+        return self.figures.string_gain
+
+    @property
+    def not_computed(self) -> dict[str, str]:
+        """The reason for each figure that was read, and is None only for want of computing it."""
+        return dict(self.figures.skipped)
+
+    @cached_property
+    def better_rule(self) -> tuple[str, float] | None:
+        """Another rule for a missing sample that bears far more loss, and how much it bears.
+
+        Every lossy run asks, so one test usually spares it the searches.
+        """
+        figures, loss = self.figures, self.loss
+        if not (loss and figures.form.size <= _COMPARED and figures.network.period == 1):
             return None
-        losses, precision = _FINE if self._network.size <= _SMALL else _COARSE
-
-        def works(loss: float) -> bool:
-            return self.stable if loss == self.loss else self._network.loop.stable(loss)
-
-        good = 0.0
-        for bad in sorted({*losses, min(self.loss, LAST_LOSS)} - {0}):
-            if not works(bad):
-                # Points on a decimal grid, so that the figure can be typed in as it stands.
-                while good < (middle := round(precision * round((good + bad) / 2 / precision), 4)):
-                    if middle >= bad:
-                        break
-                    good, bad = (middle, bad) if works(middle) else (good, middle)
-                break
-            good = bad
-        return good
+        more = min(max(2 * loss, loss + 0.1), (1 + loss) / 2) if self.stable else loss
+        if figures.at_loss(more).stable or (borne := self.max_loss) is None:
+            return None
+        others = (
+            figures.changed(rule=each) for each in figures.network.rules if each != self.missing
+        )
+        found = [
+            (each.max_loss or 0, each.network.rule) for each in others if each.at_loss(more).stable
+        ]
+        most, rule = max(found, default=(0, ""))
+        return (rule, most) if most > (2 * borne if self.stable else loss) else None
 
     def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
-        """The figures as strict JSON values. `quick` starts no long search for `max_loss`."""
-        pending = self._searched and "max_loss" not in vars(self)
-        if quick and pending and self._network.size > _AT_ONCE:
-            leaves_out = (*self.leaves_out, _UNSEARCHED)
-            return replace(self, leaves_out=leaves_out, _searched=False).to_dict()
-        names = ("stable", "cost", "sampled_cost", "max_loss", "loss", "missing")
-        return {name: getattr(self, name) for name in names} | {"leaves_out": list(self.leaves_out)}
+        """The figures as strict JSON values.
+
+        `quick` is for the start of a run. It has no keys for the other margins and the gains, and
+        starts no long search for `max_loss`.
+        """
+        figures, leaves_out = self.figures, list(self.leaves_out)
+        names = ("stable", "cost", "sampled_cost", "loss", "missing")
+        found = {name: getattr(self, name) for name in names}
+        wanted = self.loss or figures.network.runs_protocol
+        at_once = wanted and figures.lossy is not None and figures.lossy.size <= _AT_ONCE
+        searched = not quick or at_once or "max_loss" in vars(figures)
+        found["max_loss"] = self.max_loss if searched else None
+        if wanted and figures.network.period == 1 and not (searched and figures.lossy):
+            leaves_out.append(_UNSEARCHED)
+        found["leaves_out"] = leaves_out
+        if quick:
+            return found
+        found |= {"max_delay": self.max_delay, "best_delay": self.best_delay}
+        return found | lossless_figures(self) | {"not_computed": self.not_computed}
 
 
-def expected_cost(network: TrueNetwork, loss: float) -> float:
-    """The sampled cost at this loss; infinite if the loop is unstable."""
-    loop = (network if loss else network.without_loss()).loop
-    return loop.energy(loss) / (network.step or 1) if loop.stable(loss) else math.inf
+def lossless_figures(certificate: object) -> dict[str, Any]:
+    """The four figures without loss, of a design or its `actual`, as JSON values."""
+    found = {name: getattr(certificate, name) for name in LOSSLESS}
+    return {name: list(each) if isinstance(each, tuple) else each for name, each in found.items()}
 
 
 def certify(
-    network: TrueNetwork,
-    loss: float,
-    nominal_cost: float | None,
+    network: Network,
+    cost: Callable[[], float | None],
+    *,
     omitted: tuple[str, ...],
+    patterns: tuple[str, ...],
     exact: bool | None,
     report: Callable[[float], None],
 ) -> tuple[Actual | None, list[str]]:
-    """The certificate, and the reasons for any figure that it lacks."""
-    used = network if loss else network.without_loss()
-    if exact is False or used.size > (MAX_WHOLE if exact else QUICK_TRUE_NETWORK):
-        what = " and ".join(["loss"] * bool(loss) + ["unlike agents"] * bool(network.fleet))
+    """The certificate, and the reasons for any figure that it lacks.
+
+    `cost` gives its J. `patterns` words what repeats, which is left out where there is loss too.
+    """
+    figures = Figures(network, bool(exact))
+    if network.lacks_states:
+        return None, [
+            "`actual` is null, as goal.error takes x, and some agents' own plants have other "
+            "states than plant.A: write the error in y and u"
+        ]
+    if network.period != 1 and (network.random or not network.period or not figures.affordable):
+        figures = replace(figures, network=(network := network.without_patterns()))
+        omitted = patterns + omitted
+    if exact is False or not figures.affordable:
         cure = (
-            f"the network is too large, as its loop has {used.size:,} states and the limit is "
-            f"{MAX_WHOLE:,}. Use `h2sync simulate` to see the effect"
-            if used.size > MAX_WHOLE
-            else f"its loop of {used.size:,} states is too large to be computed unasked. "
-            "`h2sync design --exact` does"
+            "it is too large to be computed unasked. `h2sync design --exact` does"
+            if figures.possible
+            else f"the network is too large, as the limit is a loop of {MAX_WHOLE:,} states. Use "
+            "`h2sync simulate` to see the effect"
         )
+        what = " and ".join(_departures(network)) or "links"
         return None, [f"the certificate does not cover the {what}, and `actual` is null: {cure}"]
 
-    omitted = ("link timeouts",) * bool(loss) + omitted
-    notes, cost, sampled = [], nominal_cost, math.inf
+    notes, omitted = [], ("link timeouts",) * network.random + omitted
     report(0.0)
-    stable = used.loop.stable(loss)
+    stable = figures.stable
     report(0.4)
-    if not network.visible:
-        cost = None
+    sampled = figures.cost if network.has_cost else math.inf
+    if not network.has_cost:
         omitted += ("the costs, which need every agent's state",)
-    elif not used.finite:
-        cost = None
+    elif stable and math.isinf(sampled):
         omitted += ("the costs, which grow without bound as unlike agents drift together",)
-    else:
-        if network.fleet:
-            continuous = replace(network, step=None, delay=0, rule="zero")
-            cost = continuous.loop.energy(0.0, sampled=False)
-        if stable and math.isnan(sampled := used.loop.energy(loss) / (network.step or 1)):
-            notes.append("the cost under loss is too large for double precision, so it is null")
+    elif math.isnan(sampled):
+        notes.append("the actual cost is too large for double precision, so it is null")
+    if stable is None:
+        notes.append(
+            "rounding leaves open whether the network is stable, so `actual.stable` is null: a "
+            "motion that does not decay shows in the error, but very faintly. Choose units that "
+            "make the states alike in size, or give the model's numbers with all their digits"
+        )
+    has_J = network.runs_protocol and network.visible and not network.has_goal
+    rule = network.rule if network.rule in network.rules else "hold"
+    costs = finite(cost()) if has_J else None, finite(sampled)
     report(1.0)
-    searched = network.size <= (MAX_WHOLE if exact else QUICK_LOSS_MARGIN)
-    if not searched:
-        omitted += (_UNSEARCHED,)
-    figures = stable, finite(cost), finite(sampled), loss, network.rule, omitted
-    return Actual(*figures, network, searched), notes
+    return Actual(stable, *costs, network.loss, rule, omitted, figures), notes
+
+
+def continuous_cost(network: Network, exact: bool | None) -> float | None:
+    """J of a network in continuous time, whose links are ideal."""
+    figures = Figures(network.on_ideal_links(), bool(exact))
+    return figures.cost if figures.affordable else None
+
+
+def _departures(network: Network) -> list[str]:
+    kinds = {
+        "laws": not network.runs_protocol,
+        "goal": network.has_goal,
+        "loss": network.random,
+        "unlike agents": network.unlike,
+        "pattern of links": network.period > 1,
+        "world": network.coupling is not None,
+    }
+    return [name for name, present in kinds.items() if present]
 
 
 def finite(value: float | None) -> float | None:

@@ -31,13 +31,32 @@ _AMPLIFYING = 2  # The cost of a chain's last link to that of its second.
 
 def warnings(design: Certificate) -> Iterator[str]:
     """The warnings that follow from the certificate's figures."""
-    if design.uncovered and design.method != "none":
+    actual = design.actual
+    if design.uncovered and design.runs_gains and design.method != "none" and actual is None:
         yield (
             f"the certificate is that of the H2 controller on every agent, and does not cover this "
             f"run, as another controller runs on {listing(list(design.uncovered), 'agent')}"
         )
-    if not design.in_use:
-        return
+    if design.in_use and design.shows_nominal:
+        yield from _on_the_gains(design)
+    elif actual is not None and actual.stable and (growth := actual.figures.growth) > 0:
+        yield (
+            f"the error dies away, but a motion that never shows in it grows like "
+            f"exp({growth:.4g}·t), and after roughly {20 / growth:.3g} s a run is stopped. Keep "
+            "runs shorter, or let the law damp it, as with a term in the agent's own y"
+        )
+    if actual is not None and actual.stable is False:
+        yield _why_not_stable(design, actual)
+    if actual is not None and (better := actual.better_rule) is not None:
+        yield (
+            f'the rule for a missing sample, "{actual.missing}", bears a loss of up to '
+            f'{actual.max_loss:g} here, but links.missing = "{better[0]}" bears {better[1]:g}'
+        )
+    if design.in_use and design.shows_nominal:
+        yield from _on_gamma(design)
+
+
+def _on_the_gains(design: Certificate) -> Iterator[str]:
     if design.growth > 0 and design.leader is not None:
         yield (
             f"plant.A is unstable and nothing controls the leader: unless it stays exactly at "
@@ -59,9 +78,10 @@ def warnings(design: Certificate) -> Iterator[str]:
             "that differs may upset them: "
             + (gentler if design.method == "refine" else "shorten run.step")
         )
+
+
+def _on_gamma(design: Certificate) -> Iterator[str]:
     actual = design.actual
-    if actual is not None and not actual.stable:
-        yield _why_not_stable(design, actual)
     if design.gamma is not None and design.verdict in ("met_by_bound", "met_by_cost"):
         met = f"γ = {design.gamma:.8g} is met in continuous time, but the"
         if (design.sampled_cost or 0) >= design.gamma:
@@ -76,30 +96,52 @@ def warnings(design: Certificate) -> Iterator[str]:
 
 
 def _why_not_stable(design: Certificate, actual: Actual) -> str:
-    network = actual._network
-    if actual.max_loss is not None:
+    figures, network = actual.figures, actual.figures.network
+    lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}" * bool(actual.loss)
+    outcome = "the goal's error will not die away"
+    outcome = outcome if network.has_goal else "the agents will not synchronise"
+    if cut_off := network.cut_off():
+        cause = f"outages or switches cut {listing(cut_off, 'agent')} off for good"
+    elif actual.loss and actual.max_loss == 0:
+        cause = (
+            "it is without loss, but what single links carry does not settle, as between leaders "
+            "that move apart, so each lost sample disturbs the agents anew"
+        )
+    elif actual.loss and actual.max_loss is not None:
         cause = f"it bears a loss of up to {actual.max_loss:g}. Try another links.missing, or "
         cause += "a shorter run.step"
-    elif not design.stable:
-        cause = "nor is the nominal one"
-    elif not network.fleet or network.stable_without_loss:
+    elif network.misses.any() and figures.lossless.stable:
         cause = "lower links.loss, or try another links.missing"
-    elif network.settles_at_rest:
+        if network.has_latency:
+            cause = "too many samples are lost or late. Raise run.delay, or lower the loss"
+    elif design.shows_nominal and not design.stable:
+        cause = "nor is the nominal one"
+    elif network.has_patterns and figures.on_ideal_links.stable:
+        cause = "it would be on ideal links, so their delays, gaps or switches are too much for it"
+    elif figures.settles_at_rest:
         source = "reference" if design.reference else "leader"
+        why = "their own plants differ so that they" if design.shows_nominal else "they"
         return (
             f"the actual network is not stable: the agents settle behind a {source} at rest at "
-            f"zero, but their own plants differ so that they cannot follow all of its motions, as "
-            "with a constant speed against drag"
+            f"zero, but {why} cannot follow all of its motions, as with a constant speed against "
+            "drag"
             + ". design.integral may cure that"
-            * (not design.integral)
+            * (design.shows_nominal and not design.integral)
+        )
+    elif design.shows_nominal:
+        cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
+        cause = "the world's coupling is too strong for these gains" if network.coupling else cause
+    elif (growth := figures.lossless.growth) > 0:
+        cause = (
+            f"a motion grows like exp({growth:.4g}·t). Check the controller's signs and gains, or "
+            "shorten run.step or run.delay. `h2sync tune` searches a law's [parameters]"
         )
     else:
-        cause = "the agents' own plants differ too much from plant.A, B and C1, or each other"
-    lossy = f" with links.loss = {actual.loss:g} and the rule {actual.missing}"
-    return (
-        f"the actual network is not stable{lossy * bool(actual.loss)}, so the agents will not "
-        f"synchronise: {cause}"
-    )
+        cause = (
+            "from some start, of the plants or of a law's states, an error stays for ever. Check "
+            "that the goal is what the controller aims at"
+        )
+    return f"the actual network is not stable{lossy}, so {outcome}: {cause}"
 
 
 def _little_margin(design: Certificate) -> bool:

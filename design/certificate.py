@@ -1,20 +1,23 @@
 """A design's gains and figures. What puts them into words or pictures is built on this."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from h2sync.common.arrays import Array
 
-from .actual import Actual, finite
+from .actual import Actual, certify, continuous_cost, finite
 from .analysis import margins, modes
 from .analysis.closed_loop import Topology
 from .analysis.sampled import SampledLoop
 from .model.graph import Graph
 from .model.integral import with_integrators
 from .model.plant import Plant
+from .network.description import Conditions, Network
+from .network.figures import Figures
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,8 @@ class Certificate:
 
     Beside those it holds what the warnings, the report and the curves need. `topology` is the graph
     as the analysis sees it. `notes` are the warnings that arose while designing. `loss` and `rule`
-    are links.loss and links.missing as given. `in_use` is false if no agent runs these gains.
+    are links.loss and links.missing as given. `in_use` is false if nothing is required of these
+    gains, and `gains_named` is true if equations use them. `exact` is as it was given to `design`.
     `margin_reached` is the factor that the gains bear, if that falls short of design.gain_margin.
     `refine_helps` says that they are unstable, and that refinement finds stable ones.
     """
@@ -54,6 +58,9 @@ class Certificate:
     rule: str | None = field(default=None, repr=False)
     in_use: bool = field(default=True, repr=False)
     loss: float = field(default=0.0, repr=False)
+    leaves_out: tuple[str, ...] = ()
+    exact: bool | None = field(default=None, repr=False)
+    gains_named: bool = field(default=False, repr=False)
     margin_reached: float | None = field(default=None, repr=False)
     refine_helps: bool = field(default=False, repr=False)
 
@@ -115,6 +122,64 @@ class Certificate:
         return None if found is None else (found[0], finite(found[1]))
 
     @cached_property
+    def runs_gains(self) -> bool:
+        """Whether some agent that hears another runs the H2 controller."""
+        if self.graph is None:
+            return True
+        return not set(self.graph.agents) <= {*self.uncovered, *self.graph.leaders}
+
+    @property
+    def shows_nominal(self) -> bool:
+        """Whether the figures of nominal H2 agents say something of the network that will run."""
+        if self.actual is None:
+            return self.runs_gains
+        network = self.actual.figures.network
+        return network.runs_protocol and not network.has_goal
+
+    def network(self, graph: Graph, conditions: Conditions, step: float | None) -> Network:
+        """The linear model of these gains on a graph. A `step` of None is continuous time."""
+        return Network.of(
+            self.plant,
+            graph,
+            conditions,
+            gains=(self.F, self.G),
+            drift=self.drift,
+            step=step,
+            delay=0 if step is None else self.delay,
+            rule=self.missing,
+        )
+
+    @cached_property
+    def figures(self) -> Figures | None:
+        """The linear model of nominal agents on ideal links, if these gains run and are stable."""
+        if self.graph is None or not (self.stable and self.runs_gains):
+            return None
+        network = self.network(self.graph.for_design, Conditions(), self.step)
+        return Figures(network, bool(self.exact))
+
+    @property
+    def time_constant(self) -> float | None:
+        """In seconds, that of the slowest motion that shows in the agents' differences."""
+        return None if self.figures is None else self.figures.time_constant
+
+    @property
+    def gain_margin(self) -> tuple[float, float | None] | None:
+        """The least and the greatest factor on every plant's B at which the loop is stable."""
+        return None if self.figures is None else self.figures.gain_margin
+
+    @property
+    def peak_gain(self) -> float | None:
+        """The H∞ norm from all disturbances to the linked pairs' z."""
+        return None if self.figures is None else self.figures.peak_gain
+
+    @property
+    def string_gain(self) -> float | None:
+        """Behind one leader, the most by which an agent amplifies the u of the one before it."""
+        if self.figures is None or self.graph is None or self.graph.source is None:
+            return None
+        return self.figures.string_gain
+
+    @cached_property
     def growth(self) -> float:
         """The largest real part of A's eigenvalues; exactly 0.0 if it is zero but for rounding."""
         return self.plant.growth
@@ -142,6 +207,31 @@ class Certificate:
         """The same design, with further warnings. Each is kept once."""
         notes = tuple(dict.fromkeys((*self.notes, *warnings)))
         return self if notes == self.notes else self._with(notes=notes)
+
+    def with_actual(
+        self, conditions: Conditions, progress: Callable[[str, float], None] | None = None
+    ) -> Self:
+        """The same gains, with the certificate of a network that has these conditions, if any."""
+        if (graph := self.graph) is None or not conditions:
+            return self
+
+        def cost() -> float | None:
+            if self.plant.discrete or any(each.dt for each in conditions.fleet.values()):
+                return None
+            if not (conditions.fleet or conditions.coupling):
+                return self.cost
+            return continuous_cost(self.network(graph, conditions, None), self.exact)
+
+        stage = "Cost under loss" if conditions.loss else "Cost of the network"
+        actual, notes = certify(
+            self.network(graph, conditions, self.step),
+            cost,
+            omitted=self.leaves_out,
+            patterns=conditions.patterns,
+            exact=self.exact,
+            report=partial(progress, stage) if progress else lambda fraction: None,
+        )
+        return self._with(actual=actual).with_notes(*notes)
 
     def with_links(self, loss: float, missing: str | None) -> Self:
         """The same gains for links with this loss and this rule, or the default rule for None.

@@ -12,12 +12,11 @@ from h2sync.common.values import Checks, is_real
 from h2sync.common.wording import brief
 
 from . import advice
-from .actual import RULES, certify, finite
+from .actual import RULES, finite
 from .analysis.closed_loop import CoupledCosts, Topology
 from .analysis.floor import network_floor
 from .analysis.margins import STEPS, default_step
 from .analysis.sampled import SampledLoop, loop_size, refuse_long_loop
-from .analysis.true_network import TrueNetwork
 from .limits import MAX_REFINED_WHOLE, QUICK_SPECTRUM
 from .model.checks import as_delay, as_number
 from .model.fleet import TruePlant, as_fleet
@@ -25,6 +24,7 @@ from .model.graph import Graph
 from .model.integral import refuse_hidden_load, with_integrators
 from .model.options import Options
 from .model.plant import Plant
+from .network.description import Conditions
 from .result import Design
 from .synthesis.gain_margin import bears, borne, with_gain_margin
 from .synthesis.initial_gains import GainSynthesis
@@ -134,14 +134,9 @@ def design(
             )
     needed = not unused or step is None
     found = replace(found, uncovered=others, loss=float(loss), rule=missing, in_use=needed)
-    notes = list(graph.notes if graph else ())
-    if graph is not None and (loss or true_plants) and not others:
-        timing = found.step, delay, found.missing
-        true = TrueNetwork(plant, found.drift, graph, true_plants, found.F, found.G, *timing)
-        stage = partial(report, "Cost under loss" if loss else "Cost of unlike agents")
-        actual, reasons = certify(true, float(loss), found.cost, tuple(omitted), exact, stage)
-        found, notes = replace(found, actual=actual), notes + reasons
-    return found.with_notes(*notes)
+    found = replace(found, exact=exact, leaves_out=tuple(omitted))
+    found = found.with_notes(*graph.notes if graph else ())
+    return found if others else found.with_actual(Conditions(float(loss), true_plants), report)
 
 
 def _nominal(

@@ -32,3 +32,24 @@ QUICK_TRUE_NETWORK = 1_600
 
 QUICK_LOSS_MARGIN = 1_200
 """The same, for the search for the largest loss."""
+
+MAX_WORK = 3e11
+"""For any linear network, the sum of the cubes of the sizes of the matrices that judge it."""
+
+QUICK_NETWORK_WORK = 5e9
+"""The same, unasked."""
+
+QUICK_SEARCH = 3e7
+"""The same, for a margin whose search takes dozens of such judgements."""
+
+QUICK_RESPONSE = 800
+"""States of a loop whose time constant, gain margin and frequency responses come unasked."""
+
+QUICK_MODES = 500
+"""The same, in distinct modes."""
+
+MAX_CHAIN = 50_000
+"""States of a sparse loop that is judged part by part, in the search for the largest delay."""
+
+MAX_PERIOD = 100_000
+"""Steps after which the switches, outages and sendings of a certified network repeat."""

@@ -1,6 +1,7 @@
 """A certificate in words: its table, for terminals and notebooks, and the reasons for a refusal."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from decimal import ROUND_FLOOR, Context
 from typing import NamedTuple
@@ -10,9 +11,10 @@ import numpy as np
 from h2sync.common.html import table
 from h2sync.common.wording import counted, listing
 
-from .actual import LAST_LOSS, Actual
+from .actual import Actual
 from .certificate import Certificate
 from .model.graph import Graph
+from .network.figures import LAST_LOSS, STRING_STABLE, Figures
 from .solvers.stability import hurwitz
 
 _METHODS = {
@@ -39,14 +41,21 @@ _MEANINGS = {
     "cost J": "how far noise drives linked agents apart",
     "bound": "the theorem's guarantee on J",
     "γ": "the target for J",
-    "sampled cost": "J as it runs, with this step and delay",
+    "sampled cost": "the cost as it runs, with this step and delay",
     "largest step": "a longer one is unstable at this delay",
     "largest delay": "a longer one is unstable at this step",
     "synchronises": "graph eigenvalues that these gains suit",
     "actual J": "J with each agent's own plant",
-    "actual cost": "the sampled cost with loss and own plants",
+    "actual cost": "the sampled cost with the real plants and links",
     "largest loss": "the share of samples that may be lost",
-    "leaves out": "what the actual figures do not cover",
+    "leaves out": "what the figures do not cover",
+    "controllers": "what the agents run",
+    "stable": "whether the error dies away from any start",
+    "best delay": "the one of least cost at this latency",
+    "time constant": "of the slowest motion in the error",
+    "gain margin": "factors on every plant's B that are stable",
+    "peak gain": "the H∞ norm from disturbances to errors",
+    "string gain": "how much an agent amplifies the one before it",
 }
 
 
@@ -61,6 +70,9 @@ class Row(NamedTuple):
 def title(design: Certificate) -> tuple[str, str]:
     """The heading, and the rest of its line."""
     subject = "any graph" if design.agents is None else f"{design.agents:,} agents"
+    if not design.shows_nominal:
+        timing = f" at step {design.step:g} s, delay {design.delay}"
+        return f"{'Certificate' if design.actual else 'No certificate'} for {subject}", timing
     part = "Re λ" if design.graph is not None and not design.graph.modal else "λ"
     spectrum = f" with {part} from {design.lambda2:.6g} to {design.lambdaN:.6g}"
     if part != "λ" and design.lambda2 == design.lambdaN:
@@ -71,16 +83,34 @@ def title(design: Certificate) -> tuple[str, str]:
 def rows(design: Certificate) -> Iterator[Row]:
     if design.graph is not None:
         yield from _graph_rows(design.graph)
-    if design.method == "none":
-        return
-    if design.integral:
-        yield Row("integral", f"one integrator per input, with drift {design.drift:g}")
-    yield Row("F", design.F.tolist())
-    yield Row("Gᵀ", design.G.T.tolist())
-    yield from _cost_rows(design)
-    yield from _margin_rows(design)
-    if design.actual is not None:
-        yield from _actual_rows(design.actual)
+    if design.uncovered:
+        yield Row("controllers", _controllers(design))
+    if design.method != "none" and (design.runs_gains or design.gains_named):
+        if design.integral:
+            yield Row("integral", f"one integrator per input, with drift {design.drift:g}")
+        yield Row("F", design.F.tolist())
+        yield Row("Gᵀ", design.G.T.tolist())
+    nominal, actual = design.shows_nominal and design.method != "none", design.actual
+    if nominal:
+        yield from _cost_rows(design)
+        yield from (row for row in _margin_rows(design) if not actual or "delay" not in row.label)
+    elif design.verdict is not None:
+        verdict, colour = _VERDICTS[design.verdict]
+        yield Row("γ", f"{design.gamma:.8g} is {verdict}, for the H2 gains alone", colour)
+    if actual is not None:
+        yield from _actual_rows(actual, beside_nominal=nominal)
+    elif nominal and design.figures is not None:
+        yield from _lossless_rows(design.figures, design.string_gain)
+    if leaves_out := (actual or design).leaves_out:
+        yield Row("leaves out", "; ".join(leaves_out))
+
+
+def _controllers(design: Certificate) -> str:
+    if design.actual is None:
+        return f"their own, on {listing(list(design.uncovered), 'agent')}"
+    nodes = [node for node in design.actual.figures.network.nodes if not node.leads]
+    kinds = Counter(node.controller.words for node in nodes)
+    return ", ".join(f"{kind} on {counted(count, 'agent')}" for kind, count in kinds.items())
 
 
 def html(design: Certificate, warnings: Iterable[str]) -> str:
@@ -104,6 +134,8 @@ def _graph_rows(graph: Graph) -> Iterator[Row]:
         yield Row("follows", f"the reference, heard by {pinned}")
     elif graph.leader is not None:
         yield Row("follows", f"the leader {graph.leader}, which hears nobody")
+    elif graph.leaders:
+        yield Row("follows", f"the {listing(list(graph.leaders), 'leader')}, which hear nobody")
 
 
 def _cost_rows(design: Certificate) -> Iterator[Row]:
@@ -148,21 +180,64 @@ def _margin_rows(design: Certificate) -> Iterator[Row]:
         yield Row("synchronises", "for no λ", "red")
 
 
-def _actual_rows(actual: Actual) -> Iterator[Row]:
-    if actual._network.fleet and actual.cost is not None:
+def _actual_rows(actual: Actual, *, beside_nominal: bool) -> Iterator[Row]:
+    figures, network = actual.figures, actual.figures.network
+    if actual.cost is not None and (network.unlike or network.coupling):
         yield Row("actual J", f"{actual.cost:.8g}")
-    where = f"at loss {actual.loss:g}, rule {actual.missing}" if actual.loss else "without loss"
-    if not actual.stable:
+    where = "without loss"
+    if network.misses.any():
+        where = f"at loss {actual.loss:g}" if actual.loss else "with its lost and late samples"
+        where += f", rule {actual.missing}"
+    cost = None if actual.sampled_cost is None else f"{actual.sampled_cost:.8g}"
+    if actual.stable is None:
+        yield Row("stable", "undecided: rounding leaves it open", "yellow")
+    elif beside_nominal and actual.stable:
+        yield Row("actual cost", f"{cost or 'stable'} {where}", "bold")
+    elif beside_nominal:
         yield Row("actual cost", f"unstable {where}", "red")
     else:
-        cost = "stable" if actual.sampled_cost is None else f"{actual.sampled_cost:.8g}"
-        yield Row("actual cost", f"{cost} {where}", "bold")
-    if actual.max_loss is not None:
         yield Row(
-            "largest loss", f"{actual.max_loss:g}" + " or more" * (actual.max_loss == LAST_LOSS)
+            "stable", *((f"yes, {where}", "green") if actual.stable else (f"no, {where}", "red"))
         )
-    if actual.leaves_out:
-        yield Row("leaves out", "; ".join(actual.leaves_out))
+        if cost is not None:
+            of = "the goal's error" if network.has_goal else "the linked pairs"
+            yield Row("sampled cost", f"{cost} for {of}", "bold")
+    if actual.max_loss is not None:
+        more = " or more" * (actual.max_loss == LAST_LOSS)
+        yield Row("largest loss", f"{actual.max_loss:g}{more}, rule {actual.missing}")
+    yield from _skipped(figures, "max_loss", "largest loss")
+    if actual.max_delay is not None:
+        yield Row("largest delay", counted(actual.max_delay, "step"))
+    yield from _skipped(figures, "max_delay", "largest delay")
+    if actual.best_delay is not None:
+        yield Row("best delay", counted(actual.best_delay, "step"))
+    yield from _skipped(figures, "best_delay", "best delay")
+    yield from _lossless_rows(figures, actual.string_gain)
+
+
+def _skipped(figures: Figures, name: str, label: str) -> Iterator[Row]:
+    if name in figures.skipped:
+        yield Row(label, f"not computed: {figures.skipped[name]}")
+
+
+def _lossless_rows(figures: Figures, string_gain: float | None) -> Iterator[Row]:
+    lossless = " without loss" * bool(figures.network.misses.any())
+    if figures.time_constant is None:
+        # The others lack for the same reason.
+        yield from _skipped(figures, "time_constant", "time constant")
+        return
+    yield Row("time constant", f"{figures.time_constant:.6g} s{lossless}")
+    if figures.gain_margin is not None:
+        low, high = figures.gain_margin
+        top = "no limit" if high is None else f"{high:.5g}"
+        yield Row("gain margin", f"factors from {low:.5g} to {top}{lossless}")
+    if figures.peak_gain is not None:
+        yield Row("peak gain", f"{figures.peak_gain:.7g}{lossless}")
+    yield from _skipped(figures, "peak_gain", "peak gain")
+    if string_gain is not None:
+        verdict = "string stable" if string_gain <= STRING_STABLE else "not string stable"
+        yield Row("string gain", f"{string_gain:.7g}{lossless}: {verdict}")
+    yield from _skipped(figures, "string_gain", "string gain")
 
 
 def why_apart(design: Certificate) -> str:

@@ -8,6 +8,7 @@ from h2sync.common import plotting
 from h2sync.common.errors import DesignError, SpecificationError
 
 from . import advice, curves, report
+from .actual import lossless_figures
 from .certificate import Certificate
 
 if TYPE_CHECKING:
@@ -19,8 +20,9 @@ class Design(Certificate):
     """Gains with their certificate, as `design` returns them.
 
     A figure is None where it does not apply, was not computed, is infinite or has no limit.
-    `max_step`, `max_delay` and `lambda_range` are computed when first read. All figures but
-    `actual` are those of identical agents whose samples all arrive.
+    `max_step`, `max_delay`, `lambda_range`, `time_constant`, `gain_margin`, `peak_gain` and
+    `string_gain` are computed when first read. All figures but `actual` are those of identical
+    agents with these gains, whose samples all arrive.
 
     Attributes
     ----------
@@ -60,10 +62,13 @@ class Design(Certificate):
     drift : float
         That of integral action, and 0 without it.
     uncovered : tuple of str
-        The agents that run another controller, of which no figure says anything.
+        The agents that run another controller, of which only `actual` can say anything.
     actual : Actual or None
-        The figures with loss and unlike agents, where there are any.
-    topology, notes, loss, rule, in_use
+        The figures of the network that will run, where it is linear and has laws, a goal, unlike
+        agents, or links that are not ideal.
+    leaves_out : tuple of str
+        What the run has, and no figure covers.
+    topology, notes, loss, rule, in_use, exact, gains_named
         Internal: what the warnings, the report and the curves are made from.
 
     Examples
@@ -82,18 +87,22 @@ class Design(Certificate):
     def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
         """The certificate as strict JSON values, with matrices as lists of rows.
 
-        With `quick`, `actual.max_loss` is null where its search would hold up a run.
+        `quick` is for the start of a run. It has no keys for the time constant, the gain margin and
+        the two gains, and `actual.max_loss` is null where its search would hold up the run.
         """
         figures = (
             *("method", "agents", "lambda2", "lambdaN", "c", "bound", "cost", "floor", "gamma"),
             *("verdict", "synchronises", "step", "delay", "stable", "sampled_cost", "max_step"),
             *("max_delay", "growth", "directed", "leader", "reference", "integral", "missing"),
         )
+        lossless = {} if quick else lossless_figures(self)
         return {
             "F": self.F.tolist(),
             "G": self.G.tolist(),
             **{name: getattr(self, name) for name in figures},
             "lambda_range": None if self.lambda_range is None else list(self.lambda_range),
+            **lossless,
+            "leaves_out": list(self.leaves_out),
             "actual": None if self.actual is None else self.actual.to_dict(quick=quick),
             "uncovered": list(self.uncovered),
             "channels": list(self.plant.channels),
@@ -119,7 +128,8 @@ class Design(Certificate):
     def plot(self, out: str | os.PathLike[str] | None = None, *, force: bool = False) -> "Figure":
         """Draw the graph, and the sampled cost against step, delay and loss, with their margins.
 
-        Only the curve for loss takes in unlike agents, and only it has any loss.
+        Below those is the frequency response, with the string gain where there is one. For the H2
+        controller, the curves for step and delay are those of nominal agents without loss.
 
         Parameters
         ----------
@@ -140,9 +150,16 @@ class Design(Certificate):
         """
         if self.graph is None:
             raise DesignError("a design from bounds alone has no costs to plot: give a graph")
-        drawn = curves.curves(self, self.graph)
+        nominal = self.shows_nominal
         return plotting.draw(
-            "design", self.graph, drawn, cost=self.cost, floor=self.floor, out=out, force=force
+            "design",
+            self.graph,
+            curves.curves(self, self.graph),
+            responses=curves.responses(self),
+            cost=self.cost if nominal else None,
+            floor=self.floor if nominal else None,
+            out=out,
+            force=force,
         )
 
     def _repr_html_(self) -> str:

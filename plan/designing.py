@@ -1,10 +1,14 @@
 """A scenario's design, told of all that the scenario adds to the nominal network."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 
 from h2sync.design import Design, TruePlant, design
+from h2sync.design.model.fleet import as_fleet
+from h2sync.scenario.laws.network import needs_gains
 from h2sync.scenario.scenario import Scenario
 
+from .certifying import conditions_of, leaves_out_world, timeout_warning
 from .features import uncertified
 
 
@@ -26,6 +30,7 @@ def design_scenario(
     agents, links = scenario.agents, scenario.links
     if own_controllers is None:
         own_controllers = {name for name, each in agents.items() if not each.h2}
+    others = [name for name, each in agents.items() if name in own_controllers or each.law]
     found = design(
         scenario.plant,
         scenario.graph,
@@ -34,10 +39,25 @@ def design_scenario(
         delay=scenario.run.delay,
         exact=exact,
         progress=progress,
-        loss=links.loss,
         missing=links.missing,
-        fleet=fleet or None,
-        omitted=[*uncertified(scenario), *omitted],
-        uncovered=[name for name in agents if name in own_controllers],
+        omitted=[*uncertified(scenario), *omitted, *["the world"] * leaves_out_world(scenario)],
+        uncovered=others,
     )
-    return found.with_notes(*scenario.warnings)
+    found = replace(found, loss=links.loss, gains_named=bool(others) and needs_gains(scenario))
+    if not (found.runs_gains or found.gains_named):
+        found = replace(found, notes=scenario.graph.notes)
+    return certified(scenario, found, fleet, progress).with_notes(*scenario.warnings)
+
+
+def certified(
+    scenario: Scenario,
+    found: Design,
+    fleet: Mapping[str, TruePlant] | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> Design:
+    """These gains with the `actual` of the scenario's network, if that is linear and not plain."""
+    if (conditions := conditions_of(scenario, found)) is None:
+        return found
+    conditions = replace(conditions, fleet=as_fleet(scenario.plant, scenario.graph, fleet or {}))
+    found = found.with_actual(conditions, progress)
+    return found.with_notes(*filter(None, [timeout_warning(scenario, found)]))

@@ -371,7 +371,6 @@ FEATURES = (
     Feature(
         "outages",
         used=lambda scenario: scenario.outages,
-        certified=False,
         measured=False,
         refusal=_fixed(
             _outages_differ, "[[outages]] differ from the running ones: start a new run"

@@ -1,4 +1,4 @@
-"""A design as a figure: its graph, and its cost against step, delay and loss."""
+"""A design as a figure: its graph, its cost against step, delay and loss, and its responses."""
 
 import textwrap
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFor
 
 from h2sync.common.wording import counted
 from h2sync.design import Graph
-from h2sync.design.curves import Curve
+from h2sync.design.curves import Curve, Response
 
 from ..files import PathLike, check_target
 from ..layout import layout
@@ -33,19 +33,23 @@ def plot_design(
     *,
     cost: float | None,
     floor: float | None,
+    responses: Sequence[Response] = (),
     out: PathLike | None = None,
     force: bool = False,
 ) -> Figure:
     """Draw the graph and the curves, with J and the floor beside each."""
     path = None if out is None else check_target(out, force, (".png", ".svg", ".pdf"))
     with styled():
-        figure, legend = new_figure(2.7 * (1 + len(curves) // 2)), Legend()
-        first, *others = figure.subplots(1 + len(curves) // 2, 2).ravel()
+        rows = 1 + (len(curves) + len(responses)) // 2
+        figure, legend = new_figure(2.7 * rows), Legend()
+        first, *others = figure.subplots(rows, 2).ravel()
         _draw_graph(first, graph)
         for letter, axes, curve in zip("bcd", others, curves, strict=False):
             axes.set_title(f"({letter}) Cost against {curve.name}")
             _draw_curve(axes, curve, cost, floor, legend)
-        for axes in others[len(curves) :]:
+        for place, response in enumerate(responses, len(curves)):
+            _draw_response(others[place], "bcdef"[place], response)
+        for axes in others[len(curves) + len(responses) :]:
             axes.remove()
         legend.above(figure)
         figure.deliver(path)
@@ -97,6 +101,24 @@ def _draw_curve(
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=curve.name == "delay"))
     if curve.name == "loss":
         axes.xaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _draw_response(axes: Axes, letter: str, response: Response) -> None:
+    """The band round the peak: far below it every gain is flat, and far above it is tiny."""
+    string = response.name == "string gain"
+    frequencies, gains = response.frequencies, response.gains
+    moving = np.flatnonzero(np.abs(gains - gains[0]) > 0.01 * response.peak)
+    shown = frequencies >= (frequencies[moving[0]] / 10 if moving.size else 0)
+    axes.plot(frequencies[shown], gains[shown], color=COLOURS[0], linewidth=1.3)
+    axes.set_title(f"({letter}) {'Gain along the string' if string else 'Frequency response'}")
+    axes.set_title(f"{response.name} {response.peak:.5g}", loc="right", size=8.5)
+    axes.set(xscale="log", xlabel="Frequency (rad/s)", xlim=frequencies[shown][[0, -1]])
+    if string:
+        axes.axhline(1, **_FLOOR)
+        axes.set(ylabel="Largest ratio of amplitudes", ylim=(0, 1.1 * max(response.peak, 1)))
+    elif response.peak > 0:
+        lowest = max(0.8 * gains[shown].min(), 1e-3 * response.peak)
+        axes.set(ylabel="Gain from d to error", yscale="log", ylim=(lowest, 1.5 * response.peak))
 
 
 def _amount(name: str, value: float) -> str:

@@ -165,7 +165,7 @@ def test_bad_loss_rules_and_fleets_are_refused(cart, ring, keywords, message):
 def test_a_quick_certificate_searches_for_the_largest_loss_only_in_a_small_loop(cart):
     chains = (Graph.family("star", size, directed=True) for size in (3, 30))
     small, large = (design(cart, chain, step=0.05, loss=0.1) for chain in chains)
-    assert small.to_dict(quick=True) == small.to_dict()
+    assert small.to_dict(quick=True)["actual"].items() < small.to_dict()["actual"].items()
     quick = large.to_dict(quick=True)["actual"]
     assert (quick["max_loss"], quick["sampled_cost"]) == (None, large.actual.sampled_cost)
     assert "largest loss" in quick["leaves_out"][-1]
