@@ -2,8 +2,9 @@
 
 `agent` is the state machine that follows a coordinator. It has no socket: `serving` gives it one.
 With a plan it takes part in a run, under one of the `clocks`. The clock decides when `loop` does a
-step with the plant and the controller, and moves samples between the loop and `exchange`. `links`
-decides which samples count. `checkpoint` saves all of this, and `telemetry` reports it.
+step with the plant and the controller, and moves samples between the loop and `exchange`. `sending`
+decides what leaves, and `links` which samples count. `checkpoint` saves all of this, and
+`telemetry` reports it.
 
 Within a step, vectors are bytes of packed doubles (`packing`). They come off the wire in that form,
 and making small arrays would take longer than the arithmetic.

@@ -14,8 +14,9 @@ from h2sync.wire.messages.running import Scheduled
 from .equipment import H2, Equipment
 from .exchange import Exchange
 from .loop import ControlLoop
-from .loop_state import Channels, LoopState, Position, SavedStep
+from .loop_state import Channels, LinkState, LoopState, Position, SavedStep
 from .plants.base import advice_of
+from .sending import LastSent, Unsent
 
 _MOST_WARNINGS = 8
 
@@ -50,6 +51,11 @@ class _State(msgspec.Struct, frozen=True, omit_defaults=True):
     discarded: dict[str, int] = {}
     sample_bytes: int = 0
     refusals: dict[str, int] = {}
+    frames: list[tuple[bytes, bool]] = []
+    open: bool = False
+    links: dict[str, LinkState] = {}
+    last_sent: LastSent | None = None
+    unsent: list[int] = []
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,10 @@ def write(
         plant, x = loop.plant.save(), loop.plant.state()
         controller, w = loop.controller.save(), loop.controller.state()
     y, offset, reception = loop.y, loop.offset(), loop.reception
+    frames = [(step.frame, type(step.frame) is Unsent) for step in loop.pending]
+    plain = frames == [(step.sample, False) for step in loop.pending]
+    last = loop.last_step() if loop.revisions[-1].has_goal else None
+    warnings = [*advice_of(loop.plant).warnings, *advice_of(loop.controller).warnings]
     state = _State(
         v=1,
         plant=plant,
@@ -98,6 +108,11 @@ def write(
         discarded=reception.discarded,
         sample_bytes=len(exchange.sent[0]) if exchange.sent else 0,
         refusals=reception.refusals,
+        frames=[] if plain else frames,
+        open=loop.open,
+        links=reception.states(),
+        last_sent=loop.transmitter.last if loop.transmitter.last.sample else None,
+        unsent=exchange.unsent_steps(),
     )
     return Checkpoint(
         run=loop.run.id,
@@ -119,11 +134,13 @@ def write(
         discarded=reception.discarded.total(),
         offset=None if offset is None else offset.tolist(),
         urgent=urgent,
-        warnings=[text[:2000] for text in advice_of(loop.plant).warnings[:_MOST_WARNINGS]],
+        warnings=[text[:2000] for text in warnings[:_MOST_WARNINGS]],
         origin=loop.member.offset,
         disturbed=loop.schedule.count > len(loop.member.disturbances),
         turns=None if loop.turns is None else loop.turns.tolist(),
         shut=sorted(reception.once_shut),
+        sent=msgspec.UNSET if loop.sent == loop.acted else loop.sent,
+        last=last or msgspec.UNSET,
     )
 
 
@@ -157,6 +174,11 @@ def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
             plant=state.plant,
             controller=None if other_controller else state.controller,
             w=None if other_controller else np.array(checkpoint.w),
+            frames=state.frames,
+            open=state.open,
+            links=state.links,
+            last_sent=None if other_controller else state.last_sent,
+            last_step=checkpoint.last or None,
         )
     loop = LoopState(
         revisions=state.revisions,
@@ -167,9 +189,12 @@ def read(plan: Plan, equipment: Equipment, *, started: bool) -> Saved:
         position=position,
         refusals=state.refusals,
         once_shut=checkpoint.shut,
+        sent=checkpoint.at if checkpoint.sent is msgspec.UNSET else checkpoint.sent,
     )
     if position is None:
         return Saved(loop, state.answered)
     size = state.sample_bytes or 8 * sum(plan.run.sizes[1:])
     sent = [state.sent[start : start + size] for start in range(0, len(state.sent), size)]
+    for step in state.unsent:
+        sent[step - state.sent_from] = Unsent(sent[step - state.sent_from])
     return Saved(loop, state.answered, state.sent_from, sent)

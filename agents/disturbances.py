@@ -12,7 +12,7 @@ from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.plan import Run
 from h2sync.wire.messages.running import Scheduled
 
-from .links import noise
+from .draws import noise
 
 
 class Schedule:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from h2sync.common.errors import RunError
 from h2sync.wire.messages.plan import Run
 
+from .controllers.base import Heard, Term
 from .packing import UNPACK
 
 _WILD_JUMP = 1e12
@@ -47,9 +48,10 @@ class DivergenceCheck:
             raise DivergedError(self._passed(step))
         self._check_wild(size, step)
 
-    def hear(self, samples: Iterable[bytes | None]) -> None:
+    def hear(self, samples: Iterable[Heard]) -> None:
         """Note the samples that the controller gets."""
-        for sample in samples if self._realtime else ():
+        for heard in samples if self._realtime else ():
+            sample = heard.theirs if isinstance(heard, Term) else heard
             if sample is not None:
                 size = math.hypot(*UNPACK[len(sample)](sample))
                 if self._heard is None or size > self._heard:

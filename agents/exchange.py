@@ -15,15 +15,17 @@ import msgspec
 from h2sync.common.limits import SIGNAL
 from h2sync.wire.messages.codec import DECODING_ERRORS, FORMAT_VERSION
 from h2sync.wire.messages.plan import Plan, Revision, Run
-from h2sync.wire.messages.running import Sample, hello
+from h2sync.wire.messages.running import Sample, SparseSample, hello
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.base import Outgoing
 
 from .packing import UNPACK
+from .sending import Unsent
 from .stage import senders_of
 
 _BATCH_BYTES = 65_536
-_decode = msgspec.msgpack.Decoder(Sample).decode
+_KEPT_BACK = Unsent()
+_decode = msgspec.msgpack.Decoder(SparseSample).decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -96,6 +98,8 @@ class Inbox:
         self.has_samples = has_samples
         self.heard = self._known = False
         self.samples: dict[int, bytes] = {}
+        self.lacking: bytes | None = None
+        """What a step without a message counts as: a miss, or a sample that was kept back."""
         self.latency = Timing()
 
     def is_newcomer(self) -> bool:
@@ -116,8 +120,11 @@ class Exchange:
         self.sent: list[bytes] = []
         self.sent_from = 0
         self._wanted_from: float = inf
-        self._unsent = 0
-        self._calling = False
+        self._queued = 0
+        self._calling = self._sparse = False
+        self._sensed = run.sensed
+        # In real time, a link with a delay of its own gives its samples that much longer to come.
+        self._grace = 0 if run.lockstep or run.links is None else run.links.longest_delay
         self._id, self._window = run.id, run.window
         self._agent = agent
         self._topics = topics
@@ -144,8 +151,9 @@ class Exchange:
             for kind, inboxes in (("sample", self.senders), ("call", self.callers))
             for name, inbox in inboxes.items()
         }
+        oldest = self._wanted_from - self._grace
         for inbox in self.senders.values():
-            inbox.samples = {k: each for k, each in inbox.samples.items() if k >= self._wanted_from}
+            inbox.samples = {k: each for k, each in inbox.samples.items() if k >= oldest}
 
     def unheard(self, names: Collection[str] | None = None) -> list[str]:
         """The senders and callers, or those among `names`, that have yet to say anything."""
@@ -172,7 +180,7 @@ class Exchange:
             and message.run == self._id
             and hypot(*self._unpack(data)) < SIGNAL
             and inbox.has_samples
-            and not (message.need or message.size)
+            and not (message.need or message.size or message.unsent or message.sparse)
         ):
             inbox.heard, inbox.samples[step] = True, data
             return step
@@ -191,27 +199,45 @@ class Exchange:
         self._wanted_from = step + 1
         inboxes, samples = self.senders, []
         for name in senders:
-            samples.append(inboxes[name].samples.pop(step, None))
+            inbox = inboxes[name]
+            samples.append(inbox.samples.pop(step, inbox.lacking))
         return samples
 
-    def publish(self, step: int, sample: bytes) -> None:
-        """Send our sample of `step`, and forget it."""
-        self._send(step, sample, len(sample))
+    def overdue(self, sender: str, step: int) -> bytes | None:
+        """A sample that had not come when its step was taken, if it has by now."""
+        return self.senders[sender].samples.pop(step, None)
+
+    def publish(self, step: int, frame: bytes, *, sparse: bool) -> None:
+        """Send our frame of `step` in real time, unless it is kept back, and forget it.
+
+        Listeners are told once that we have become `sparse`, and again with every sample.
+        """
+        news, self._sparse = sparse and not self._sparse, sparse
+        if type(frame) is not Unsent or self._sensed:
+            self._send(step, [frame])
+        elif news:
+            notice = SparseSample(FORMAT_VERSION, self._id, sparse=True)
+            self._outbox.append((self._topic, _encode(notice), False))
+
+    def unsent_steps(self) -> list[int]:
+        """The steps in `sent` whose samples count as not sent."""
+        return _unsent_steps(self.sent_from, self.sent)
 
     def keep(self, sample: bytes) -> None:
         """Take our next sample, to be sent by `flush` and again to whoever calls for it."""
         self.sent.append(sample)
-        self._unsent += 1
+        self._queued += 1
 
     def flush(self) -> None:
         """Send the samples kept since the last time, in as few messages as may be."""
-        if self._unsent == 1 and len(sample := self.sent[-1]) == self._default_bytes:
+        sample = self.sent[-1]
+        if self._queued == 1 and len(sample) == self._default_bytes and type(sample) is bytes:
             message = Sample(FORMAT_VERSION, self._id, self.sent_from + len(self.sent) - 1, sample)
             self._outbox.append((self._topic, _encode(message), False))
-            self._unsent = 0
+            self._queued = 0
             return
-        while self._unsent:
-            self._unsent -= self._resend(self.sent_from + len(self.sent) - self._unsent)
+        while self._queued:
+            self._queued -= self._resend(self.sent_from + len(self.sent) - self._queued)
 
     def call(self, need: dict[str, int] | None = None) -> None:
         """Give a sign of life, and ask each sender in `need` for its samples from a step."""
@@ -222,12 +248,12 @@ class Exchange:
 
     def forget_before(self, step: int) -> None:
         """Drop our samples that no listener can need again."""
-        count = min(step - self.sent_from, len(self.sent) - self._unsent)
+        count = min(step - self.sent_from, len(self.sent) - self._queued)
         if count > 0:
             del self.sent[:count]
             self.sent_from += count
 
-    def _receive_other(self, inbox: Inbox, message: Sample) -> int | None:
+    def _receive_other(self, inbox: Inbox, message: SparseSample) -> int | None:
         step, data, size = message.step, message.data, 8 * message.size or self._default_bytes
         if (
             message.run != self._id
@@ -240,14 +266,18 @@ class Exchange:
         inbox.heard = True
         if message.need and self._agent in message.need:
             self._resend(message.need[self._agent])
+        if message.sparse or data:
+            inbox.lacking = _KEPT_BACK if message.sparse else None
         if not (data and inbox.has_samples):
             return None
-        first, last = self._wanted_from, self._wanted_from + self._window
+        first, last = self._wanted_from - self._grace, self._wanted_from + self._window
+        unsent = set(message.unsent)
         for each, start in enumerate(range(0, len(data), size), step):
             if each > last:
                 self.dropped += 1
             elif each >= first:
-                inbox.samples[each] = data[start : start + size]
+                frame = data[start : start + size]
+                inbox.samples[each] = Unsent(frame) if each in unsent else frame
         return step if step <= last else None
 
     def _resend(self, step: int) -> int:
@@ -256,10 +286,18 @@ class Exchange:
             return 0
         size = len(self.sent[start])
         samples = self.sent[start : start + max(1, _BATCH_BYTES // size)]
-        self._send(step, b"".join(samples), size)
+        self._send(step, samples)
         return len(samples)
 
-    def _send(self, step: int, data: bytes, size: int) -> None:
+    def _send(self, step: int, frames: list[bytes]) -> None:
+        data, size = b"".join(frames), len(frames[0])
         entries = 0 if size == self._default_bytes else size // 8
-        message = Sample(FORMAT_VERSION, self._id, step, data, None, entries)
+        fields = FORMAT_VERSION, self._id, step, data, None, entries
+        unsent = tuple(_unsent_steps(step, frames))
+        plain = not (unsent or self._sparse)
+        message = Sample(*fields) if plain else SparseSample(*fields, unsent, self._sparse)
         self._outbox.append((self._topic, _encode(message), False))
+
+
+def _unsent_steps(first: int, frames: list[bytes]) -> list[int]:
+    return [step for step, frame in enumerate(frames, first) if type(frame) is Unsent]

@@ -1,24 +1,38 @@
-"""Which of the neighbours' samples count, and the tally of those that do not.
+"""What each link gives the controller at a step, and the tally of the samples that are missed.
 
-A run's link model takes samples away at the receiver, after they have come. Its random draws are
-counter-based: a function of a stream's name and a step, with no state to save.
+A run's link model takes samples away at the receiver, after they have come. The docstring of
+`LinkModel` has the rules, which `Reception` follows in the same order.
 """
 
-import hashlib
-import math
 from collections import Counter
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from h2sync.common.arrays import Array, nearest_turn
 from h2sync.common.errors import RunError
-from h2sync.wire.messages.links import LinkModel, Outage
+from h2sync.wire.messages.links import LinkModel
 from h2sync.wire.messages.plan import Run
 
-from .loop_state import LoopState
+from .controllers.base import ENDED, Heard, PackedController, Term
+from .draws import Losses
+from .loop_state import LinkState, LoopState
+from .sending import Frames, Unsent
 
-_MASK = 2**64 - 1
+Overdue = Callable[[str, int], bytes | None]
+"""A sender's frame of an earlier step, if it has come by now."""
+
+
+@dataclass(slots=True)
+class _Link:
+    """One link into the agent. `switched` says for each switch whether the link is there."""
+
+    sender: str
+    state: LinkState
+    losses: Losses | None = None
+    delay: int = 0
+    switched: Sequence[bool] = ()
 
 
 class Reception:
@@ -29,143 +43,224 @@ class Reception:
     coordinator would redesign the gains for an outage that the user asked for.
     """
 
-    def __init__(self, run: Run, agent: str, saved: LoopState):
+    def __init__(
+        self, run: Run, agent: str, controller: PackedController, saved: LoopState, has_laws: bool
+    ) -> None:
         self.missed = Counter(saved.missed)
         self.discarded = Counter(saved.discarded)
         self.refusals = Counter(saved.refusals)
         """By sender, how many samples in a row `max_difference` has kept out."""
         self.once_shut = set(saved.once_shut)
         """The senders for which `is_shut` has held at some step."""
+        self.notes: list[tuple[str, str]] = []
+        """For telemetry, what was amiss at the latest step that was screened, and with whom."""
+        self._run, self._agent, self._controller = run, agent, controller
+        self._model = model = run.links or LinkModel()
+        self._frames = Frames(run)
         self._timeout = run.hold_steps
-        self._losses = Losses(run.links, run.seed, agent) if run.links else None
-        self._most = run.links.max_difference if run.links else None
-        self._silent: dict[str, int] = {}
+        self._most = model.max_difference if controller.begins_with_y else None
+        self._cuts = controller.begins_with_y and (has_laws or controller.same_step)
+        self._gaps = bool(model.every > 1 or model.switches or model.range or model.longest_delay)
+        self._states = dict(saved.position.links) if saved.position else {}
+        self._senders: Sequence[str] = ()
+        self._links: list[_Link] = []
+        self._whole: tuple[Sequence[str], Sequence[bytes | None]] | None = None
 
     def screen(
         self,
         step: int,
         senders: Sequence[str],
-        samples: Sequence[bytes | None],
         own: bytes,
-        *,
-        begins_with_y: bool,
-    ) -> list[bytes | None]:
-        """The samples of `step` that the controller gets, with None for each that is missing."""
-        kept: list[bytes | None] = []
-        silent, self._silent = self._silent, {}
-        for name, sample in zip(senders, samples, strict=True):
-            discard = self._losses is not None and self._losses.takes(name, step)
-            if sample is None:
-                self._silent[name] = silent.get(name, 0) + 1
-            elif len(sample) != len(own):
-                raise RunError(
-                    f"at step {step}, its sample has {len(own) // 8} entries, but that of agent "
-                    f"{name} has {len(sample) // 8}: give neighbours controllers whose samples fit"
-                )
-            elif self._most and begins_with_y and not discard:
-                discard = _differ(own, sample, self._most)
-                if discard:
-                    self.refusals[name] += 1
-                else:
-                    del self.refusals[name]
-                if self.is_shut(name):
-                    self.once_shut.add(name)
-            kept.append(None if discard else sample)
-            if discard or sample is None:
-                self.missed[name] += 1
-            if discard:
-                self.discarded[name] += 1
-        return kept
+        frames: Sequence[bytes | None],
+        turns: Array | None,
+        overdue: Overdue | None,
+    ) -> list[Heard]:
+        """What the controller gets for the frames of `step`, of which `own` is ours."""
+        if self._whole is not None:
+            self._take_whole(step)
+        if senders is not self._senders:
+            self._relink(senders, step)
+        self.notes = []
+        return [
+            self._delayed(link, step, own, frame, turns, overdue)
+            if link.delay
+            else self._judge(link, step, own, frame, turns)
+            for link, frame in zip(self._links, frames, strict=True)
+        ]
 
-    def all_came(self) -> None:
+    def sensed(
+        self,
+        senders: Sequence[str],
+        own: bytes,
+        frames: Sequence[bytes | None],
+        turns: Array | None,
+    ) -> list[Heard]:
+        """The same step's samples as the agent's sensor has them, past all of the link model."""
+        raw = self._frames.raw
+        self.notes += [("unsensed", name) for name, f in zip(senders, frames, strict=True) if not f]
+        return [
+            self._fitted(name, raw(own), raw(frame), turns) if frame else None
+            for name, frame in zip(senders, frames, strict=True)
+        ]
+
+    def all_came(self, senders: Sequence[str], samples: Sequence[bytes | None]) -> None:
         """Stands for `screen` in a run with no link model, when every sample is there and fits."""
-        self._silent.clear()
+        self._whole = senders, samples
+
+    def states(self) -> dict[str, LinkState]:
+        """What a checkpoint keeps of the links. In real time they start afresh."""
+        return self._states if self._run.lockstep else {}
 
     def is_down(self, sender: str) -> bool:
         """Whether no sample has come in time for longer than the link timeout."""
-        return self._silent.get(sender, 0) > self._timeout
+        state = self._states.get(sender)
+        return self._whole is None and state is not None and state.silent > self._timeout
 
     def is_shut(self, sender: str) -> bool:
         """Whether `max_difference` has kept its samples out for longer than the link timeout."""
         return self.refusals[sender] > self._timeout
 
+    def _take_whole(self, step: int) -> None:
+        assert self._whole is not None
+        (senders, samples), self._whole = self._whole, None
+        self._relink(senders, step)
+        for link, sample in zip(self._links, samples, strict=True):
+            link.state.last, link.state.streak, link.state.silent = sample, 0, 0
 
-def _differ(own: bytes, other: bytes, most: list[float]) -> bool:
-    count = len(most)
-    difference = np.frombuffer(own, count=count) - np.frombuffer(other, count=count)
-    return bool((np.abs(difference) > most).any())
+    def _relink(self, senders: Sequence[str], step: int) -> None:
+        """Keep the links that stay. A new one cannot know when its sender last sent."""
+        known = {link.sender: link for link in self._links}
+        self._links = [known.get(name) or self._open(name, step) for name in senders]
+        self._states = {link.sender: link.state for link in self._links}
+        self._senders = senders
 
+    def _open(self, sender: str, step: int) -> _Link:
+        run, agent = self._run, self._agent
+        state = self._states.get(sender) or LinkState(came_at=step or None)
+        if run.links is None:
+            return _Link(sender, state)
+        faults = run.links.faults(sender, agent)
+        deadline = (run.delay + faults.delay + (not self._controller.same_step)) * run.step
+        switched = [(sender, agent) in switch.links for switch in run.links.switches]
+        losses = Losses(faults, run.seed, sender, agent, deadline)
+        return _Link(sender, state, losses, faults.delay, switched)
 
-class Losses:
-    """The packet loss and the outages on the links into one agent.
+    def _delayed(
+        self,
+        link: _Link,
+        step: int,
+        own: bytes,
+        frame: bytes | None,
+        turns: Array | None,
+        overdue: Overdue | None,
+    ) -> Term:
+        """Put this step's frames into the link's buffer, and judge those that leave it."""
+        waiting = link.state.waiting
+        waiting.append((own, frame, type(frame) is Unsent))
+        if len(waiting) <= link.delay:
+            return self._gone(link, own)
+        own, frame, unsent = waiting.pop(0)
+        step -= link.delay
+        if frame is not None and unsent:
+            frame = Unsent(frame)
+        if not frame and overdue is not None:
+            frame = overdue(link.sender, step) or frame
+        heard = self._judge(link, step, own, frame, turns)
+        term = heard if isinstance(heard, Term) else Term(self._frames.sent(own), heard)
+        return term._replace(lag=link.delay)
 
-    With `burst`, loss follows a two-state (Gilbert) model. It depends on the seed, the link and the
-    step alone. So it needs no checkpoint, and is the same under both clocks.
-    """
+    def _judge(
+        self, link: _Link, step: int, own: bytes, frame: bytes | None, turns: Array | None
+    ) -> Heard:
+        model, state, name = self._model, link.state, link.sender
+        between = bool(step % model.every)
+        sent = self._was_sent(state, step, frame, between)
+        if frame and sent and model.range is not None:
+            state.out_of_range = not self._frames.distance(own, frame) < model.range
+        if state.out_of_range or (link.switched and not self._is_switched_on(link, step)):
+            return self._gone(link, own)
+        ours = self._frames.sent(own)
+        if sent:
+            theirs = self._fitted(name, ours, self._frames.sent(frame), turns) if frame else None
+            if self._discards(link, step, ours, theirs):
+                self.discarded[name] += 1
+            elif theirs is not None:
+                state.last, state.streak = theirs, 0
+                return theirs
+            self.missed[name] += 1
+            self.notes.append(("missed", name))
+            state.missed_from = state.missed_from if state.streak else step
+            state.streak = step + 1 - state.missed_from
+        elif not between:
+            state.sparse = model.threshold is None
+            if not self._run.lockstep:
+                self.notes.append(("quiet", name))
+        if model.threshold is not None or not (sent or between):
+            if state.last is None or state.streak > self._timeout:
+                return Term(ours, None, ENDED)
+            return state.last if turns is None else unwrapped(state.last, ours, turns)
+        return Term(ours, None, state.streak) if self._gaps or state.sparse else None
 
-    def __init__(self, model: LinkModel, seed: int, receiver: str) -> None:
-        self._seed = seed
-        self._receiver = receiver
-        self._loss = loss = model.loss
-        self._after_lost = self._after_kept = loss
-        if model.burst is not None:
-            self._after_lost = 1 - 1 / model.burst
-            self._after_kept = loss / (model.burst * (1 - loss))
-        self._all_outages = model.outages
-        self._links: dict[str, tuple[int, list[Outage]]] = {}
-        self._latest: dict[str, tuple[int, bool]] = {}
-
-    def takes(self, sender: str, step: int) -> bool:
-        """Whether the sample that `sender` has sent at `step` is lost."""
-        key, outages = self._links.get(sender) or self._learn(sender)
-        lost = bool(self._loss) and self._lost(sender, key, step)
-        return lost or any(_covers(outage, step) for outage in outages)
-
-    def _learn(self, sender: str) -> tuple[int, list[Outage]]:
-        ends = {sender, self._receiver}
-        outages = [each for each in self._all_outages if {each.agent, each.other} - {None} <= ends]
-        self._links[sender] = _stream(f"loss/{self._seed}/{sender}/{self._receiver}"), outages
-        return self._links[sender]
-
-    def _lost(self, sender: str, key: int, step: int) -> bool:
-        # The chain's state is found backwards, so that any step can be asked for. A step's draw
-        # either settles the state whatever came before, or copies or inverts the state before it.
-        # Go back to a step that is settled or known, and count the inversions on the way.
-        known = self._latest.get(sender, (-1, False))
-        inverted, earlier = False, step
-        while earlier != known[0]:
-            draw = _uniform(key, earlier + 1)
-            lost = draw <= (self._after_kept if earlier else self._loss)
-            if not earlier or lost == (draw <= self._after_lost):
-                break
-            inverted, earlier = inverted != lost, earlier - 1
+    def _was_sent(self, state: LinkState, step: int, frame: bytes | None, between: bool) -> bool:
+        """Whether a sample was sent, as far as can be told where none has come."""
+        if frame:
+            state.silent = 0
+            # With no link model nothing was lost, so what the frame repeats is what stands.
+            if type(frame) is Unsent and self._run.links is not None:
+                return False
+        elif frame is not None or between or self._may_be_silent(state, step):
+            return False
         else:
-            lost = known[1]
-        self._latest[sender] = step, lost != inverted
-        return lost != inverted
+            state.silent_from = state.silent_from if state.silent else step
+            state.silent = step + 1 - state.silent_from
+        state.came_at = step
+        return True
+
+    def _may_be_silent(self, state: LinkState, step: int) -> bool:
+        """Whether the threshold explains a step at which no message has come."""
+        model = self._model
+        if model.threshold is None or state.came_at is None:
+            return False
+        return model.silence is None or step < state.came_at + model.silence
+
+    def _is_switched_on(self, link: _Link, step: int) -> bool:
+        index = self._model.switch_at(step)
+        return index is None or link.switched[index]
+
+    def _gone(self, link: _Link, own: bytes) -> Term:
+        link.state.last, link.state.streak = None, 0
+        self.notes.append(("absent", link.sender))
+        return Term(self._frames.sent(own), None, ENDED)
+
+    def _discards(self, link: _Link, step: int, ours: bytes, theirs: bytes | None) -> bool:
+        if link.losses is not None and link.losses.takes(step):
+            return True
+        if theirs is None or not self._most:
+            return False
+        name, count = link.sender, len(self._most)
+        difference = np.frombuffer(ours, count=count) - np.frombuffer(theirs, count=count)
+        if not (np.abs(difference) > self._most).any():
+            del self.refusals[name]
+            return False
+        self.refusals[name] += 1
+        if self.is_shut(name):
+            self.once_shut.add(name)
+        return True
+
+    def _fitted(self, sender: str, ours: bytes, theirs: bytes, turns: Array | None) -> bytes:
+        """A neighbour's sample in the size of ours, with its angles in our turn."""
+        if len(theirs) != len(ours):
+            needed = self._controller.reads or len(ours)
+            if not (self._cuts if len(theirs) > len(ours) else len(theirs) >= needed):
+                raise RunError(
+                    f"its sample has {len(ours) // 8} entries, but that of agent {sender} has "
+                    f"{len(theirs) // 8}: give neighbours controllers whose samples fit"
+                )
+            theirs = theirs[: len(ours)].ljust(len(ours), b"\0")
+        return theirs if turns is None else unwrapped(theirs, ours, turns)
 
 
-def _covers(outage: Outage, step: int) -> bool:
-    since = step - outage.first
-    return since >= 0 and (since % outage.period if outage.period else since) < outage.length
-
-
-@lru_cache(maxsize=8192)
-def _stream(name: str) -> int:
-    """The key of the stream with this name."""
-    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
-
-
-def _uniform(key: int, index: int) -> float:
-    """A draw above 0 and up to 1, by SplitMix64."""
-    z = (key + index * 0x9E3779B97F4A7C15) & _MASK
-    z = ((z ^ z >> 30) * 0xBF58476D1CE4E5B9) & _MASK
-    z = ((z ^ z >> 27) * 0x94D049BB133111EB) & _MASK
-    return (((z ^ z >> 31) >> 11) + 1) / 2**53
-
-
-def noise(seed: int, agent: str, number: int, channel: int, step: int) -> float:
-    """The standard normal draw for one channel of one disturbance."""
-    key = _stream(f"{seed}/{agent}/{number}/{channel}")
-    radius, angle = _uniform(key, 2 * step + 1), _uniform(key, 2 * step + 2)
-    return math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
+def unwrapped(sample: bytes, own: bytes, turns: Array) -> bytes:
+    """A neighbour's sample, with each angle moved by whole turns to lie nearest to ours."""
+    theirs, ours = (np.frombuffer(each, count=len(turns)) for each in (sample, own))
+    return nearest_turn(theirs, ours, turns).tobytes() + sample[turns.nbytes :]

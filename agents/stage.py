@@ -65,6 +65,7 @@ class Stage:
             missing=run.missing,
             timeout_steps=run.hold_steps,
             seed=run.seed,
+            link_delays=_link_delays(run, self.senders, agent),
         )
         self._agent = agent
         self._offset = np.array(member.offset)
@@ -98,12 +99,12 @@ class Stage:
         """The agent's place in the formation at `step`."""
         return self._offset if self._moves is None else self._offset + self._moves.at(step)[0]
 
-    def reference_sample(self, step: int) -> bytes:
-        """The reference's y and u at `step`. Only a run with a reference may ask."""
+    def reference(self, step: int) -> tuple[Array, Array, Array]:
+        """The reference's x, y and u at `step`. Only a run with a reference may ask."""
         assert self._course is not None
         x, u = self._course.at(step)
         own = _in_force(self.revision.own_steering.get(REFERENCE, ()), step)[0]
-        return (self.setup.C1 @ x).tobytes() + (u if own is None else u + own).tobytes()
+        return x, self.setup.C1 @ x, u if own is None else u + own
 
     def _shared(self, step: int) -> tuple[Array | None, float]:
         if self._course is None:
@@ -118,6 +119,12 @@ def senders_of(run: Run, revision: Revision) -> list[str]:
     """The agents whose samples come over the broker. The reference's are computed here instead."""
     # In a run that has no reference, an agent may have its id.
     return [name for name, _ in revision.neighbours if not (run.course and name == REFERENCE)]
+
+
+def _link_delays(run: Run, senders: Sequence[str], agent: str) -> dict[str, int]:
+    if run.links is None or not run.links.longest_delay:
+        return {}
+    return {name: delay for name in senders if (delay := run.links.faults(name, agent).delay)}
 
 
 def _in_force(entries: Sequence[tuple[int, list[float]]], step: int) -> tuple[Array | None, float]:

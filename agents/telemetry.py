@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+from msgspec import UNSET
+
 from h2sync.wire.messages.running import Telemetry
 from h2sync.wire.transport.base import Outgoing
 
-from .controllers.h2 import H2Controller
+from .links import Overdue
 from .loop import ControlLoop
+from .sending import Unsent
 from .stage import Stage
 
 
@@ -31,19 +34,20 @@ class Reporter:
         self._outbox = outbox
         self._rows: list[bytes] = []
         self._sent: list[bytes] = []
-        self._missed: dict[str, list[int]] = {}
+        self._unsent: list[int] = []
+        self._notes: dict[str, dict[str, list[int]]] = {}
         self._stage: Stage | None = None
         """That of the batch that is open."""
         self._width = 0
 
-    def absorb(self, samples: Sequence[bytes | None]) -> None:
+    def absorb(self, samples: Sequence[bytes | None], overdue: Overdue | None = None) -> None:
         """Have the loop complete its oldest step with these samples, and note that step."""
         loop = self._loop
         oldest = loop.pending[0]
         stage, x = oldest.stage, oldest.x
         if stage is not self._stage:
             self._open(stage, len(x))
-        row, missed = loop.absorb(samples)
+        row, notes = loop.absorb(samples, overdue)
         if len(row) != self._width:
             # A user's plant or controller has begun to show its state.
             self.flush()
@@ -51,9 +55,10 @@ class Reporter:
             self._width = len(row)
         self._rows.append(row)
         self._sent.append(oldest.sample)
-        if missed:
-            for name in missed:
-                self._missed.setdefault(name, []).append(loop.absorbed - 1)
+        if type(oldest.frame) is Unsent:
+            self._unsent.append(loop.absorbed - 1)
+        for kind, name in notes:
+            self._notes.setdefault(kind, {}).setdefault(name, []).append(loop.absorbed - 1)
 
     def flush(self) -> None:
         """Publish the rows so far."""
@@ -62,7 +67,8 @@ class Reporter:
             return
         loop, end = self._loop, self._first + len(self._rows)
         (_, m, p), q = loop.run.sizes, len(loop.revisions[0].E[0])
-        plain = not (self._controller or loop.run.integral or stage.revision.moves)
+        revision, notes = stage.revision, self._notes
+        plain = not (self._controller or loop.run.integral or revision.moves or revision.law)
         message = Telemetry(
             run=loop.run.id,
             generation=self._generation,
@@ -70,21 +76,25 @@ class Reporter:
             step=self._first,
             sizes=(self._states, len(self._rows[0]) // 8 - self._states - m - p - q, m, p, q),
             data=b"".join(self._rows),
-            missed=self._missed,
+            missed=notes.get("missed", {}),
             disturbances=loop.schedule.overlapping(self._first, end),
             sent=b"" if plain else b"".join(self._sent),
             rule=loop.run.missing,
             memory=self._memory,
             controller=self._controller,
             turns=None if loop.turns is None else loop.turns.tolist(),
+            unsent=self._unsent or UNSET,
+            absent=notes.get("absent", UNSET),
+            quiet=notes.get("quiet", UNSET),
+            unsensed=notes.get("unsensed", UNSET),
+            same_step=bool(self._controller and loop.same_step) or UNSET,
         )
         self._outbox.append((self._topic, message.encode(), False))
         loop.schedule.forget_before(end)
         self._rows.clear()
-        self._sent, self._missed = [], {}
+        self._sent, self._unsent, self._notes = [], [], {}
 
     def _open(self, stage: Stage, state_bytes: int) -> None:
         self.flush()
-        controller = self._loop.controller
         self._stage, self._first, self._states = stage, self._loop.absorbed, state_bytes // 8
-        self._memory = controller.memory() if isinstance(controller, H2Controller) else b""
+        self._memory = self._loop.memory()

@@ -220,6 +220,11 @@ class AgentRun(ABC):
         self._barrier = (self.generation, self._serial[1] + 1)
         self._save()
 
+    def _save_if_due(self) -> None:
+        """Take the periodic checkpoint, which waits until its step has moved the plant."""
+        if not (self.loop.acted % self.run.checkpoint_every or self.loop.open):
+            self._save()
+
     def _save(self) -> None:
         self._reporter.flush()
         self._exchange.forget_before(self.saved_through)

@@ -61,7 +61,10 @@ class LockstepRun(AgentRun):
                     if lacking := exchange.lacking(loop.absorbed, senders):
                         self._lacking = lacking
                         return False
+                    was_open = loop.open
                     self._reporter.absorb(exchange.take(loop.absorbed, senders))
+                    if was_open:
+                        self._save_if_due()
                 if loop.acted >= self._free_until:
                     if pending and loop.acted >= loop.end:
                         continue
@@ -72,7 +75,7 @@ class LockstepRun(AgentRun):
                 burst -= 1
                 exchange.keep(loop.act())
                 if not loop.acted % self.run.checkpoint_every:
-                    self._save()
+                    self._save_if_due()
         finally:
             # With a delay several steps are done at once, and they travel as one message.
             if burst != self._burst:

@@ -38,24 +38,34 @@ class RealtimeRun(AgentRun):
         for _ in range(_BURST):
             absorbing = loop.must_absorb
             step = loop.absorbed if absorbing else loop.acted
-            deadline = step + 1 + run.delay if absorbing else step
+            deadline = step + run.delay + (not loop.same_step) if absorbing else step
             if deadline > due:
                 self.wake = self._clock.local(self.start + deadline * run.step)
                 return
-            if absorbing and step >= live_from:
-                self._reporter.absorb(exchange.take(step, loop.pending[0].stage.senders))
-            elif absorbing:
-                loop.coast()
+            if absorbing:
+                self._absorb(live_from)
             elif step >= loop.end:
                 return self._finish()
             else:
-                sample = loop.act()
+                frame = loop.act()
                 if step >= live_from:
                     self.lateness.add(elapsed - step * run.step)
-                    exchange.publish(step, sample)
-                    if loop.acted % run.checkpoint_every == 0:
-                        self._save()
+                    exchange.publish(step, frame, sparse=loop.transmitter.sparse)
+                else:
+                    loop.withhold(frame)
+                if loop.open:
+                    self._absorb(live_from)
+                if step >= live_from:
+                    self._save_if_due()
         self.wake = now
+
+    def _absorb(self, live_from: int) -> None:
+        loop, exchange = self.loop, self._exchange
+        if loop.absorbed >= live_from:
+            frames = exchange.take(loop.absorbed, loop.pending[0].stage.senders)
+            self._reporter.absorb(frames, exchange.overdue)
+        else:
+            loop.coast()
 
     def _rejoin(self, due: int) -> int:
         """After a restart the plant runs alone and unreported up to the present, or jumps there."""

@@ -4,7 +4,7 @@ For a missing sample the observer gets a substitute, by the run's rule: the link
 (`hold`), none (`zero`), or what a model of the neighbour expects (`predict`).
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from operator import add
 
 import msgspec
@@ -13,23 +13,18 @@ import numpy as np
 from h2sync.common.arrays import Array
 
 from ..packing import product_with
-from .base import Controller, ControllerSetup
-
-# `predict` goes on for this many link timeouts. If it ended sooner, a link that comes and goes
-# could make a stable network diverge. It must end, since nothing corrects the prediction.
-_PREDICTION_TIMEOUTS = 10
+from .base import BuiltInController, ControllerSetup, Heard, Steering
+from .substitutes import Substitutes
 
 
-class H2Controller(Controller):
-    """The built-in controller, which is also a `PackedController`.
+class H2Controller(BuiltInController):
+    """The controller of every agent that has no other.
 
     With integral action the plant gets v + μ, the sample is (y, v, r), and the state (w, μ).
 
     `integrators` is μ at the first step. A `lossless` run can miss no sample, so nothing is kept
     for that case.
     """
-
-    begins_with_y = revisable = True
 
     def __init__(
         self,
@@ -38,6 +33,7 @@ class H2Controller(Controller):
         *,
         lossless: bool = False,
     ) -> None:
+        self.setup = setup
         self._observer = _Observer(setup)
         self._control = product_with(setup.F)
         self._integral = setup.integral
@@ -51,19 +47,7 @@ class H2Controller(Controller):
         self._acting_mu: Array = start
         self._shown_mu: Array = start
         self._r: Array = np.zeros(inputs)
-        self._substitutes = None if lossless else _Substitutes(setup.missing)
-
-    def act(self, y: Array) -> Array:
-        return np.frombuffer(self.respond(b""))
-
-    def sample(self, y: Array, u: Array) -> Array:
-        return np.frombuffer(self.pack(y, u, None))
-
-    def receive(self, own: Array, heard: Mapping[str, Array | None]) -> None:
-        setup = self._observer.setup
-        vectors = (heard[name] for name in setup.neighbours)
-        samples = [None if vector is None else vector.tobytes() for vector in vectors]
-        self.digest(setup, own.tobytes(), samples, lambda: None)
+        self._links = None if lossless else _Links(setup)
 
     def revise(self, setup: ControllerSetup) -> None:
         # The observer follows later, with the first samples that were sent under this setup.
@@ -90,7 +74,8 @@ class H2Controller(Controller):
         self._r = both[self._inputs :]
         return (both[: self._inputs] + self._acting_mu).tobytes()
 
-    def pack(self, y: Array, u: Array, excess: Array | None) -> bytes:
+    def pack(self, y: Array, u: Array | None, excess: Array | None) -> bytes:
+        assert u is not None
         if not self._integral:
             return y.tobytes() + u.tobytes()
         # Against wind-up, r is zero while it pushes further into a limit. The sample carries what
@@ -100,11 +85,7 @@ class H2Controller(Controller):
         return y.tobytes() + v.tobytes() + r.tobytes()
 
     def digest(
-        self,
-        setup: ControllerSetup,
-        own: bytes,
-        samples: Sequence[bytes | None],
-        steering: Callable[[], Array | None],
+        self, setup: ControllerSetup, own: bytes, samples: Sequence[Heard], steering: Steering
     ) -> bytes:
         if setup is not self._observer.setup:
             self._observer = _Observer(setup)
@@ -112,14 +93,20 @@ class H2Controller(Controller):
         if self._integral:
             before += self._shown_mu.tobytes()
             self._shown_mu = self._shown_mu + self._h * np.frombuffer(own)[-self._inputs :]
-            # The reference has no integrators, so its r is zero.
-            samples = [sample and sample.ljust(len(own), b"\0") for sample in samples]
-        if self._substitutes is not None:
-            pairs = self._substitutes.pair(self._observer, own, samples, steering)
+        if self._links is not None:
+            pairs = self._links.pair(self._observer, own, samples, steering)
         else:
             pairs = own + own.join(samples) if samples else b""  # type: ignore[arg-type]
         self._w = self._observer.update(self._w + pairs)
         return before
+
+    def offered(self, x: Array, y: Array, u: Array) -> bytes:
+        # The reference has no integrators, so its r is zero.
+        return y.tobytes() + u.tobytes() + bytes(u.nbytes * self._integral)
+
+    def was_away(self) -> None:
+        if self.setup.missing == "hold":
+            self.recall(b"")
 
     def assume(self, state: Array) -> None:
         """Take this `state()`, as a replay does, with no step awaiting its samples."""
@@ -130,14 +117,14 @@ class H2Controller(Controller):
 
     def memory(self) -> bytes:
         """What the rule for missing samples knows of the links."""
-        return b"" if self._substitutes is None else self._substitutes.save()
+        return b"" if self._links is None else self._links.save()
 
     def recall(self, memory: bytes) -> None:
         """Take what `memory` returned. With none, every link starts afresh."""
-        if self._substitutes is not None:
-            self._substitutes = _Substitutes(self._observer.setup.missing)
+        if self._links is not None:
+            self._links = _Links(self.setup)
             if memory:
-                self._substitutes.restore(memory)
+                self._links.restore(memory)
 
 
 class _Observer:
@@ -183,91 +170,61 @@ class _Memory(msgspec.Struct, frozen=True, array_like=True):
     estimates: bytes
 
 
-class _Substitutes:
-    """Turns each link's samples into a pair whose difference the observer takes.
+class _Links:
+    """The pairs whose differences the observer takes, with substitutes for missing samples.
 
     For `predict`, each link has an estimate e of x_i − x_j, and w is their weighted sum. w is still
     computed on its own, so that a run without a miss has the same bits under every rule.
     """
 
-    def __init__(self, rule: str) -> None:
-        self._rule = rule
-        self._names: tuple[str, ...] = ()
-        self._pairs: list[bytes] = []
-        self._streaks: dict[str, int] = {}
+    def __init__(self, setup: ControllerSetup) -> None:
+        self._predicts = setup.missing == "predict"
+        self._substitutes = Substitutes(setup.missing, setup.timeout_steps)
         self._estimates: list[bytes] = []
 
     def pair(
-        self,
-        observer: _Observer,
-        own: bytes,
-        samples: Sequence[bytes | None],
-        steering: Callable[[], Array | None],
+        self, observer: _Observer, own: bytes, samples: Sequence[Heard], steering: Steering
     ) -> bytes:
         """For each neighbour in turn, our sample and theirs, or a pair that stands in for both."""
-        if observer.names != self._names:
-            self._relink(observer, 2 * len(own))
-        if None in samples:
-            self._pairs = self._fill(observer, own, samples, steering)
-        else:
-            self._pairs = [own + sample for sample in samples]  # type: ignore[operator]
-            self._streaks = {}
+        if observer.names != self._substitutes.names:
+            self._relink(observer, len(own))
+        if not self._predicts:
+            return b"".join(self._substitutes.pair(own, samples))
+        pairs = self._substitutes.pair(
+            own, samples, lambda link, ours, lag: self._predict(observer, link, ours, steering(lag))
+        )
         # Every step of a realtime run comes here, so this makes no arrays.
-        if self._rule == "predict":
-            self._estimates = [*map(observer.track, map(add, self._estimates, self._pairs))]
-        return b"".join(self._pairs)
+        self._estimates = [*map(observer.track, map(add, self._estimates, pairs))]
+        return b"".join(pairs)
 
     def save(self) -> bytes:
         """All that is known of the links."""
-        pairs, estimates = b"".join(self._pairs), b"".join(self._estimates)
-        return msgspec.msgpack.encode(_Memory(self._names, pairs, self._streaks, estimates))
+        known = self._substitutes
+        pairs, estimates = b"".join(known.pairs), b"".join(self._estimates)
+        return msgspec.msgpack.encode(_Memory(known.names, pairs, known.streaks, estimates))
 
     def restore(self, saved: bytes) -> None:
         """Go on from what `save` returned. Raises ValueError if it is anything else."""
         memory = msgspec.msgpack.decode(saved, type=_Memory)
-        self._names, self._streaks = memory.names, memory.streaks
-        self._pairs = _rows(memory.pairs, len(memory.names))
+        self._substitutes.load(memory.names, _rows(memory.pairs, len(memory.names)), memory.streaks)
         self._estimates = _rows(memory.estimates, len(memory.names))
 
-    def _fill(
-        self,
-        observer: _Observer,
-        own: bytes,
-        samples: Sequence[bytes | None],
-        steering: Callable[[], Array | None],
-    ) -> list[bytes]:
-        timeout = observer.setup.timeout_steps
-        before, self._streaks = self._streaks, {}
-        pairs = []
-        for link, (name, sample) in enumerate(zip(self._names, samples, strict=True)):
-            if sample is not None:
-                pairs.append(own + sample)
-                continue
-            streak = self._streaks[name] = before.get(name, 0) + 1
-            if self._rule == "hold" and streak <= timeout:
-                pairs.append(self._pairs[link])
-            elif self._rule == "predict" and streak <= _PREDICTION_TIMEOUTS * timeout:
-                pairs.append(self._predict(observer, link, own, steering()) + bytes(len(own)))
-            else:
-                pairs.append(bytes(2 * len(own)))
-        return pairs
-
     def _predict(self, observer: _Observer, link: int, own: bytes, steering: Array | None) -> bytes:
-        """The difference to a neighbour that has the shared steering, and reacts to us alone."""
+        """A pair whose difference is that to a neighbour with the shared steering alone, which
+        reacts to nobody but us.
+        """
         estimate = np.frombuffer(self._estimates[link])
-        reaction = observer.setup.listeners.get(self._names[link], 0.0) * (observer.F @ estimate)
+        reaction = observer.setup.listeners.get(observer.names[link], 0.0) * (observer.F @ estimate)
         inputs = np.frombuffer(own)[len(observer.C1) :] + reaction
         if steering is not None:
             inputs[: len(steering)] -= steering
-        return bytes((observer.C1 @ estimate).tobytes() + inputs.tobytes())
+        return bytes((observer.C1 @ estimate).tobytes() + inputs.tobytes() + bytes(len(own)))
 
     def _relink(self, observer: _Observer, size: int) -> None:
-        """Keep what is known of the links that stay. A new one starts from zero."""
-        pairs = dict(zip(self._names, self._pairs, strict=True))
-        estimates = dict(zip(self._names, self._estimates, strict=True))
-        self._names = names = observer.names
-        self._pairs = [pairs.get(name, bytes(size)) for name in names]
-        self._estimates = [estimates.get(name, bytes(8 * len(observer.F.T))) for name in names]
+        estimates = dict(zip(self._substitutes.names, self._estimates, strict=True))
+        blank = bytes(8 * len(observer.F.T))
+        self._estimates = [estimates.get(name, blank) for name in observer.names]
+        self._substitutes.relink(observer.names, size)
 
 
 def _rows(packed: bytes, count: int) -> list[bytes]:

@@ -12,6 +12,7 @@ import numpy as np
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, SettingsError
 
+from ..plants.base import Advice
 from ..usercode.calls import DEFAULT_TIMEOUT, GuardedCalls
 from ..usercode.checks import (
     BadValueError,
@@ -38,8 +39,8 @@ class OwnController:
     """The factory for a controller that a table describes. It can be sent to another process."""
 
     name: str
-    code: Code | None
-    """None for the built-in static controller."""
+    codes: tuple[Code, ...]
+    """The user's class behind it, if there is one."""
     parameters: Parameters
     timeout: float | None
     settings: str
@@ -61,7 +62,7 @@ class OwnController:
             if "gain" not in table:
                 raise SettingsError("static needs gain, the K in u = K Σ a_ij (y_j − y_i)")
             gains = {key: numbers(table, key) for key in STATIC_GAINS if key in table}
-            return cls(use, None, Parameters(gains), None, of_settings(table))
+            return _StaticFactory(use, (), Parameters(gains), None, of_settings(table))
         if isinstance(use, Controller):
             raise SettingsError(
                 f"use is one {type(use).__name__}, but each agent makes its own: give the class"
@@ -73,7 +74,7 @@ class OwnController:
         given = parameters(table)
         code.check_class(Controller, given)
         timeout = positive(table, "timeout", DEFAULT_TIMEOUT)
-        return cls(code.name, code, Parameters(given), timeout, of_settings(table))
+        return cls(code.name, (code,), Parameters(given), timeout, of_settings(table))
 
     def __str__(self) -> str:
         return self.name
@@ -81,36 +82,46 @@ class OwnController:
     @property
     def identity(self) -> str:
         """Names the controller with its settings and its code, alike on every machine."""
-        return identity_of(self.name, self.settings, self.code.fingerprint() if self.code else "")
-
-    @property
-    def codes(self) -> list[Code]:
-        """The user's class behind it, if there is one."""
-        return [self.code] if self.code else []
+        return identity_of(self.name, self.settings, "".join(e.fingerprint() for e in self.codes))
 
     @property
     def revisable(self) -> bool:
         """Whether its neighbours may change during a run."""
-        kind: Any = StaticController if self.code is None else self.code.load()
-        return kind.revise is not Controller.revise
+        return self._class().revise is not Controller.revise
+
+    @property
+    def same_step(self) -> bool:
+        """Whether its class asks for feedback within the step."""
+        return self._class().same_step is True
 
     def check(self, inputs: int, outputs: int) -> None:
         """Raise `SettingsError` unless it fits a model of these sizes, as far as a table shows."""
-        if self.code is None:
-            for key, gain in self.parameters.given.items():
-                fitted(key, gain, inputs, outputs)
 
-    def __call__(self, setup: ControllerSetup) -> "GuardedController":
-        try:
-            self.check(setup.B.shape[1], len(setup.C1))
-        except SettingsError as error:
-            raise ControllerError(f"the controller {self} does not fit the run: {error}") from None
+    def __call__(self, setup: ControllerSetup) -> Controller:
         return GuardedController(self.name, self._open, setup, self.timeout)
 
+    def _class(self) -> Any:
+        return self.codes[0].load()
+
     def _open(self, setup: ControllerSetup) -> Controller:
-        kind = StaticController if self.code is None else self.code.enter()
+        kind = self.codes[0].enter()
         controller: Controller = kind(setup, **self.parameters.copy_for(setup.agent))
         return controller
+
+
+class _StaticFactory(OwnController):
+    def check(self, inputs: int, outputs: int) -> None:
+        for key, gain in self.parameters.given.items():
+            fitted(key, gain, inputs, outputs)
+
+    def __call__(self, setup: ControllerSetup) -> Controller:
+        try:
+            return StaticController(setup, **self.parameters.given)
+        except SettingsError as error:
+            raise ControllerError(f"the controller {self} does not fit the run: {error}") from None
+
+    def _class(self) -> Any:
+        return StaticController
 
 
 class GuardedController(Controller):
@@ -127,7 +138,7 @@ class GuardedController(Controller):
     def __init__(
         self, name: str, make: ControllerFactory, setup: ControllerSetup, timeout: float | None
     ) -> None:
-        subject = f"the controller {name} of agent {setup.agent}"
+        self._subject = subject = f"the controller {name} of agent {setup.agent}"
         self._calls = GuardedCalls(subject, ControllerError, timeout)
         self._setup = copy.deepcopy(setup)
         self._controller = self._calls.start(make, self._setup)
@@ -137,20 +148,48 @@ class GuardedController(Controller):
         self.default_form = not self._defines("sample")
         self.revisable = self._defines("revise")
         self._shows_state = self._defines("state")
+        self._offers = self._defines("offer")
+        self._mistakable = False
+        self.advice = Advice()
+        self.same_step = self._controller.same_step
+        if not isinstance(self.same_step, bool):
+            self.close()
+            raise self._calls.fault(f"has same_step = {self.same_step!r:.40}: give True or False")
 
     def act(self, y: Array) -> Array:
         u = self._calls.call("act", self._controller.act, y.copy())
         return self._checked(u, "u", self._inputs)
 
-    def sample(self, y: Array, u: Array) -> Array:
+    def sample(self, y: Array, u: Array | None) -> Array | None:
+        usual = y if u is None else np.concatenate([y, u])
         if self.default_form:
-            return np.concatenate([y, u])
-        value = self._calls.call("sample", self._controller.sample, y.copy(), u.copy())
+            return usual
+        given = None if u is None else u.copy()
+        value = self._calls.call("sample", self._controller.sample, y.copy(), given)
+        if value is None:
+            return None
         sample = self._checked(value, "sample", None)
         if not len(sample):
             raise self._calls.fault("gave an empty sample, but it must hold at least one number")
         self._check_steady("sample", len(sample))
+        self._mistakable = self._mistakable or (
+            len(sample) == len(usual) and sample.tobytes() != usual.tobytes()
+        )
         return sample
+
+    def offer(self, x: Array, y: Array, u: Array) -> Array:
+        if self._offers:
+            value = self._calls.call("offer", self._controller.offer, x.copy(), y.copy(), u.copy())
+            return self._checked(value, "offer", self._sizes.get("sample"))
+        if self._mistakable:
+            usual = "y" if self.same_step else "y and u"
+            self.advice.warn(
+                "offer",
+                f"{self._subject} sends samples of its own making, but hears the reference as "
+                f"{usual}, which has the same size and may be taken for one: give the class a "
+                "method offer(self, x, y, u) that returns the reference's sample",
+            )
+        return super().offer(x, y, u)
 
     def receive(self, own: Array, heard: Mapping[str, Array | None]) -> None:
         copies = {name: None if each is None else each.copy() for name, each in heard.items()}

@@ -1,6 +1,6 @@
 """The static law u = K Σ a_ij (y_j − y_i) + K0 y_i, the usual baseline."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
@@ -9,56 +9,70 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 from h2sync.common.wording import counted
 
-from .base import Controller, ControllerSetup
+from .base import BuiltInController, ControllerSetup, Heard, Steering, Term
 
 _Saved = tuple[list[float], dict[str, float], dict[str, tuple[list[float], int]]]
 
 
-class StaticController(Controller):
+class StaticController(BuiltInController):
     """Every y is that of the latest samples received, ours included, so u is zero until then.
 
     For a missing sample it uses that link's last difference, until the link counts as down. With
     no model to predict by, only the rule "zero" makes it do otherwise.
     """
 
+    joins = True
+
     def __init__(self, setup: ControllerSetup, gain: Array, local: Array | None = None) -> None:
         inputs, self._outputs = setup.B.shape[1], len(setup.C1)
         self._gain = fitted("gain", gain, inputs, self._outputs)
         self._local = None if local is None else fitted("local", local, inputs, self._outputs)
-        self._hold_steps = 0 if setup.missing == "zero" else setup.timeout_steps
-        self._weights = dict(setup.neighbours)
+        self.setup, self.reads = setup, 8 * self._outputs
+        self._hold_steps = -1 if setup.missing == "zero" else min(setup.timeout_steps, 2**61)
         self._held: dict[str, tuple[Array, int]] = {}
         """Each link's last difference, and the number of samples that it has missed since."""
         self._u: Array = np.zeros(inputs)
 
-    def act(self, y: Array) -> Array:
-        return self._u
+    def respond(self, y: bytes) -> bytes:
+        return self._u.tobytes()
 
-    def receive(self, own: Array, heard: Mapping[str, Array | None]) -> None:
-        y, before = own[: self._outputs], self._held
-        self._held, pull = {}, np.zeros(self._outputs)
-        for name, sample in heard.items():
-            if sample is not None:
-                self._held[name] = sample[: self._outputs] - y, 0
-            elif name in before and before[name][1] < self._hold_steps:
-                self._held[name] = before[name][0], before[name][1] + 1
+    def pack(self, y: Array, u: Array | None, excess: Array | None) -> bytes:
+        assert u is not None
+        return y.tobytes() + u.tobytes()
+
+    def digest(
+        self, setup: ControllerSetup, own: bytes, samples: Sequence[Heard], steering: Steering
+    ) -> bytes:
+        before, self._held, pull = self._held, {}, np.zeros(self._outputs)
+        for (name, weight), heard in zip(setup.neighbours.items(), samples, strict=True):
+            last, streak = before.get(name, (None, 0))
+            term = heard if isinstance(heard, Term) else Term(own, heard, streak + 1)
+            if term.theirs is not None:
+                self._held[name] = self._y(term.theirs) - self._y(term.ours), 0
+            elif last is not None and term.streak <= self._hold_steps:
+                self._held[name] = last, term.streak
             else:
                 continue
-            pull += self._weights.get(name, 0.0) * self._held[name][0]
-        self._u = self._gain @ pull if self._local is None else self._gain @ pull + self._local @ y
+            pull += weight * self._held[name][0]
+        self._u = self._gain @ pull
+        if self._local is not None:
+            self._u = self._u + self._local @ self._y(own)
+        return b""
 
     def revise(self, setup: ControllerSetup) -> None:
-        # The samples of a neighbour that has left are still on their way, and need its weight.
-        self._weights.update(setup.neighbours)
+        self.setup = setup
 
     def save(self) -> bytes:
         held = {name: (each.tolist(), missed) for name, (each, missed) in self._held.items()}
-        return msgspec.msgpack.encode((self._u.tolist(), self._weights, held))
+        return msgspec.msgpack.encode((self._u.tolist(), dict(self.setup.neighbours), held))
 
     def restore(self, saved: bytes) -> None:
-        u, weights, held = msgspec.msgpack.decode(saved, type=_Saved)
-        self._u, self._weights = np.array(u), self._weights | weights
+        u, _, held = msgspec.msgpack.decode(saved, type=_Saved)
+        self._u = np.array(u)
         self._held = {name: (np.array(each), missed) for name, (each, missed) in held.items()}
+
+    def _y(self, sample: bytes) -> Array:
+        return np.frombuffer(sample, count=self._outputs)
 
 
 def fitted(key: str, gain: Array, inputs: int, outputs: int) -> Array:

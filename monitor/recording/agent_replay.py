@@ -333,7 +333,7 @@ class AgentReplay:
             if sample is None and name not in missed:
                 unknown.add(name)
             samples.append(None if name in missed and excused else sample or own)
-        _, dropped = self._loop.absorb(samples)
+        dropped = [name for kind, name in self._loop.absorb(samples)[1] if kind == "missed"]
         if missed or dropped:
             for name in sorted(missed.symmetric_difference(dropped))[:1]:
                 check.disagree(step, self._agent, _misjudged(name, name in senders, name in missed))
@@ -379,7 +379,7 @@ class AgentReplay:
             for sample in (None, own):
                 controller.recall(memory)
                 heard = [sample] * len(loop.stage.setup.neighbours)
-                controller.digest(loop.stage.setup, own, heard, lambda: None)
+                controller.digest(loop.stage.setup, own, heard, lambda lag: None)
         except (*DECODING_ERRORS, IndexError):
             controller.recall(b"")
             return False

@@ -5,12 +5,6 @@ law in silence. Hence a status lists what its agent can do, and a plan what it n
 """
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING
-
-from .links import REFERENCE
-
-if TYPE_CHECKING:
-    from .plan import Member, Revision, Run
 
 FEATURES = {
     "one-way": "one-way links or a leader",
@@ -21,28 +15,12 @@ FEATURES = {
     "loss": "lossy links",
     "missing": "a named rule for missing samples",
     "controller": "a controller of its own",
+    "law": "laws as equations",
+    "goal": "a goal",
+    "signed": "negative weights",
+    "link-model": "a model for each link",
 }
-"""Each feature's name on the wire, and in words."""
-
-
-def needs(agent: str, run: "Run", member: "Member", revisions: Iterable["Revision"]) -> list[str]:
-    """The features without which `agent` cannot follow these revisions of its own plan."""
-    own = list(revisions)
-    pinned = any(name == REFERENCE for each in own for name, _ in each.neighbours)
-    needed = {
-        "one-way": any(each.listeners is not None for each in own),
-        "reference": bool(run.course),
-        "moves": any(each.moves for each in own),
-        "own-steering": any(
-            agent in each.own_steering or (pinned and REFERENCE in each.own_steering)
-            for each in own
-        ),
-        "integral": run.integral,
-        "loss": run.links is not None,
-        "missing": run.missing_named and run.missing != "hold",
-        "controller": member.own_controller,
-    }
-    return [name for name in FEATURES if needed[name]]
+"""Those that this release's agents have. `plan.features` says which of them a plan needs."""
 
 
 def lacking(needed: Iterable[str], offered: Collection[str]) -> list[str]:

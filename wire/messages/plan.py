@@ -187,7 +187,7 @@ class Checkpoint(Message, frozen=True):
     no restart could work out again. `origin` is the member's offset before any move, `disturbed`
     says that a live disturbance was accepted, and `turns` is as in telemetry. `warnings` are the
     plant's, and `shut` has the senders whose link `max_difference` has shut at some step. `sent`
-    counts the samples that the agent has sent, and is left out if that was one for each step.
+    counts the samples that the agent has sent, and is left out if that equals `at`.
     """
 
     binary = True

@@ -36,7 +36,7 @@ class SparseSample(Sample, frozen=True, gc=False, omit_defaults=True):
     is one that the sender's class chose not to send.
     """
 
-    unsent: list[Count] = []
+    unsent: tuple[Count, ...] = ()
     sparse: bool = False
 
 
@@ -156,7 +156,9 @@ class Telemetry(Message, frozen=True):
     For a law, w is its states at that step and `memory` is empty. `sent` is before any `threshold`
     or `quantum`, and repeats the last sample where a class gave None. `unsent` has the steps at
     which nothing was sent. `missed` and `absent` have, by sender, the steps j of `LinkModel` at
-    which the link was judged so. `same_step` marks a class that acts within the step.
+    which the link was judged so. `same_step` marks a class that acts within the step. In real
+    time, `quiet` has the steps that were judged not sent though they are not between, and
+    `unsensed` those whose sample had not come for `sensed`.
     """
 
     binary = True
@@ -175,6 +177,8 @@ class Telemetry(Message, frozen=True):
     controller: Text | None = None
     unsent: list[Count] | msgspec.UnsetType = msgspec.UNSET
     absent: dict[Token, list[Count]] | msgspec.UnsetType = msgspec.UNSET
+    quiet: dict[Token, list[Count]] | msgspec.UnsetType = msgspec.UNSET
+    unsensed: dict[Token, list[Count]] | msgspec.UnsetType = msgspec.UNSET
     same_step: bool | msgspec.UnsetType = msgspec.UNSET
 
     def __post_init__(self) -> None:
