@@ -3,16 +3,20 @@
 The simulator, the coordinator, the monitor and `measure` all take their figures from here.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from h2sync.common.arrays import Array, inner, nearest_turn
 from h2sync.common.errors import RunError
+from h2sync.common.laws import Goal, error_size
 from h2sync.common.wording import listing
+from h2sync.wire.messages.links import REFERENCE
 
 _DENSE = 20_000
 """With no more entries than this, one matrix from all signals to all differences is quickest."""
@@ -84,6 +88,96 @@ class RunCost:
             apart -= z.take(self._others, axis=0)
             total += inner(apart, apart if self._weights is None else apart * self._weights)
         return self._h * total
+
+
+class GoalErrors:
+    """Every agent's error. `goals` is by agent, and must not be empty.
+
+    `nodes` are the agents, and then "reference" if there is one. `links` are (sender, receiver,
+    weight), with those from the reference. `leader` is the one node that all follow, if any.
+    """
+
+    def __init__(
+        self,
+        goals: Mapping[str, Goal],
+        nodes: Sequence[str],
+        links: Iterable[tuple[str, str, float]],
+        leader: str | None,
+    ) -> None:
+        index, count = {name: place for place, name in enumerate(nodes)}, len(nodes)
+        table = np.array([(index[to], index[sender], weight) for sender, to, weight in links])
+        rows, columns, weights = table.reshape(-1, 3).T
+        heard: Any = sparse.csr_array(
+            (weights, (rows.astype(int), columns.astype(int))), (count,) * 2
+        )
+        followed = np.ones(count), (np.arange(count), np.full(count, index.get(leader or "", 0)))
+        sums = {
+            "own": sparse.eye_array(count),
+            "diff": sparse.diags_array(heard.sum(axis=1)) - heard,
+            "heard": heard,
+            "leader": sparse.csr_array(followed, (count, count)),
+        }
+        first = next(iter(goals.values()))
+        self.size = error_size(first)
+        """The number of entries of each error."""
+        self._width = width = max(
+            len(row) for kind in (*sums, "mean") for row in getattr(first, kind)
+        )
+        self._agents = count - (leader == REFERENCE)
+
+        def blocks(kind: str) -> Array:
+            found = np.zeros((count, self.size, width))
+            for name, goal in goals.items():
+                found[index[name]] = getattr(goal, kind) or 0
+            return found
+
+        self._mean = blocks("mean").reshape(-1, width)
+        self._matrix: Any = sparse.csr_array((count * self.size, count * width))
+        for kind, over in sums.items():
+            if (gains := blocks(kind)).any():
+                each: Any = sparse.bsr_array((gains, np.arange(count), np.arange(count + 1)))
+                self._matrix += each.tocsr() @ sparse.kron(over, sparse.eye_array(width), "csr")
+        self._matrix.eliminate_zeros()
+        self.used = self._mean.any(axis=0)
+        """For each entry of (x, y, u), whether an error depends on it."""
+        self.used[self._matrix.indices % width] = True
+        self._parts: dict[tuple[int, int], tuple[Any, Array | None]] = {}
+
+    def of(self, x: Array, y: Array | None, u: Array) -> Array:
+        """The errors by step, node and entry, with zero at the nodes that have none.
+
+        The signals are by step, node and entry too: x − offset, y less the offset and the noise,
+        and u less the input of the agent's moves. y may be None if it is not `used`. An error is
+        NaN if a signal that it needs is.
+        """
+        steps, nodes, width = len(u), u.shape[1], self._width
+        errors = None
+        for values, start in ((x, 0), (y, x.shape[2]), (u, width - u.shape[2])):
+            if values is None or not self.used[start : start + values.shape[2]].any():
+                continue
+            part = self._term(values, start, start + values.shape[2])
+            errors = part if errors is None else errors + part
+        shape = steps, nodes, self.size
+        return np.zeros(shape) if errors is None else errors.reshape(shape)
+
+    def _term(self, values: Array, start: int, stop: int) -> Array:
+        mean, nodes = self._mean[:, start:stop], values.shape[1]
+        if (start, stop) not in self._parts:
+            columns = np.arange(nodes)[:, None] * self._width + np.arange(start, stop)
+            matrix, dense = self._matrix[:, columns.ravel()], None
+            if matrix.shape[0] * matrix.shape[1] <= _DENSE:
+                shares = (np.arange(nodes) < self._agents) / self._agents
+                dense = np.ascontiguousarray((matrix.toarray() + np.kron(shares, mean)).T)
+            self._parts[start, stop] = matrix, dense
+        matrix, dense = self._parts[start, stop]
+        flat = values.reshape(len(values), nodes * (stop - start))
+        # A dense product would spread one agent's NaN to all.
+        if dense is not None and not np.isnan(flat).any():
+            return flat @ dense
+        found: Array = (matrix @ flat.T).T
+        if mean.any():
+            found = found + (sparse.csr_array(mean) @ values[:, : self._agents].mean(axis=1).T).T
+        return found
 
 
 @dataclass(frozen=True, eq=False)
