@@ -6,6 +6,8 @@ is one member: `rings.py KIND INDEX PORT ROUNDS`.
 
 import asyncio
 import contextlib
+import logging
+import queue
 import shutil
 import socket
 import statistics
@@ -105,6 +107,42 @@ def mango(index, port, rounds):
     return asyncio.run(main())
 
 
+def agentlib(index, port, rounds):
+    """AgentLib's MQTT communicator: one shared variable per step, QoS 0, Nagle's algorithm off."""
+    from agentlib import Agent, AgentVariable, Environment
+
+    communicator = {
+        "module_id": "link",
+        "type": "mqtt",
+        "url": f"mqtt://127.0.0.1:{port}",
+        "client_id": f"agentlib{index}",
+        "subscriptions": [f"member{other}" for other in neighbours(index)],
+    }
+    logging.disable(logging.ERROR)
+    # Of its ways to pass variables to callbacks, the direct one needs no further thread.
+    config = {"id": f"member{index}", "use_direct_callback_databroker": True}
+    agent = Agent(config=config | {"modules": [communicator]}, env=Environment())
+    link = agent.get_module("link")._mqttc.socket()
+    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    heard, arrived = queue.SimpleQueue(), Counter()
+    for other in neighbours(index):
+        agent.data_broker.register_callback(
+            lambda variable: heard.put(variable.value[0]), alias=f"sample{other}"
+        )
+    wait_for_the_others()
+    sample = AgentVariable(name=f"sample{index}", shared=True)
+    for step in range(WARM_UP + rounds):
+        if step == WARM_UP:
+            began = time.perf_counter()
+        agent.data_broker.send_variable(sample.copy(update={"value": [step, 0.1, 0.2]}))
+        while arrived[step] < 2:
+            arrived[heard.get(timeout=30)] += 1
+        del arrived[step]
+    elapsed = time.perf_counter() - began
+    time.sleep(0.2)
+    return elapsed
+
+
 def helics(index, port, rounds):
     """HELICS value federates on its default ZeroMQ core, with a fixed period."""
     import helics as h
@@ -180,4 +218,5 @@ def rate(kind, port, rounds):
 
 
 if __name__ == "__main__":
-    print({"bare": bare, "mango": mango, "helics": helics}[sys.argv[1]](*map(int, sys.argv[2:])))
+    kinds = {each.__name__: each for each in (bare, mango, agentlib, helics)}
+    print(kinds[sys.argv[1]](*map(int, sys.argv[2:])))

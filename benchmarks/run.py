@@ -12,6 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import brokers
+import own_code
 import rings
 import runtime
 import simulation
@@ -25,6 +26,7 @@ from helpers.support import Mosquitto
 
 OURS, BARE = "Lockstep, h2sync (rounds/s)", "Lockstep, bare sockets (rounds/s)"
 MANGO, HELICS = "Lockstep, mango-agents (rounds/s)", "Lockstep, HELICS (rounds/s)"
+AGENTLIB = "Lockstep, AgentLib (rounds/s)"
 DEFAULT = "Lockstep, h2sync on a default Mosquitto (rounds/s)"
 EMBEDDED = "Lockstep, h2sync on its embedded Mosquitto (rounds/s)"
 WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
@@ -34,22 +36,27 @@ DELAYED = "Lockstep, h2sync with delay 8 (rounds/s)"
 LATTICE, WESTERN = "1,000-node lattice", f"{design.SOURCE}4,941-node grid"
 EUROPEAN = f"{design.SOURCE}9,241-node grid"
 PER_AGENT = "{}, time per agent (ms)".format
-RATIOS = simulation.RATIOS | {
-    "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
-    "h2sync to bare sockets in C": (OURS, BARE_C),
-    "delay 8 to none": (DELAYED, OURS),
-    "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
-    "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
-    "time per agent at 4,941 to 1,000": (PER_AGENT(WESTERN), PER_AGENT(LATTICE)),
-    "time per agent at 9,241 to 1,000": (PER_AGENT(EUROPEAN), PER_AGENT(LATTICE)),
-    "h2sync to bare sockets": (OURS, BARE),
-    "h2sync to mango-agents": (OURS, MANGO),
-    "h2sync to HELICS": (OURS, HELICS),
-    "the embedded Mosquitto to one over TCP": (EMBEDDED, OURS),
-    "default to tuned Mosquitto": (DEFAULT, OURS),
-    "recording and dashboard on to off": (WATCHED, OURS),
-    "time per sample at 1,000 agents to 100": (COST.format("1,000"), COST.format("100")),
-}
+RATIOS = (
+    simulation.RATIOS
+    | own_code.RATIOS
+    | {
+        "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
+        "h2sync to bare sockets in C": (OURS, BARE_C),
+        "delay 8 to none": (DELAYED, OURS),
+        "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
+        "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
+        "time per agent at 4,941 to 1,000": (PER_AGENT(WESTERN), PER_AGENT(LATTICE)),
+        "time per agent at 9,241 to 1,000": (PER_AGENT(EUROPEAN), PER_AGENT(LATTICE)),
+        "h2sync to bare sockets": (OURS, BARE),
+        "h2sync to mango-agents": (OURS, MANGO),
+        "h2sync to AgentLib": (OURS, AGENTLIB),
+        "h2sync to HELICS": (OURS, HELICS),
+        "the embedded Mosquitto to one over TCP": (EMBEDDED, OURS),
+        "default to tuned Mosquitto": (DEFAULT, OURS),
+        "recording and dashboard on to off": (WATCHED, OURS),
+        "time per sample at 1,000 agents to 100": (COST.format("1,000"), COST.format("100")),
+    }
+)
 
 
 def under(title, figures):
@@ -67,6 +74,7 @@ def lockstep():
             figures[DELAYED] = whole_runs.lockstep(tuned.url, delay=8, steps=60_000)
             figures[WATCHED] = asyncio.run(runtime.watched_lockstep(tuned.url, 20_000))
             figures[MANGO] = rings.rate("mango", tuned.port, 1500)
+            figures[AGENTLIB] = rings.rate("agentlib", tuned.port, 1000)
         with Mosquitto(Path(folder), "allow_anonymous true\n") as default:
             figures[DEFAULT] = whole_runs.lockstep(default.url)
     return figures | {HELICS: rings.rate("helics", rings.free_ports(32), 1000)}
@@ -118,6 +126,7 @@ GROUPS = {
     "scale": (scale, 3),
     "grids": (grids, 3),
     "simulate": (simulation.measure, 3),
+    "code": (own_code.measure, 3),
     "sweep": (sweep.measure, 3),
     "brokers": (brokers.rates, 3),
     "failover": (brokers.gaps, 1),

@@ -4,6 +4,8 @@
 all. An agent in a run is the case of one.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,7 @@ from .runge_kutta import DormandPrince, Slope, StalledError, classical_step
 _FIXED = "RK4"
 _METHODS = ("RK45", "RK23", "DOP853", "Radau", "BDF", "LSODA", _FIXED)
 _SUBSTEPS = 10
+_FLOAT = np.dtype(float)
 # A smooth plant needs tens of evaluations for a step.
 _MANY, _STALLED = 1_000, 20_000
 _CURE = (
@@ -105,9 +108,10 @@ class FunctionRecipe(Recipe):
     def fingerprint(self) -> str:
         return digest([code.fingerprint() for code in self.codes])
 
-    def bound(self, agent: str) -> partial[Any]:
+    def bound(self, agent: str) -> Callable[..., Any]:
         """The function with its parameters. It may be an object, so it is copied as they are."""
-        return partial(own_copy(self.code.enter()), **self.parameters.copy_for(agent))
+        function, given = own_copy(self.code.enter()), self.parameters.copy_for(agent)
+        return partial(function, **given) if given else function
 
     def _compare_with_single_calls(self, setup: PlantSetup) -> None:
         """Try points near x0 and far from it, in more columns than any signal has entries."""
@@ -156,14 +160,14 @@ class FunctionPlants(World):
     def measure(self, d: Array) -> Array:
         setup = self._setup
         if self._output is None:
-            y: Array = self._x.T.dot(setup.C1.T)
+            y: Array = setup.C1.dot(self._x)
         else:
-            y = np.empty((len(d), len(setup.C1)))
+            y = np.empty((len(setup.C1), len(d)))
             for row, x in enumerate(self._x.T.copy()):
                 self.row_at_work = row
-                y[row] = _returned(self._output(self._now, x), "y", len(setup.C1))
-        y += d.dot(setup.D1.T)
-        return y
+                y[:, row] = _returned(self._output(self._now, x), "y", len(setup.C1))
+        y += setup.D1.dot(d.T)
+        return y.T
 
     def advance(self, u: Array, d: Array) -> None:
         method, agents = self._recipe.method, range(len(u))
@@ -192,13 +196,21 @@ class FunctionPlants(World):
 
     def _slope(self, columns: range, u: Array, d: Array) -> Slope:
         """ẋ of these agents, under their rows of u and d."""
-        rows, now, size = slice(columns.start, columns.stop), self._now, len(self._x)
-        u, d, functions = u[rows], d[rows], self._functions[rows]
+        now, size = self._now, len(self._x)
+        self.row_at_work = columns.start if len(columns) == 1 else None
+        if len(columns) < len(u):
+            u, d = u[columns.start : columns.stop], d[columns.start : columns.stop]
+        if self._recipe.vectorized:
+            function, shape, pushes, noise = self._functions[0], (size, len(u)), u.T.copy, d.T.copy
 
-        def at_once(elapsed: float, x: Array) -> Array:
-            value = self._functions[0](now + elapsed, x, u.T.copy(), d.T.copy())
-            self._latest = _columns(value, (size, len(u)))
-            return self._latest
+            def at_once(elapsed: float, x: Array) -> Array:
+                self._latest = found = _columns(
+                    function(now + elapsed, x, pushes(), noise()), shape
+                )
+                return found
+
+            return at_once
+        functions = self._functions[columns.start : columns.stop]
 
         def in_turn(elapsed: float, x: Array) -> Array:
             t, found = now + elapsed, []
@@ -212,8 +224,7 @@ class FunctionPlants(World):
             self._latest = np.array(found).T
             return self._latest
 
-        self.row_at_work = columns.start if len(columns) == 1 else None
-        return at_once if self._recipe.vectorized else in_turn
+        return in_turn
 
     def _fixed_steps(self, slope: Slope) -> Array:
         x, size = self._x, self._setup.step / self._recipe.substeps
@@ -232,12 +243,12 @@ class FunctionPlants(World):
         first = slope(0.0, x.copy())
         # Further on, NaN may only mean a trial step that was too long, and is tried again.
         self._check_finite(first)
-        after, _, errors = self._solver.attempt(slope, x, first)
-        if (worst := float(errors.max())) < 1:
+        after, errors = self._solver.whole_step(slope, x, first)
+        if errors is None:
             return after
         try:
             if self._recipe.vectorized:
-                after = self._solver.subdivide(self._counted(slope), x, first, worst)
+                after = self._solver.subdivide(self._counted(slope), x, first, float(errors.max()))
             else:
                 for column in np.flatnonzero(~(errors < 1)).tolist():
                     own = slice(column, column + 1)
@@ -289,7 +300,7 @@ class FunctionPlants(World):
         return counted
 
     def _check_finite(self, slopes: Array, first_column: int = 0) -> None:
-        if not np.isfinite(slopes).all():
+        if not (math.isfinite(np.vdot(slopes, slopes)) or np.isfinite(slopes).all()):
             column = int(np.isfinite(slopes).all(axis=0).argmin())
             self.row_at_work = first_column + column
             raise PlantError(
@@ -343,10 +354,10 @@ def _columns(value: Any, shape: tuple[int, ...]) -> Array:
         found = np.array(value)
     except ValueError:
         raise PlantError("it gave ẋ with rows of different lengths") from None
+    if found.dtype is _FLOAT and found.shape == shape:
+        return found
     if found.dtype.kind not in "iuf":
         raise PlantError(f"it gave ẋ = {value!r:.60}, which is not an array of real numbers")
-    if found.shape == shape:
-        return found
-    if shape[0] > 1 or found.shape != shape[1:]:
+    if found.shape != shape and (shape[0] > 1 or found.shape != shape[1:]):
         raise PlantError(f"it gave ẋ with shape {found.shape}, but x has shape {shape}")
-    return found[None]
+    return found.astype(float).reshape(shape)

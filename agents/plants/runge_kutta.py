@@ -15,6 +15,7 @@ from h2sync.common.arrays import Array
 Slope = Callable[[float, Array], Array]
 """ẋ from the time since the step began, and from an x that it is free to change."""
 
+_Tableau = tuple[list[tuple[int, float, Array]], Array]
 _TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _WEIGHTS = np.array(
     [
@@ -45,27 +46,17 @@ class DormandPrince:
         self._rtol = max(rtol, 100 * math.ulp(1.0))
         self._whole = _scaled(span)
 
-    def attempt(
-        self, slope: Slope, x: Array, first: Array, start: float = 0.0, size: float | None = None
-    ) -> tuple[Array, Array, Array]:
-        """One step, by default over the whole span, from x and its slope `first`.
+    def whole_step(self, slope: Slope, x: Array, first: Array) -> tuple[Array, Array | None]:
+        """One step over the span, from x and its slope `first`.
 
-        It returns the next x, its slope, and each column's error, which passes if it is below 1.
+        It returns the next x, and unless all columns pass, their errors. Those below 1 pass.
         """
-        size, weights = (self._span, self._whole) if size is None else (size, _scaled(size))
-        shape = x.shape
-        slopes = np.zeros((7, *shape))
-        slopes[0], flat = first, slopes.reshape(7, -1)
-        for stage, time in enumerate(_TIMES):
-            after = weights[stage].dot(flat).reshape(shape)
-            after += x
-            slopes[stage + 1] = slope(start + time * size, after if stage < 5 else after.copy())
-        scale = np.maximum(np.abs(x), np.abs(after))
-        scale *= self._rtol
-        scale += self._atol
-        error = weights[6].dot(flat).reshape(shape) / scale
-        error *= error
-        return after, slopes[6], np.sqrt(np.add.reduce(error) / len(x))
+        after, _, error = _stages(slope, x, first, 0.0, self._whole)
+        # Mostly the error is so small that its scale need not be worked out.
+        if error.dot(error) < self._atol**2:
+            return after, None
+        errors = self._norms(error, x, after)
+        return after, None if errors.max() < 1 else errors
 
     def subdivide(self, slope: Slope, x: Array, first: Array, error: float) -> Array:
         """x at the end of the span, in shorter steps, after the whole one failed with `error`."""
@@ -81,10 +72,27 @@ class DormandPrince:
                     raise StalledError(now)
                 size = least
             end = min(now + size, self._span)
-            after, last, errors = self.attempt(slope, x, first, now, size := end - now)
-            if (error := float(errors.max())) < 1:
+            after, last, estimate = _stages(slope, x, first, now, _scaled(size := end - now))
+            if (error := float(self._norms(estimate, x, after).max())) < 1:
                 now, x, first = end, after, last
         return x
+
+    def _norms(self, error: Array, x: Array, after: Array) -> Array:
+        scale = self._atol + self._rtol * np.maximum(np.abs(x), np.abs(after))
+        norms: Array = np.sqrt(np.add.reduce((error.reshape(x.shape) / scale) ** 2) / len(x))
+        return norms
+
+
+def _stages(
+    slope: Slope, x: Array, first: Array, start: float, tableau: _Tableau
+) -> tuple[Array, Array, Array]:
+    """The next x, its slope, and the estimate of its error as one vector."""
+    shape, (stages, error_weights) = x.shape, tableau
+    known = np.zeros((8, *shape))
+    known[0], known[1], flat = x, first, known.reshape(8, -1)
+    for row, time, weights in stages:
+        known[row] = slope(start + time, weights.dot(flat).reshape(shape))
+    return weights[:7].dot(flat[:7]).reshape(shape), known[7], error_weights.dot(flat)
 
 
 def classical_step(slope: Slope, x: Array, start: float, size: float) -> Array:
@@ -95,5 +103,7 @@ def classical_step(slope: Slope, x: Array, start: float, size: float) -> Array:
     return x + size / 6 * (first + 2 * (second + third) + slope(start + size, x + size * third))
 
 
-def _scaled(size: float) -> list[Array]:
-    return list(size * _WEIGHTS)
+def _scaled(size: float) -> _Tableau:
+    """For a step of this size. The weights are on x and then on the seven slopes."""
+    weights = np.hstack([[[1.0]] * 6 + [[0.0]], size * _WEIGHTS])
+    return [(i + 2, time * size, weights[i]) for i, time in enumerate(_TIMES)], weights[6]

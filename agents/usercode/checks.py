@@ -97,15 +97,17 @@ def as_signal(value: Any, signal: str, size: int | None, *, finite: bool) -> Arr
 
 def as_rows(value: Any, signal: str, shape: tuple[int, int]) -> Array:
     """A copy of `value` with a finite row for each agent. Rows of one entry may be numbers."""
-    array = _real(value, signal, "an array")
-    if array.shape != shape and (shape[1] > 1 or array.shape != shape[:1]):
-        raise BadValueError(
-            f"gave {signal} with shape {array.shape}, but it must have shape {shape}: one row for "
-            "each agent"
-        )
-    rows: Array = array.astype(float).reshape(shape)
-    if not np.abs(rows).max() < SIGNAL:
-        row = int(np.argmin(np.abs(rows).max(axis=1) < SIGNAL))
+    rows: Array = _real(value, signal, "an array").astype(float)
+    if rows.shape != shape:
+        if shape[1] > 1 or rows.shape != shape[:1]:
+            raise BadValueError(
+                f"gave {signal} with shape {rows.shape}, but it must have shape {shape}: one row "
+                "for each agent"
+            )
+        rows = rows[:, None]
+    entries = rows.ravel("K")
+    if not np.vdot(entries, entries) < SIGNAL**2:
+        row = int(np.argmax(np.nan_to_num(np.abs(rows), nan=np.inf).max(axis=1)))
         raise _out_of_range(signal, rows[row], row)
     return rows
 
