@@ -36,6 +36,7 @@ from .serving import serve_agents
 from .simulation import simulate
 from .sweeps.sweep import sweep
 from .sweeps.table import Sweep
+from .tuning import Tuned, tune
 
 __all__ = [
     "Broker",
@@ -67,6 +68,7 @@ __all__ = [
     "SpecificationError",
     "Sweep",
     "Trace",
+    "Tuned",
     "World",
     "WorldSetup",
     "coordinate",
@@ -83,4 +85,5 @@ __all__ = [
     "serve_agents",
     "simulate",
     "sweep",
+    "tune",
 ]

@@ -21,9 +21,10 @@ from .operate import apply, disturb, goto, halt, status, steer, stop
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
 from .sweep import sweep
+from .tune import tune
 
 _COMMANDS = [
-    *(demo, init, design, simulate, run, sweep),
+    *(demo, init, design, tune, simulate, run, sweep),
     *(broker, coordinator, agent, deploy),
     *(status, disturb, steer, goto, apply, stop, halt),
     dashboard,

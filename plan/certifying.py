@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -14,7 +15,7 @@ from h2sync.common.wording import counted
 from h2sync.design import Design
 from h2sync.design.limits import MAX_PERIOD
 from h2sync.design.network.controllers import Controller, Equations, Static
-from h2sync.design.network.description import Channel, Conditions, Coupling, Fate
+from h2sync.design.network.description import Channel, Conditions, Coupling, Fate, Network
 from h2sync.scenario.formats.matrix import matrix
 from h2sync.scenario.laws.network import agent_goals, agent_laws
 from h2sync.scenario.scenario import Scenario
@@ -59,6 +60,21 @@ def conditions_of(scenario: Scenario, found: Design) -> Conditions | None:
         coupling=coupling,
         patterns=patterns,
     )
+
+
+def with_equations(network: Network, scenario: Scenario, found: Design) -> Network:
+    """The network with the laws and the goal of a scenario that differs only in its parameters."""
+    controllers = _controllers(scenario, found)
+    goals = _shared(agent_goals(scenario, found.step, (found.F, found.G)))
+    nodes = (
+        replace(
+            node,
+            controller=controllers.get(node.name, node.controller),
+            goal=node.goal and goals[node.name],
+        )
+        for node in network.nodes
+    )
+    return replace(network, nodes=tuple(nodes))
 
 
 def leaves_out_world(scenario: Scenario) -> bool:

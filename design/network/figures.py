@@ -14,7 +14,7 @@ from .assembly import assemble, assemble_steered
 from .controllers import Steered
 from .description import Network
 from .diagram import TooLargeError
-from .forms import Form, Spectrum, Split, Whole, fates, spectrum_of
+from .forms import Form, Single, Spectrum, Split, Whole, fates, spectrum_of
 from .frequency import Gain, peak, string_gain
 
 LAST_LOSS = 0.999
@@ -114,6 +114,26 @@ class Figures:
         """The rate per second of the fastest motion that grows, or 0."""
         return self.form.growth / (self.network.step or 1)
 
+    @property
+    def shown_growth(self) -> float:
+        """ln ρ per step, of the fastest motion in the error of a network that is not stable."""
+        try:
+            return max(self.form.slowest, 0.0)
+        except (ValueError, np.linalg.LinAlgError):  # The matrices have overflowed.
+            return math.inf
+
+    @property
+    def share_borne(self) -> float:
+        """The share of its links' misses that a network bears, if it is stable without them."""
+        if not isinstance(form := self.form, Whole) or self.network.period > 1:
+            return 0.0
+        misses, fate = self.network.misses, fates(self.network)[0]
+
+        def works(share: int) -> bool:
+            return bool(Single(form.assembly.loop(misses * share / 1024, fate)).stable)
+
+        return _last_whole(works, 0, 1024) / 1024
+
     @cached_property
     def settles_at_rest(self) -> bool:
         """Whether, without loss, the followers settle behind leaders that stay at zero."""
@@ -183,12 +203,12 @@ class Figures:
         return form
 
     @cached_property
-    def max_delay(self) -> int | None:
-        """The delay up to which the network is stable: from its own, or else from none."""
+    def _delay_search(self) -> tuple[int | None, bool]:
+        """The last delay found to be stable, and whether the search ended for want of room."""
         if not self.stable and not self.network.delay:
-            return None
-        good = self.network.delay if self.stable else 0
-        first = good
+            return None, False
+        first = self.network.delay if self.stable else 0
+        good = first if self.stable else None
 
         def works(delay: int) -> bool:
             return bool(self._at_delay(delay, modes=4).stable)
@@ -197,22 +217,35 @@ class Figures:
             return bool(self._at_delay(delay, modes=None, room=10).stable)
 
         try:
-            if not (self.stable or works_on_all(0)):
-                return None
+            if good is None and not works_on_all(0):
+                return None, False
             # The least and the greatest λ nearly always decide, so the others are judged last.
+            good = first
             while works(bad := good + max(1, good // 2)):
                 good = bad
             good = _last_whole(works, good, bad)
             if self._spectrum is None or self.network.random or works_on_all(good):
-                return good
-            return _last_whole(works_on_all, first, good)
+                return good, False
+            return _last_whole(works_on_all, first, good), False
         except TooLargeError:
-            self.skipped["max_delay"] = (
-                f"no limit was found up to {good:,} steps, where the loop becomes too large"
-                if good > first
-                else "its search would take long"
-            )
-            return None
+            return good, True
+
+    @property
+    def max_delay(self) -> int | None:
+        """The delay up to which the network is stable: from its own, or else from none."""
+        delay, cut_off = self._delay_search
+        if cut_off:
+            self.skipped["max_delay"] = "its search would take long"
+            if delay and delay > self.network.delay:
+                self.skipped["max_delay"] = (
+                    f"no limit was found up to {delay:,} steps, where the loop becomes too large"
+                )
+        return None if cut_off else delay
+
+    @property
+    def delay_borne(self) -> int | None:
+        """The largest delay, or as far as its search got."""
+        return self._delay_search[0]
 
     @cached_property
     def best_delay(self) -> int | None:

@@ -27,7 +27,7 @@ _DEAD = -0.5
 
 
 class Form(Protocol):
-    """All but `stable`, `size` and `work` are for a form that is stable."""
+    """`energy`, `poles` and `gains` are for a form that is stable."""
 
     @property
     def size(self) -> int:
@@ -408,7 +408,7 @@ class Split:
         slowest = max((single.slowest for single in self._shared), default=-math.inf)
         bounds = rises(self._poles[0]).max(axis=1)
         for index in np.argsort(-bounds):
-            if _logarithm(bounds[index]) <= slowest * (1 - 1e-7):
+            if (bound := _logarithm(bounds[index])) - 1e-7 * abs(bound) <= slowest:
                 break
             slowest = max(slowest, self._mode(index).slowest)
         return slowest
