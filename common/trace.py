@@ -130,6 +130,16 @@ class Trace(ABC):
         Where a plant shows no state, or measures an angle, it is taken on y.
         """
 
+    @property
+    @abstractmethod
+    def sending(self) -> Flags:
+        """Whether a sample was sent, by step and agent."""
+
+    @property
+    @abstractmethod
+    def links(self) -> dict[tuple[str, str], Flags]:
+        """For each sender and receiver, whether their link was there, by step."""
+
     @abstractmethod
     def metrics(self, skip: float = 0.0) -> dict[str, float | None]:
         """The figures that a sweep can add as columns, for this run.

@@ -30,7 +30,7 @@ class Timeline:
     """A run's revisions. A manifest drops old ones, so they are collected here.
 
     `changes`, `members` and `scenarios` go by revision number, ascending. `places` numbers every
-    agent that was ever a member.
+    agent that was ever a member, and `with_laws` has those that ever ran a law.
     """
 
     def __init__(self, manifest: Manifest) -> None:
@@ -40,6 +40,7 @@ class Timeline:
         self.positions = positions_of(manifest)
         self.scenario = manifest.scenario
         self.places: dict[str, int] = {}
+        self.with_laws: set[str] = set()
         self.changes: dict[int, Change] = {}
         self.members: dict[int, dict[str, Member]] = {}
         self.scenarios: dict[int, dict[str, Any]] = {}
@@ -70,6 +71,7 @@ class Timeline:
             self.places.setdefault(name, len(self.places))
         for change in manifest.changes:
             if (number := change.revision.number) > known:
+                self.with_laws |= change.law_of.keys()
                 members = {name: manifest.members[name] for name in change.agents}
                 same = members == self.members.get(known)
                 self.members[number] = self.members[known] if same else members
@@ -97,6 +99,16 @@ class Timeline:
             if not stop:
                 break
         return found[::-1]
+
+    def joined_at(self, agent: str, revision: int) -> int | None:
+        """The step at which a member of this revision last joined, if that is still known."""
+        while revision > 0:
+            if revision - 1 not in self.members:
+                return None
+            if agent not in self.members[revision - 1]:
+                break
+            revision -= 1
+        return self.changes[revision].revision.step
 
     def membership(self, steps: range) -> Flags:
         """Who is a member, by step and agent."""

@@ -3,9 +3,10 @@
 import contextlib
 import math
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,26 @@ _SHARE_OF_MEMORY = 0.25
 _SETTLED = 0.05
 
 
+class Traffic:
+    """Flags by step: `unsent` for each agent, and `missed` and `absent` by sender and receiver.
+
+    A link that nothing has happened to takes no room, until it is looked up.
+    """
+
+    def __init__(self, steps: int, agents: int) -> None:
+        self.unsent: Flags = np.zeros((steps, agents), dtype=bool)
+        blank = partial(np.zeros, steps, bool)
+        self.missed: dict[tuple[str, str], Flags] = defaultdict(blank)
+        self.absent: dict[tuple[str, str], Flags] = defaultdict(blank)
+
+    def __getitem__(self, rows: slice) -> "Traffic":
+        part = Traffic(*self.unsent[rows].shape)
+        part.unsent = self.unsent[rows]
+        part.missed |= {link: flags[rows] for link, flags in self.missed.items()}
+        part.absent |= {link: flags[rows] for link, flags in self.absent.items()}
+        return part
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class RunRecord(Trace):
     """The record that traces, recordings and figures share: the signals, with the run's plans.
@@ -49,6 +70,7 @@ class RunRecord(Trace):
     timeline: Timeline
     disturbed: tuple[tuple[int, int | None], ...]
     turns: Turns
+    traffic: Traffic
 
     @property
     def steps(self) -> range:
@@ -87,6 +109,21 @@ class RunRecord(Trace):
     def errors(self) -> Array:
         return self.views().errors
 
+    @property
+    def sending(self) -> Flags:
+        return self.recorded & ~self.traffic.unsent
+
+    @cached_property
+    def links(self) -> dict[tuple[str, str], Flags]:
+        found: dict[tuple[str, str], Flags] = defaultdict(partial(np.zeros, len(self.step), bool))
+        for number, rows in self.timeline.revisions_in(self.steps):
+            for sender, receiver, _ in self.timeline.changes[number].links:
+                found[sender, receiver][rows] = True
+        absent = self.traffic.absent
+        return {
+            link: each & ~absent[link] if link in absent else each for link, each in found.items()
+        }
+
     def views(self) -> Views:
         """The run's views. They are made anew, since they keep several arrays as large as x."""
         return Views(self.timeline, self.steps, self.x, self.y, self.turns)
@@ -102,7 +139,7 @@ class RunRecord(Trace):
         if name == "closest":
             return None if self.closest is None else self.closest.distance
         if name == "sent":
-            return int(self.recorded.sum())
+            return int(self.sending.sum())
         sizes = np.fmax.reduce(np.abs(self.errors), axis=(1, 2))
         peak = float(np.fmax.reduce(sizes))
         if math.isnan(peak):
@@ -123,7 +160,7 @@ class RunRecord(Trace):
                 f"{steps.stop * h:g} s: skip less, or lengthen run.duration"
             )
         rows = {name: getattr(self, name)[first:] for name in ("step", *SIGNALS)}
-        return replace(self, **rows) if first else self
+        return replace(self, traffic=self.traffic[first:], **rows) if first else self
 
     @property
     def places(self) -> Array:
@@ -187,13 +224,17 @@ class TraceBuilder:
         check_trace_fits(run.steps, len(manifest.members), (sizes[0], *sizes[2:]))
         self._manifest = manifest
         self._count = 0
+        self._traffic = Traffic(run.steps or 0, len(manifest.members))
         self._signals = {
             name: np.empty((run.steps or 0, len(manifest.members), 0 if name == "w" else size))
             for name, size in zip(SIGNALS, sizes, strict=True)
         }
 
     def add(self, signals: Mapping[str, NDArray[Any]]) -> None:
-        """Take x, w, u, y and d by agent and entry, or a block by step, agent and entry."""
+        """Take x, w, u, y and d by agent and entry, or a block by step, agent and entry.
+
+        The flags that a `SimulationRecorder` takes are kept too.
+        """
         count = len(signals["y"]) if signals["y"].ndim == 3 else 1
         rows, width = slice(self._count, self._count + count), signals["w"].shape[-1]
         if width > (w := self._signals["w"]).shape[2]:
@@ -204,6 +245,12 @@ class TraceBuilder:
             self._signals["w"][:, :, : w.shape[2]] = w
         for name, kept in self._signals.items():
             kept[rows, :, : signals[name].shape[-1]] = signals[name]
+        if "published" in signals:
+            self._traffic.unsent[rows] = ~signals["published"]
+        for key, table in (("missed", self._traffic.missed), ("absent", self._traffic.absent)):
+            flags = np.atleast_2d(signals.get(key, False))
+            for column in np.flatnonzero(flags.any(axis=0)).tolist():
+                table[self._manifest.latest.links[column][:2]][rows] = flags[:, column]
         self._count += count
 
     def finish(self, turns: Turns = ()) -> Trace:
@@ -217,7 +264,8 @@ class TraceBuilder:
             disturbed |= {(e.first, e.end) for e in schedule.entries if e.kind != "clear"}
         x, w, u, y, d = (values[: self._count] for values in self._signals.values())
         agents, steps = tuple(manifest.members), np.arange(self._count)
-        return RunRecord(agents, steps, x, w, u, y, d, Timeline(manifest), tuple(disturbed), turns)
+        timeline, traffic = Timeline(manifest), self._traffic[: self._count]
+        return RunRecord(agents, steps, x, w, u, y, d, timeline, tuple(disturbed), turns, traffic)
 
 
 def scenario_schedule(

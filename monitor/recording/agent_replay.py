@@ -8,6 +8,7 @@ gap or a restart costs only the steps that it touches. Code that a recording nam
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from msgspec.structs import replace
@@ -50,15 +51,13 @@ class BlockCheck:
         self.given = {name: getattr(block, name) for name in SIGNALS} | {"sample": block.sent}
         self.found = {name: np.full(values.shape, np.nan) for name, values in self.given.items()}
         self.usable: list[list[bool]] = (block.recorded & ~block.disputed).tolist()
-        self.rules = block.rules
+        self.rules, self.reports = block.rules, block.reports
         self.missed: dict[tuple[int, str], set[str]] = defaultdict(set)
         for step, agent, neighbour in block.missed:
             self.missed[step, agent].add(neighbour)
         self.difference: Difference | None = None
         self._block = block
         self._places = block.file.timeline.places
-        self._samples = _samples(block)
-        self._known = (self.usable & ~np.isnan(self._samples[:, :, 0])).tolist()
         self._check_revisions()
 
     def labels(self, place: int) -> Iterator[tuple[int, int, bool]]:
@@ -69,7 +68,13 @@ class BlockCheck:
     def sample(self, row: int, agent: str) -> bytes | None:
         """What an agent sent, if that is on record in a form that the H2 controller takes."""
         place = self._places[agent]
-        return self._samples[row, place].tobytes() if self._known[row][place] else None
+        samples, known = self._samples
+        return samples[row, place].tobytes() if known[row][place] else None
+
+    @cached_property
+    def _samples(self) -> tuple[Array, list[list[bool]]]:
+        samples = _samples(self._block)
+        return samples, (self.usable & ~np.isnan(samples[:, :, 0])).tolist()
 
     def disagree(self, step: int, agent: str, text: str) -> None:
         """Note a difference. The earliest is kept."""
@@ -95,7 +100,7 @@ class BlockCheck:
             for row, place in np.argwhere(flags)[:1].tolist():
                 self.disagree(self.steps[row], block.agents[place], text)
         for (step, agent), (rule, _) in block.rules.items() if timeline.run.missing_named else ():
-            if rule != timeline.run.missing:
+            if rule != timeline.run.missing and agent not in timeline.with_laws:
                 self.disagree(
                     step, agent, f"it goes by the rule {rule}, not {timeline.run.missing}"
                 )
@@ -205,7 +210,7 @@ class AgentReplay:
         self._number, self._generation = number, -1
         self._controller = _RecordedController() if own_controller else None
         self._open(step)
-        self._joined = self._last_joined()
+        self._joined = self._timeline.joined_at(self._agent, number)
         first = step == self._joined and (generation == 1 or run.lockstep)
         controller = self._loop.controller
         self.x = self._loop.plant.state() if first and self._plant is None else None
@@ -240,23 +245,9 @@ class AgentReplay:
         """Take up the disturbances of that process, and which of its outputs are angles."""
         key = self._agent, generation
         self._generation, self._acting = generation, self._file.disturbances.get(key, {})
-        since = (
-            step if step in self._acting else max((s for s in self._acting if s < step), default=-1)
-        )
-        self._loop.schedule.load(self._acting.get(since, []), 0)
+        self._loop.schedule.load(self._file.acting(*key, step), 0)
         turns = self._file.turns.get(key) if self._controller is None else None
         self._loop.turns = None if turns is None else np.array(turns)
-
-    def _last_joined(self) -> int | None:
-        """The step at which the agent last joined, if the file has that revision."""
-        members, number = self._timeline.members, self._number
-        while number > 0:
-            if number - 1 not in members:
-                return None
-            if self._agent not in members[number - 1]:
-                break
-            number -= 1
-        return self._timeline.changes[number].revision.step
 
     def _step(self, check: BlockCheck, row: int, step: int) -> None:
         given, found = self._given, self._found

@@ -6,21 +6,23 @@ import msgspec
 from msgspec import Meta, Struct, inspect
 
 from h2sync.wire.messages.links import MissingRule
-from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled
 
 Whole = Annotated[int, Meta(ge=0, le=2**62)]
 
-VERSIONS = ("1", "2")
+VERSIONS = ("1", "2", "3")
 VERSION_KEY = "h2sync.format"
 
 
 class AgentRow(Struct, omit_defaults=True, gc=False):
     """One agent at one step. With an id alone, it keeps the place of an agent that has no data.
 
-    Version 2 adds the last five. `sent` is its sample, unless that follows from y and u. `rule` is
+    Version 2 adds five keys. `sent` is its sample, unless that follows from y and u. `rule` is
     what it did about `missed`, and `memory` what it would put in place of missing samples.
     `turns` has a whole turn for each output that is an angle.
+
+    Version 3 adds the last five, which are as in `Telemetry`: whether the sample stayed `unsent`,
+    the neighbours whose link was `absent`, or in real time `quiet` or `unsensed`, and `same_step`.
     """
 
     id: str
@@ -37,6 +39,16 @@ class AgentRow(Struct, omit_defaults=True, gc=False):
     memory: bytes = b""
     own_controller: bool = False
     turns: list[float] = []
+    unsent: bool = False
+    absent: tuple[str, ...] = ()
+    quiet: tuple[str, ...] = ()
+    unsensed: tuple[str, ...] = ()
+    same_step: bool = False
+
+    @property
+    def reports(self) -> bool:
+        """Whether it has any key of version 3."""
+        return bool(self.unsent or self.absent or self.quiet or self.unsensed or self.same_step)
 
 
 class StepSignals(Struct, omit_defaults=True, gc=False):
@@ -109,16 +121,3 @@ def _describe(info: inspect.Type) -> dict[str, Any]:
     if isinstance(info, inspect.UnionType):
         return _describe(info.types[0])
     return {"type": _SCALARS.get(type(info), "string")}
-
-
-def needs_version_2(manifest: Manifest) -> bool:
-    """Whether a reader of version 1 would take this run for another: it skips unknown keys."""
-    run = manifest.run
-    return (
-        bool(run.integral or run.course or run.links)
-        or any(member.own_controller for member in manifest.members.values())
-        or any(
-            each.directed or each.leader or each.pinned or each.moves or each.revision.own_steering
-            for each in manifest.changes
-        )
-    )

@@ -17,7 +17,7 @@ from ..timeline import stretches
 from ..trace import memory_size
 from .format import AgentRow, StepSignals
 from .reader import RecordingFile
-from .recording import Block, Recording
+from .recording import Block, LinkReport, Recording
 
 _NUMBERS_IN_A_BLOCK = 1 << 16
 _MOST_NAMED = 5
@@ -127,6 +127,7 @@ class _Table:
         self.generation, self.revision = np.full((2, *shape), -1)
         self.disputed, self.own = np.zeros((2, *shape), dtype=bool)
         self.rules: dict[tuple[int, str], tuple[MissingRule, bytes]] = {}
+        self.reports: dict[tuple[int, str], LinkReport] = {}
         self._file, self._first, self._end = file, first, end
 
     def insert(self, block: Block) -> None:
@@ -136,6 +137,7 @@ class _Table:
         self.generation[rows], self.revision[rows] = block.generation, block.revision
         self.disputed[rows], self.own[rows] = block.disputed, block.own_controller
         self.rules |= block.rules
+        self.reports |= block.reports
 
     def recording(self, missed: tuple[tuple[int, str, str], ...]) -> Block:
         file = self._file
@@ -161,6 +163,7 @@ class _Table:
             disputed=self.disputed,
             own_controller=self.own,
             rules=self.rules,
+            reports=self.reports,
         )
 
 
@@ -176,6 +179,7 @@ class _Rows:
     def take(self, message: StepSignals) -> None:
         step, places = message.step, self._file.timeline.places
         n, w, *_, sent = self._file.sizes
+        reporting = self._file.has_reports
         hidden, blank = [np.nan] * n, [np.nan] * max(w, sent)
         for row in message.agents:
             if not row.y:
@@ -187,7 +191,7 @@ class _Rows:
             self._labels.fromlist(
                 [step, places[row.id], row.generation, row.revision, row.own_controller]
             )
-            if row.missed or row.memory:
+            if row.missed or row.memory or (reporting and row.reports):
                 self._lossy[step, row.id] = row
             elif self._lossy:
                 self._lossy.pop((step, row.id), None)
@@ -209,7 +213,13 @@ class _Rows:
         scale = np.fmax.reduce(np.abs(values[earlier]), axis=1, keepdims=True)
         disputed = earlier[(differ > 1e-9 * scale).any(axis=1)]
         table.disputed[rows[disputed], places[disputed]] = True
-        table.rules = {key: (row.rule, row.memory) for key, row in self._lossy.items()}
+        for key, row in self._lossy.items():
+            if row.missed or row.memory:
+                table.rules[key] = row.rule, row.memory
+            if row.reports:
+                table.reports[key] = LinkReport(
+                    *(getattr(row, name) for name in LinkReport._fields)
+                )
         missed = ((*key, other) for key, row in self._lossy.items() for other in row.missed)
         return table.recording(tuple(sorted(missed)))
 

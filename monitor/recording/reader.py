@@ -118,7 +118,7 @@ class McapReader:
         if version not in VERSIONS:
             raise RecordingError(
                 f"{self._path} has format version {version[:20]!r}, but this h2sync reads "
-                f"{' and '.join(VERSIONS)}: upgrade h2sync"
+                f"up to {VERSIONS[-1]}: upgrade h2sync"
             )
 
 
@@ -210,7 +210,7 @@ class RecordingFile:
         self.result: Result | None = None
         self.first = self.end = self.lateness = 0
         self.widest_w = self.widest_sample = 0
-        self.has_misses = False
+        self.has_misses = self.has_reports = False
         self.own_plants: set[str] = set()
         self.own_controllers: set[str] = set()
         self.turns: dict[tuple[str, int], list[float]] = {}
@@ -251,6 +251,12 @@ class RecordingFile:
             for each in entries
         }
         return tuple({(each.first, each.end) for each in latest.values() if each.kind != "clear"})
+
+    def acting(self, agent: str, generation: int, step: int) -> list[Scheduled]:
+        """The disturbances that this process of an agent last reported, up to `step`."""
+        reports = self.disturbances.get((agent, generation), {})
+        since = step if step in reports else max((s for s in reports if s < step), default=-1)
+        return reports.get(since, [])
 
     def steps(self) -> Iterator[StepSignals]:
         """Read the signals again. A file that is still being written ends where it did before."""
@@ -300,6 +306,7 @@ class RecordingFile:
             elif sizes[1] > self.widest_w:
                 self.widest_w = sizes[1]
             self.has_misses = self.has_misses or bool(row.missed)
+            self.has_reports = self.has_reports or row.reports
             count += 1
         if count:
             self.first = min(self.first, step) if self.end else step
@@ -313,7 +320,8 @@ class RecordingFile:
         n, w, *others = sizes = self.timeline.sizes
         if row.id not in self.timeline.places:
             raise ValueError(f"agent {row.id[:64]!r} at step {step} is no member")
-        fitting = found[0] in (0, n) and (found[1] == w or row.own_controller)
+        free = row.own_controller or row.id in self.timeline.with_laws
+        fitting = found[0] in (0, n) and (found[1] == w or free)
         if not fitting or list(found[2:]) != others:
             wanted = ", ".join(f"{size} in {n}" for n, size in zip(SIGNALS, sizes, strict=True))
             raise ValueError(f"agent {row.id} at step {step} needs these entries: {wanted}")

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from h2sync.common import html
 from h2sync.common.arrays import Array
@@ -14,7 +14,7 @@ from h2sync.wire import Result
 from h2sync.wire.messages.links import MissingRule
 
 from ..timeline import stretches
-from ..trace import RunRecord
+from ..trace import RunRecord, Traffic
 from .format import Event
 from .reader import RecordingFile
 
@@ -130,6 +130,16 @@ class Recording(ABC):
         return html.table(rows, title=title) + self.trace._repr_html_()
 
 
+class LinkReport(NamedTuple):
+    """The keys of an `AgentRow` on its sending and its links, but for `missed`."""
+
+    unsent: bool = False
+    absent: tuple[str, ...] = ()
+    quiet: tuple[str, ...] = ()
+    unsensed: tuple[str, ...] = ()
+    same_step: bool = False
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Block(Recording):
     """Some consecutive steps of a `file`, or all of them, with what replay needs besides.
@@ -137,6 +147,7 @@ class Block(Recording):
     The arrays go by row and agent. `sent` holds the samples that do not follow from y and u.
     `disputed` marks a step that was reported twice, with different numbers. `rules` has an agent's
     rule for missing samples and its links' memory, at each step where it reported them.
+    `reports` goes by step and agent too, and leaves out the rows that report nothing.
     """
 
     file: RecordingFile
@@ -146,9 +157,18 @@ class Block(Recording):
     disputed: Flags
     own_controller: Flags
     rules: dict[tuple[int, str], tuple[MissingRule, bytes]]
+    reports: dict[tuple[int, str], LinkReport]
 
     @cached_property
     def trace(self) -> RunRecord:
+        places, first = self.file.timeline.places, int(self.step[0]) if len(self.step) else 0
+        traffic = Traffic(*self.y.shape[:2])
+        for step, agent, sender in self.missed:
+            traffic.missed[sender, agent][step - first] = True
+        for (step, agent), report in self.reports.items():
+            traffic.unsent[step - first, places[agent]] = report.unsent
+            for sender in report.absent:
+                traffic.absent[sender, agent][step - first] = True
         return RunRecord(
             agents=self.agents,
             step=self.step,
@@ -156,4 +176,5 @@ class Block(Recording):
             timeline=self.file.timeline,
             disturbed=self.file.disturbed,
             turns=[*self.file.turns.values()],
+            traffic=traffic,
         )

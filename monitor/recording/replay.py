@@ -15,11 +15,13 @@ from h2sync.common.errors import RecordingError
 from h2sync.common.trace import Flags
 from h2sync.plan.distances import ClosestApproach
 from h2sync.plan.figures import spread_by_step
+from h2sync.wire.messages.links import LinkModel
 from h2sync.wire.messages.result import Closest
 
 from ..files import PathLike
 from .agent_replay import AgentReplay, BlockCheck, Difference
 from .loader import Stretches, blocks, open_recording, some
+from .protocol_replay import ProtocolReplay, replay_together
 from .reader import RecordingFile
 from .recording import Block, Recording
 
@@ -37,7 +39,11 @@ class Comparison:
         self.deviation = self.cost = 0.0
         self.approach = ClosestApproach(list(file.timeline.places))
         self._file = file
-        self._agents = {agent: AgentReplay(file, agent) for agent in file.timeline.places}
+        places = file.timeline.places if _by_protocol(file) else ()
+        self._together = {agent: ProtocolReplay(file, agent) for agent in places}
+        places = () if self._together else file.timeline.places
+        self._alone = {agent: AgentReplay(file, agent) for agent in places}
+        self._agents: dict[str, AgentReplay | ProtocolReplay] = {**self._alone, **self._together}
         self._own_plant = np.array([each.own_plant for each in self._agents.values()])
         self._own_controller = np.zeros_like(self._own_plant)
         self._gaps, self._partial = Stretches(), Stretches()
@@ -46,8 +52,9 @@ class Comparison:
     def take(self, block: Block) -> None:
         """Replay the next block."""
         check = BlockCheck(block)
-        for each in self._agents.values():
+        for each in self._alone.values():
             each.replay(check)
+        replay_together(self._together, check)
         if check.difference is not None:
             self._note(check.difference)
         for name, scale in self._scales(check.given).items():
@@ -150,7 +157,7 @@ class Comparison:
 
     def _complete(self, block: Block, found: dict[str, Array]) -> Flags:
         known = {name: ~np.isnan(found[name]).any(axis=2) for name in "xuyd"}
-        w = found["w"][:, :, : self._file.timeline.sizes[1]]
+        w = np.where(np.isnan(block.w), 0.0, found["w"])
         plant = (known["x"] & known["y"]) | self._own_plant
         controller = (known["u"] & ~np.isnan(w).any(axis=2)) | block.own_controller
         return np.asarray(plant & controller & known["d"])
@@ -306,6 +313,14 @@ def replay(
     )
 
 
+def _by_protocol(file: RecordingFile) -> bool:
+    """Whether the run has laws or link keys whose buffers the agents' step code would lack."""
+    timeline, links = file.timeline, file.timeline.run.links or LinkModel()
+    plain = LinkModel(links.loss, links.burst, links.outages, links.max_difference)
+    one_way = any(outage.direction != "both" for outage in links.outages)
+    return bool(timeline.with_laws or file.has_reports or links != plain or one_way)
+
+
 def _check_bursts(file: RecordingFile) -> None:
     """Refuse a recording whose bursts of loss cannot be computed in reasonable time.
 
@@ -313,10 +328,12 @@ def _check_bursts(file: RecordingFile) -> None:
     one before. With extreme parameters, the nearest such step is too far back.
     """
     links = file.timeline.run.links
-    if links is None or links.burst is None or file.first < _LONGEST_LOOK_BACK:
+    if links is None or file.first < _LONGEST_LOOK_BACK:
         return
-    kept_up = abs(1 - 1 / (links.burst * (1 - links.loss)))
-    if (1 - kept_up) * _LONGEST_LOOK_BACK < 1:
+    ends = {link[:2] for change in file.timeline.changes.values() for link in change.links}
+    chains = {links.faults(*each)[:2] for each in ends}
+    kept_up = [abs(1 - 1 / (burst * (1 - loss))) for loss, burst in chains if burst]
+    if (1 - max(kept_up, default=0)) * _LONGEST_LOOK_BACK < 1:
         raise RecordingError(
             f"the recording begins at step {file.first:,}, and its bursts of loss depend on all "
             "steps before that, which are too many to compute: record such a run from its start"

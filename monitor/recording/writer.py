@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RunError
 from h2sync.common.trace import SIGNALS
+from h2sync.plan.features import recording_version
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Scheduled, Telemetry
@@ -32,9 +33,9 @@ from .format import (
     Event,
     StepSignals,
     json_schema,
-    needs_version_2,
 )
 
+_BY_SENDER = ("missed", "absent", "quiet", "unsensed")
 _ROWS_AT_ONCE = 4096
 _SMALLEST_CHUNK = 8192
 _encode = msgspec.json.Encoder().encode
@@ -72,7 +73,7 @@ class RecordingWriter:
         """Every step before this has had its message."""
         self._timeline = Timeline(manifest)
         self._sizes = self._timeline.sizes
-        self._version = "2" if needs_version_2(manifest) else "1"
+        self._version = recording_version(manifest)
         self._bytes = self._unflushed = 0
         self._tracks: dict[str, _Track] = {}
         self._revision = -1
@@ -95,17 +96,17 @@ class RecordingWriter:
         self._timeline.forget_before(self.written)
         for name in manifest.members:
             self._tracks.setdefault(name, _Track(name))
-        if needs_version_2(manifest):
-            self._upgrade(revision.step)
+        self._upgrade(recording_version(manifest), revision.step)
         self._put("/manifest", revision.step, Document(_encode(manifest).decode()))
 
     def fits(self, agent: str, batch: Telemetry) -> bool:
         """Whether a batch can be of this run."""
         (n, w, *others), end = self._sizes, batch.step + batch.count
+        free = batch.controller is not None or agent in self._timeline.with_laws
         return not (
             agent not in self._tracks
             or batch.sizes[0] not in (0, n)
-            or (batch.sizes[1] != w and batch.controller is None)
+            or (batch.sizes[1] != w and not free)
             or list(batch.sizes[2:]) != others
             or len(batch.turns or ()) not in (0, batch.sizes[3])
             or end > (self.run.steps or 2**62)
@@ -126,7 +127,9 @@ class RecordingWriter:
             self.note(Event(first, "restart", agent, f"generation {batch.generation}"))
         by_rule = batch.missed and batch.rule != "hold"
         if batch.sent or batch.turns or batch.controller is not None or by_rule:
-            self._upgrade(first)
+            self._upgrade(2, first)
+        if batch.unsent or batch.same_step or any(getattr(batch, key) for key in _BY_SENDER[1:]):
+            self._upgrade(3, first)
         if batch.controller != track.controller:
             track.controller = batch.controller
             self.note(Event(first, "controller", agent, batch.controller or "the H2 controller"))
@@ -179,17 +182,17 @@ class RecordingWriter:
 
     def _register(self, topic: str, kind: type[msgspec.Struct]) -> int:
         schema = self._mcap.register_schema(SCHEMA_NAMES[topic], "jsonschema", json_schema(kind))
-        return self._mcap.register_channel(topic, "json", schema, {VERSION_KEY: self._version})
+        return self._mcap.register_channel(topic, "json", schema, {VERSION_KEY: str(self._version)})
 
-    def _upgrade(self, step: int) -> None:
-        """Mark the file as version 2 from here on, by a channel of that version.
+    def _upgrade(self, version: int, step: int) -> None:
+        """Mark the file as of at least this version from here on, by a channel of that version.
 
-        A reader of version 1 refuses the file at that channel, before it can misread anything.
+        An older reader refuses the file at that channel, before it can misread anything.
         """
-        if self._version == "1":
-            self._version = "2"
+        if version > self._version:
+            self._version = version
             self._channels["/format"] = self._register("/format", Event)
-            self._put("/format", step, Event(min(step, 2**62), "format", "", self._version))
+            self._put("/format", step, Event(min(step, 2**62), "format", "", str(version)))
 
     def _write(self, tracks: list[_Track], first: int, end: int) -> None:
         n, _, _, p, _ = self._sizes
@@ -252,11 +255,18 @@ def _vectors(values: Array) -> Iterable[Any]:
 
 def _annotate(rows: list[AgentRow], batch: Telemetry, part: slice) -> None:
     """Add what only some rows have. `rows` are that `part` of the batch."""
-    for neighbour, steps in batch.missed.items():
-        for step in steps:
-            if 0 <= (index := step - batch.step - part.start) < len(rows):
-                rows[index].missed += (neighbour,)
-                rows[index].rule = batch.rule
+
+    def among(steps: Iterable[int]) -> Iterator[AgentRow]:
+        indices = (step - batch.step - part.start for step in steps)
+        return (rows[index] for index in indices if 0 <= index < len(rows))
+
+    for key in _BY_SENDER:
+        for neighbour, steps in (getattr(batch, key) or {}).items():
+            for row in among(steps):
+                setattr(row, key, (*getattr(row, key), neighbour))
+                row.rule = batch.rule if key == "missed" else row.rule
+    for row in among(batch.unsent or ()):
+        row.unsent = True
     if batch.missed and part.start == 0:
         # The links' memory matters only to a batch with misses.
         rows[0].memory, rows[0].rule = batch.memory, batch.rule
@@ -267,6 +277,7 @@ def _annotate(rows: list[AgentRow], batch: Telemetry, part: slice) -> None:
     if batch.turns or batch.controller is not None:
         for row in rows:
             row.own_controller, row.turns = batch.controller is not None, batch.turns or []
+            row.same_step = bool(batch.same_step)
 
 
 class SimulationRecorder:
@@ -274,6 +285,7 @@ class SimulationRecorder:
 
     `plants` and `controllers` name those of each agent that has its own. `turns` has, for
     each agent with angles among its outputs, a whole turn for those and 0 for the others.
+    `same_step` has the agents whose class acts within the step.
     """
 
     def __init__(
@@ -285,10 +297,11 @@ class SimulationRecorder:
         force: bool,
         controllers: Mapping[str, str] | None = None,
         turns: Mapping[str, Sequence[float]] | None = None,
+        same_step: Collection[str] = (),
     ) -> None:
         self._writer = RecordingWriter(path, manifest, force=force)
         self._run = run = manifest.run
-        self._controllers = controllers or {}
+        self._controllers, self._same_step = controllers or {}, same_step
         self._turns = {name: [*map(float, each)] for name, each in (turns or {}).items()}
         self._blocks: list[_Block] = []
         self._first = self._end = 0
@@ -306,7 +319,8 @@ class SimulationRecorder:
         """Take x, w, u, y and d by agent and entry, or a block by step, agent and entry.
 
         NaN stands for a state that is not visible, and fills up w. There may also be "sent", the
-        samples, filled up likewise, and "missed", a flag for each of the manifest's links.
+        samples, filled up likewise; "published", a flag for each agent; and "missed" and "absent",
+        a flag for each of the manifest's links.
         """
         single = signals["y"].ndim == 2
         block = {name: np.array(each[None] if single else each) for name, each in signals.items()}
@@ -349,11 +363,15 @@ class SimulationRecorder:
         for start, stop in pairwise(edges.tolist()):
             widths = sizes[start].tolist()
             *rows, sent = (each[start:stop, :size] for each, size in zip(own, widths, strict=True))
-            missed = {
-                sender: (first + start + np.flatnonzero(flags)).tolist()
-                for sender, column in (self._heard[name].items() if "missed" in block else ())
-                if (flags := block["missed"][start:stop, column]).any()
-            }
+            missed, absent = (
+                {
+                    sender: (first + start + np.flatnonzero(flags)).tolist()
+                    for sender, column in (self._heard[name].items() if key in block else ())
+                    if (flags := block[key][start:stop, column]).any()
+                }
+                for key in ("missed", "absent")
+            )
+            silent = ~block["published"][start:stop, place] if "published" in block else []
             yield Telemetry(
                 run=self._run.id,
                 generation=1,
@@ -367,6 +385,9 @@ class SimulationRecorder:
                 rule=self._run.missing,
                 turns=self._turns.get(name),
                 controller=self._controllers.get(name),
+                unsent=(first + start + np.flatnonzero(silent)).tolist(),
+                absent=absent,
+                same_step=name in self._same_step,
             )
 
 
