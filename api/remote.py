@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from h2sync.common.errors import MessageError, RunError
 from h2sync.common.wording import brief, listing, suggest
+from h2sync.monitor.halting import Confirmations
 from h2sync.monitor.names import Names
 from h2sync.scenario import load
 from h2sync.wire import Disturbance, Result
@@ -19,7 +20,6 @@ from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Command
 from h2sync.wire.messages.topics import ALL, check_name
 
-from .halting import Confirmations
 from .prepare import Source
 from .session import Session
 

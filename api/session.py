@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError, SpecificationError
 from h2sync.common.wording import listing
+from h2sync.monitor.halting import Confirmations
 from h2sync.monitor.names import Names
 from h2sync.monitor.status import View
 from h2sync.wire import Broker, Result
@@ -21,8 +22,6 @@ from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Answer, Beacon, Command
 from h2sync.wire.messages.topics import Topics, chosen_network
 from h2sync.wire.transport.connection import Connection
-
-from .halting import Confirmations
 
 _log = logging.getLogger("h2sync")
 _REPEAT = 0.5

@@ -20,7 +20,7 @@ def print_status(snapshot: dict[str, Any]) -> None:
         title += f"; {snapshot['clock']}, step {snapshot['step']:g} s, delay {snapshot['delay']}"
     out.print(title, style="bold", soft_wrap=True)
     if snapshot["unreached"]:
-        source = "leader" if snapshot["leader"] else "reference"
+        source = "leader" if snapshot["leaders"] else "reference"
         who = listing(snapshot["unreached"], "agent")
         out.print(_cell(f"The {source}'s samples do not reach {who}."), style="red")
 
@@ -29,7 +29,8 @@ def print_status(snapshot: dict[str, Any]) -> None:
     )
     for name, agent in snapshot["agents"].items():
         notes = [
-            name == snapshot["leader"] and "leader",
+            agent["halted"] and "halted",
+            name in snapshot["leaders"] and "leader",
             name in snapshot["pinned"] and "hears the reference",
             *(agent[key] for key in ("reason", "plant", "controller")),
             agent["limited"] and "input limit reached",
@@ -68,6 +69,8 @@ def print_status(snapshot: dict[str, Any]) -> None:
         out.print(
             f"delay = {snapshot['delay_needed']} would have covered the last 10 s of latency."
         )
+    for warning in snapshot["warnings"]:
+        out.print(f"Warning: {warning}.", style="yellow", soft_wrap=True)
 
 
 def _cell(value: object) -> Text:

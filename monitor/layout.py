@@ -1,13 +1,16 @@
 """Where to draw each agent.
 
 networkx has such layouts, but loading and running them takes seconds, and a dashboard may share
-its event loop with the coordinator.
+its event loop with the coordinator. So scipy is loaded here, and not while a page waits for its
+first frame.
 """
 
 import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
 
 from h2sync.common.arrays import Array
 
@@ -21,9 +24,6 @@ _ROUNDS = 60
 @lru_cache(maxsize=1)
 def layout(count: int, edges: tuple[tuple[int, int], ...]) -> list[list[float]]:
     """A point for each of `count` agents, within ±1 and widest from left to right. y is down."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import shortest_path
-
     ends = np.array(edges, dtype=np.int32).reshape(-1, 2)
     graph = csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(count, count))
     pivots = np.arange(0, count, 1 if count <= _LARGEST_RELAXED else count // _PIVOTS)

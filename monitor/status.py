@@ -71,6 +71,11 @@ class View:
     def _silence(self) -> float:
         return SILENCE * self.heartbeat
 
+    def halted(self, now: float) -> bool:
+        """Whether an agent that is online is holding a halt."""
+        held = (name for name, (status, _) in self._statuses.items() if status.halted)
+        return any(self.status(name, now) for name in held)
+
     def knows(self, agent: str) -> bool:
         """Whether an agent has ever been heard."""
         return agent in self._statuses
@@ -107,13 +112,20 @@ class View:
                 "shut": link.shut,
                 "latency": link.latency,
                 "worst_latency": link.worst,
-                "delay_needed": _cover(link.worst, run.step) if run else None,
+                "delay_needed": _cover(link.worst, manifest, sender, name) if manifest else None,
             }
             for name, status in statuses.items()
             for sender, link in (status.links.items() if status else ())
         ]
         latest = manifest.latest if manifest else None
         needs = [link["delay_needed"] for link in links if isinstance(link["delay_needed"], int)]
+        needed, most = max(needs, default=None), _max_delay(latest.certificate) if latest else None
+        warnings = []
+        if needed is not None and most is not None and needed > most:
+            warnings.append(
+                f"delay = {needed} is unstable, since the design bears at most {most}: lower the "
+                "gains or the latency, or keep a shorter delay and let late samples be missed"
+            )
         return {
             "network": self._topics.network,
             "coordinator": beacon.phase if beacon else "offline",
@@ -121,14 +133,17 @@ class View:
             "clock": run and run.clock,
             "step": run and run.step,
             "delay": run and run.delay,
-            "delay_needed": max(needs, default=None),
+            "delay_needed": needed,
+            "max_delay": most,
             "revision": manifest and manifest.latest.revision.number,
             "directed": latest and latest.directed,
             "leader": latest and latest.leader,
+            "leaders": list(latest.all_leaders) if latest else [],
             "pinned": dict(latest.pinned) if latest else {},
             "unreached": _unreached(latest, statuses) if latest else [],
             "agents": {name: self._describe(name, status) for name, status in statuses.items()},
             "links": links,
+            "warnings": warnings,
         }
 
     def _describe(self, name: str, status: Status | None) -> dict[str, Any]:
@@ -137,6 +152,7 @@ class View:
         return {
             "online": status is not None,
             "phase": status.phase if status else "failed" if failed else "offline",
+            "halted": last is not None and last.halted and (failed or status is not None),
             "reason": last.reason if last and failed else None,
             **{
                 key: getattr(status, key, None)
@@ -158,7 +174,7 @@ class View:
 def _unreached(change: Change, statuses: dict[str, Status | None]) -> list[str]:
     """The agents that are online, but that no sample of the leader or the reference reaches."""
     online = {name: status for name in change.agents if (status := statuses[name])}
-    sources = [change.leader] if change.leader else [name for name, _ in change.pinned]
+    sources = change.all_leaders or [name for name, _ in change.pinned]
     front = [name for name in sources if name in online]
     reached = set(front)
     while front:
@@ -170,6 +186,19 @@ def _unreached(change: Change, statuses: dict[str, Status | None]) -> list[str]:
     return [name for name in online if name not in reached] if sources else []
 
 
-def _cover(latency: float | None, step: float) -> int | None:
-    """The smallest delay with which a sample that takes `latency` is in time."""
-    return None if latency is None else max(0, math.ceil(min(latency / step, 1e18)) - 1)
+def _cover(latency: float | None, manifest: Manifest, sender: str, receiver: str) -> int | None:
+    """The smallest delay with which a sample that takes `latency` on this link is in time."""
+    if latency is None:
+        return None
+    run, law = manifest.run, manifest.latest.law(receiver)
+    own = run.links.faults(sender, receiver).delay if run.links else 0
+    spare = 0 if law is not None and law.same_step else 1
+    return max(1 - spare, math.ceil(min(latency / run.step, 1e18)) - spare - own)
+
+
+def _max_delay(certificate: dict[str, Any]) -> int | None:
+    """The largest stable delay of the network that runs, if the certificate has a limit."""
+    actual = certificate.get("actual")
+    nominal = None if certificate.get("uncovered") else certificate.get("max_delay")
+    found = actual.get("max_delay") if isinstance(actual, dict) else None
+    return next((each for each in (found, nominal) if isinstance(each, int)), None)

@@ -37,8 +37,16 @@ class Views:
     """
 
     def __init__(
-        self, timeline: Timeline, steps: range, x: Array, y: Array, turns: Turns = ()
+        self,
+        timeline: Timeline,
+        steps: range,
+        x: Array,
+        y: Array,
+        turns: Turns = (),
+        inputs: tuple[Array, Array] | None = None,
     ) -> None:
+        self.has_goal = inputs is not None and bool(timeline.latest.goals)
+        self._signals = (x, y, *(inputs or ()))
         hidden = len(turns) or (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
         self.signal = "y" if hidden else "x"
         self.values = y if hidden else x

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
+from h2sync.common.laws import consecutive
+from h2sync.common.trace import Flags
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Telemetry
 
@@ -30,6 +32,14 @@ def capacity_for(agents: int, width: int) -> int:
     """How many steps to keep: enough for smooth curves, and few enough to draw them quickly."""
     points = min(1000, max(300, 36_000 // agents))
     return max(8, min(points, _MOST_NUMBERS // (agents * width)))
+
+
+def batch_sending(batch: Telemetry) -> Flags:
+    """Whether a sample was sent, for each step of a batch."""
+    sending = np.ones(batch.count, dtype=bool)
+    rows = [step - batch.step for step in batch.unsent or ()]
+    sending[[row for row in rows if 0 <= row < batch.count]] = False
+    return sending
 
 
 class History:
@@ -107,7 +117,7 @@ class FrameRequest(msgspec.Struct, frozen=True):
 
     span: Span | None = None
     entries: tuple[_Entry, _Entry, _Entry] = (0, 0, 0)
-    view: Literal["states", "errors", "gaps", "plane"] = "states"
+    view: Literal["states", "errors", "gaps", "plane", "sent"] = "states"
     across: _Entry = 0
 
 
@@ -123,15 +133,19 @@ class Cursor:
 class Curves:
     """Keeps the recent past finely, and the whole run coarsely.
 
-    A row is x, u, y and then w, which a user's controller may give any width.
+    A row is x, u, y, d if a goal needs it, the count of samples sent, and then w, which a law or a
+    user's controller may give any width.
     """
 
     def __init__(self, manifest: Manifest) -> None:
         self.timeline = Timeline(manifest)
         self._run = run = manifest.run
-        n, w, m, p, _ = self.timeline.sizes
-        self._columns = {"x": slice(0, n), "u": slice(n, n + m), "y": slice(n + m, n + m + p)}
-        self._w_from, self._w_size = n + m + p, 0
+        n, w, m, p, q = self.timeline.sizes
+        self._d_size = q if manifest.latest.goals else 0
+        self._columns = consecutive(zip((*"xuyd", "sent"), (n, m, p, self._d_size, 1), strict=True))
+        self._w_from, self._w_size = self._columns["sent"].stop, 0
+        self._sent: dict[str, int] = {}
+        self._sparse = run.links is not None and run.links.alters_samples
         self.heard_at: float | None = None
         # Set once some plant shows no state or has angles. Every view is then taken on y.
         self._turns: Array | None = None
@@ -161,8 +175,10 @@ class Curves:
 
     def add(self, agent: str, batch: Telemetry, now: float) -> bool:
         """Take a batch, and say whether it fits this run."""
-        (n, w, m, p, _), end = self.timeline.sizes, batch.step + batch.count
-        fits = batch.sizes[0] in (0, n) and batch.sizes[2:4] == (m, p) and batch.run == self._run.id
+        (n, w, m, p, q), end = self.timeline.sizes, batch.step + batch.count
+        fits = (
+            batch.sizes[0] in (0, n) and batch.sizes[2:] == (m, p, q) and batch.run == self._run.id
+        )
         if not fits or agent not in self.timeline.places or end > (self._run.steps or 2**62):
             return False
         rows = np.frombuffer(batch.data, "<f8").reshape(batch.count, -1)
@@ -173,7 +189,11 @@ class Curves:
         if turns or not x_end:
             self._turns = np.maximum(0 if self._turns is None else self._turns, turns or [0.0] * p)
         self._w_size = max(self._w_size, own.shape[1])
-        rows = np.hstack([x, rows[:, w_end : w_end + m + p], own])
+        # A restarted agent repeats steps, which must not count twice.
+        news = np.arange(batch.count) >= min(batch.count, max(0, self.reached(agent) - batch.step))
+        sent = self._sent.get(agent, 0) + np.cumsum(batch_sending(batch) & news)
+        self._sent[agent], self._sparse = int(sent[-1]), self._sparse or bool(batch.unsent)
+        rows = np.hstack([x, rows[:, w_end : w_end + m + p + self._d_size], sent[:, None], own])
         for history in self._histories.values():
             history.add(self.timeline.places[agent], batch.step, rows)
         self._reached[agent] = max(end, self.reached(agent)), now
@@ -212,13 +232,15 @@ class Curves:
 
         stride, values = history.stride, history.read(start, end)
         steps = range(start * stride, end * stride, stride)
-        x, u, y = (values[:, :, self._columns[name]] for name in "xuy")
-        views = Views(timeline, steps, x, y, [] if self._turns is None else [self._turns.tolist()])
+        x, u, y, d, sent = (values[:, :, columns] for columns in self._columns.values())
+        turns = [] if self._turns is None else [self._turns.tolist()]
+        views = Views(timeline, steps, x, y, turns, (u, d) if self._d_size else None)
         shown = slice(None, None, math.ceil(len(timeline.places) / _MOST_CURVES))
         w = values[:, shown, self._w_from + min(request.entries[1], max(0, self._w_size - 1))]
         led = views.reference is not None or timeline.latest.leader is not None
+        led = led and not views.has_goal
         with np.errstate(all="ignore"):
-            main, extras = self._drawn(views, request, shown)
+            main, extras = self._drawn(views, sent, request, shown)
             lacking = timeline.membership(steps) & np.isnan(views.values[:, :, 0])
             return {
                 "first": first,
@@ -228,6 +250,8 @@ class Curves:
                 "state": views.signal,
                 "view": request.view,
                 "w_size": self._w_size,
+                "sparse": self._sparse,
+                "goal": views.errors.shape[2] if views.has_goal else 0,
                 "agents": list(timeline.places)[shown],
                 "signals": [
                     each.T.tolist() for each in (main, w, _entry(u, request.entries[2])[:, shown])
@@ -249,12 +273,14 @@ class Curves:
         return largest
 
     def _drawn(
-        self, views: Views, request: FrameRequest, shown: slice
+        self, views: Views, sent: Array, request: FrameRequest, shown: slice
     ) -> tuple[Array, dict[str, Any]]:
         """The main plot's curves by step, with its dashed `guides` and the plane's other axis."""
         entry, reference = request.entries[0], views.reference
         if request.view == "gaps":
             return self._gaps(views, min(entry, views.values.shape[2] - 1))
+        if request.view == "sent":
+            return sent[:, shown, 0], {"guides": []}
         if request.view == "errors":
             return _entry(views.errors, entry)[:, shown], {"guides": []}
 

@@ -20,11 +20,12 @@ import numpy as np
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from h2sync.common.errors import MessageError, SettingsError
+from h2sync.common.wording import listing
 from h2sync.wire import Disturbance
 from h2sync.wire.messages.codec import DECODING_ERRORS, Number, decode_request
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.manifest import Manifest
-from h2sync.wire.messages.running import Answer
+from h2sync.wire.messages.running import Answer, Command
 from h2sync.wire.transport.connection import Connection
 
 from ..layout import layout
@@ -97,7 +98,7 @@ def _scene(manifest: Manifest) -> dict[str, Any]:
     index = {name: number for number, name in enumerate(nodes)}
     places = layout(len(nodes), tuple((index[one], index[other]) for one, other in linked))
     # Whoever leads stands on the left.
-    head = len(nodes) - 1 if latest.pinned else index.get(latest.leader or "")
+    head = len(nodes) - 1 if latest.pinned else index.get(next(iter(latest.all_leaders), ""))
     if head is not None and places[head][0] > 0:
         places = [[-x, y] for x, y in places]
     directions = {(link.sender, link.receiver) for link in latest.links}
@@ -114,6 +115,9 @@ def _scene(manifest: Manifest) -> dict[str, Any]:
         "members": list(manifest.members),
         "agents": latest.agents,
         "leader": latest.leader,
+        "leaders": latest.all_leaders,
+        "goal": bool(latest.goals),
+        "switching": bool(run.links and (run.links.switches or run.links.range)),
         "reference": bool(latest.pinned),
         "edges": [(*pair, weight, pair[::-1] not in directions) for pair, weight in linked.items()],
         "places": places,
@@ -135,6 +139,7 @@ class Requests:
     def __init__(self, state: NetworkState, connection: Connection) -> None:
         self._state = state
         self._connection = connection
+        self._extra: set[str] = set()
 
     async def disturb(self, agent: str, body: bytes) -> Answer:
         """Send a disturbance to one agent."""
@@ -160,10 +165,44 @@ class Requests:
             target = msgspec.convert(decode_request(body), _Target)
         except msgspec.ValidationError as error:
             raise MessageError(f"a target has numbers for value and within: {error}") from None
-        # Subscribe only now, so that an account that may not read the replies can still watch.
-        self._connection.subscribe([*state.subscriptions, state.topics.of("reply")])
+        self._listen_to("reply")
         topic, table = state.topics.of("goto"), msgspec.to_builtins(target)
         return await self._ask("coordinator", topic, table, _COORDINATOR_TRIES)
+
+    async def stop(self) -> Answer:
+        """Ask the coordinator to end the run at one agreed step."""
+        if self._state.curves is None:
+            raise MessageError("no run has been heard of")
+        self._listen_to("reply")
+        topic, table = self._state.topics.of("command"), msgspec.to_builtins(Command("stop"))
+        return await self._ask("coordinator", topic, table, _COORDINATOR_TRIES)
+
+    async def halt(self) -> Answer:
+        """Halt all agents, with or without a coordinator. The note names those that are silent."""
+        state, topic = self._state, self._state.topics.of("halt")
+        members = state.manifest.latest.agents if state.manifest and not state.over else []
+        self._listen_to("halt")
+        with state.confirming_halt() as heard:
+            for poll in range(_AGENT_TRIES * _POLLS_PER_TRY):
+                if poll % _POLLS_PER_TRY == 0:
+                    self._connection.publish(topic, b"halt", retain=True)
+                await asyncio.sleep(_POLL_EVERY)
+                if heard.passed and not heard.lacking(members):
+                    return Answer(True)
+        report = heard.report(members)
+        if not (heard.passed or report["confirmed"]):
+            raise MessageError(
+                f"the broker has not passed it on: check that it is up, and that the dashboard may "
+                f"publish to {topic}. Stop the plants by other means"
+            )
+        lacking = report["unconfirmed"]
+        note = f"{listing(lacking, 'agent')} did not confirm it, and may still be moving"
+        return Answer(True, note=note if lacking else None)
+
+    def _listen_to(self, kind: str) -> None:
+        """Subscribe only when asked to act, so that an account that may not can still watch."""
+        self._extra.add(self._state.topics.of(kind))
+        self._connection.subscribe([*self._state.subscriptions, *self._extra])
 
     async def _ask(self, who: str, topic: str, table: dict[str, Any], tries: int) -> Answer:
         if self._state.over:
@@ -207,6 +246,8 @@ class Server:
                 web.get("/frames", self._frames),
                 web.post("/disturb", self._disturb),
                 web.post("/goto", self._goto),
+                web.post("/stop", lambda request: _answered(self._requests.stop())),
+                web.post("/halt", lambda request: _answered(self._requests.halt())),
             ]
         )
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_TIME / 2)

@@ -13,11 +13,13 @@ from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.running import SILENCE, Answer, Notice, Scheduled, Telemetry
 from h2sync.wire.messages.topics import Topics
 
+from ..halting import Confirmations
 from ..status import View
 from ..timeline import pairs
-from .series import Curves
+from .series import Curves, batch_sending
 
 _LOSSY_FOR = 3.0
+_WORST_FIRST = ("down", "shut", "lossy", "up", "absent")
 _LENGTH = 100
 _NAMED = 3
 _LONGEST_TEXT = 1000
@@ -32,14 +34,25 @@ class Health:
     def __init__(self, view: View, began_at: float) -> None:
         self._view, self._began_at = view, began_at
         self._missed: dict[tuple[str, str], int] = {}
-        self._missed_at: dict[frozenset[str], float] = {}
+        self._missed_at: dict[tuple[str, str], float] = {}
+        self._absent: set[tuple[str, str]] = set()
+        self._sending: dict[str, tuple[int, int]] = {}
 
-    def note_misses(self, agent: str, senders: Iterable[str], now: float) -> None:
-        """Telemetry says that `agent` has just missed samples of these."""
-        self._missed_at |= {frozenset((agent, sender)): now for sender in senders}
+    def note(self, agent: str, batch: Telemetry, senders: Iterable[str], now: float) -> None:
+        """Take what an agent's telemetry says of its sending, and of its links from `senders`."""
+        last, absent = batch.step + batch.count - 1, batch.absent or {}
+        for sender in senders:
+            if sender in batch.missed:
+                self._missed_at[sender, agent] = now
+            if last in absent.get(sender, ()):
+                self._absent.add((sender, agent))
+            else:
+                self._absent.discard((sender, agent))
+        steps, unsent = self._sending.get(agent, (0, 0))
+        self._sending[agent] = steps + batch.count, unsent + int((~batch_sending(batch)).sum())
 
     def table(self, latest: Change | None, now: float) -> dict[str, Any]:
-        """The table for the page. Its links are in the order of `pairs`."""
+        """The table for the page. `links` are in the order of `pairs`, each for both ways."""
         snapshot = self._view.snapshot(now)
         unreached = set(snapshot["unreached"])
         agents = {
@@ -50,23 +63,47 @@ class Health:
         ends = {(link["from"], link["to"]): link for link in snapshot["links"]}
         # An agent's counts stand when it goes offline.
         self._missed |= {key: end["missed"] for key, end in ends.items()}
+        directions = {
+            link[:2]: self._direction(link[:2], ends.get(link[:2], {}), gone, now)
+            for link in (latest.links if latest else ())
+        }
+        for (_, receiver), each in directions.items():
+            agents[receiver]["missed"] += each["missed"]
         links = []
         for pair in pairs(latest) if latest else ():
-            both = [ends[key] for key in (pair, pair[::-1]) if key in ends]
-            lossy = now < self._missed_at.get(frozenset(pair), -math.inf) + _LOSSY_FOR
-            down = not gone.isdisjoint(pair) or any(end["down"] or end["shut"] for end in both)
+            both = [directions[key] for key in (pair, pair[::-1]) if key in directions]
+            states = [each["state"] for each in both] or ["up" if gone.isdisjoint(pair) else "down"]
             links.append(
                 {
-                    "state": "down" if down else "lossy" if lossy else "up",
-                    "missed": sum(self._missed.get(key, 0) for key in (pair, pair[::-1])),
-                    "latency": max((end["latency"] or 0 for end in both), default=0) or None,
+                    "state": min(states, key=_WORST_FIRST.index).replace("shut", "down"),
+                    "missed": sum(each["missed"] for each in both),
+                    "latency": max((each["latency"] or 0 for each in both), default=0) or None,
                 }
             )
         return {
             "coordinator": snapshot["coordinator"],
             "agents": agents,
             "links": links,
+            "directions": list(directions.values()),
             "missed": sum(self._missed.values()),
+        }
+
+    def _direction(
+        self, link: tuple[str, str], end: dict[str, Any], gone: set[str], now: float
+    ) -> dict[str, Any]:
+        holds = {
+            "down": end.get("down") or not gone.isdisjoint(link),
+            "shut": end.get("shut"),
+            "absent": link in self._absent,
+            "lossy": now < self._missed_at.get(link, -math.inf) + _LOSSY_FOR,
+        }
+        return {
+            "from": link[0],
+            "to": link[1],
+            "state": next((state for state in holds if holds[state]), "up"),
+            "missed": self._missed.get(link, 0),
+            "latency": end.get("latency"),
+            "worst": end.get("worst_latency"),
         }
 
     def _agent(
@@ -80,7 +117,16 @@ class Health:
         unreached = unreached and not early and agent["phase"] == "running"
         notes = [agent.get(key) for key in ("reason", "plant", "controller")]
         notes += ["input limit reached"] * bool(agent.get("limited")) + ["cut off"] * unreached
-        return {"phase": agent["phase"], "notes": [*filter(None, notes)], "unreached": unreached}
+        steps, unsent = self._sending.get(name, (0, 0))
+        return {
+            "phase": agent["phase"],
+            "notes": [*filter(None, notes)],
+            "unreached": unreached,
+            "halted": bool(agent.get("halted")),
+            "lateness": agent.get("lateness"),
+            "sent": 1 - unsent / steps if steps else None,
+            "missed": 0,
+        }
 
 
 @dataclass
@@ -162,6 +208,7 @@ class NetworkState:
         self.curves: Curves | None = None
         self.log = Log()
         self._answers: dict[object, list[Answer]] = {}
+        self._halts: list[Confirmations] = []
         self._view = View(topics)
         self._ending: tuple[str, str] | None = None
         self._result: Result | None = None
@@ -188,6 +235,15 @@ class NetworkState:
         finally:
             del self._answers[token]
 
+    @contextlib.contextmanager
+    def confirming_halt(self) -> Iterator[Confirmations]:
+        """Collects the agents' answers to a halt."""
+        self._halts.append(heard := Confirmations(True))
+        try:
+            yield heard
+        finally:
+            self._halts.remove(heard)
+
     def feed(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         """Take one message. A malformed one is skipped."""
         kind, agent = self.topics.split(topic)
@@ -195,6 +251,8 @@ class NetworkState:
         if retained:
             # It may be all that is left of a dead run. A manifest counts once its run is heard.
             return
+        for heard in self._halts:
+            heard.feed(kind, agent, payload)
         try:
             if kind == "telemetry":
                 self._on_telemetry(agent, Telemetry.decode(payload), now)
@@ -217,6 +275,7 @@ class NetworkState:
     def summary(self, now: float) -> dict[str, Any]:
         """The phase (waiting, starting, running, stale, done or failed), and the latest figures."""
         table: dict[str, Any] = {"network": self.topics.network, "phase": "waiting"}
+        table["halted"] = self._view.halted(now)
         if self.manifest is None or self.curves is None:
             return table
         beacon, heard_at = self._view.beacon(now), self.curves.heard_at
@@ -275,9 +334,8 @@ class NetworkState:
         fresh = max(batch.step, self.curves.reached(agent))
         if not self.curves.add(agent, batch, now):
             return
-        if batch.missed:
-            heard = dict(self.manifest.latest.neighbours.get(agent, ()))
-            self._monitor.note_misses(agent, batch.missed.keys() & heard.keys(), now)
+        heard = dict(self.manifest.latest.neighbours.get(agent, ()))
+        self._monitor.note(agent, batch, heard, now)
         step = self.manifest.run.step
         for each in batch.disturbances:
             if fresh <= each.first < batch.step + batch.count:
@@ -306,9 +364,10 @@ class NetworkState:
         if self.manifest is None or result.run != self.manifest.run.id or self._result:
             return
         self._result = result
+        aim = "the goal" if self.manifest.latest.goals else "their mean"
         text = (
             f"the run is over: after {result.steps:,} steps, {len(result.x):,} agents are within "
-            f"{result.disagreement:.3g} of their mean"
+            f"{result.disagreement:.3g} of {aim}"
         )
         self.log.add("info", text, self._time(result.run, result.steps), now)
         self._end("done", "", now)

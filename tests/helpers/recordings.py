@@ -40,6 +40,18 @@ def convoy(count=3, **run):
     }
 
 
+def pd_ring(controller=None, **run):
+    """Six carts on a cycle under a PD law, from the initial states of the seed."""
+    return {
+        "plant": {"A": "[0 1; 0 0]", "B": "[0; 1]", "C": "[1 0; 0 1]", "E": "[0; 1]"}
+        | {"sensor_noise": 0.01, "positions": ["y1"]},
+        "graph": {"family": "cycle", "size": 6},
+        "parameters": {"K": [0.3, 0.5]},
+        "agents": {"all": {"controller": controller or {"law": "u = -K*diff(y)"}}},
+        "run": {"step": 0.05, "duration": 3} | run,
+    }
+
+
 def rewrite(path, change=lambda topic, message: None, version="1", source=FIXTURE):
     """Copy a recording with valid checksums, after `change` has edited each message in place."""
     with source.open("rb") as file, path.open("wb") as target:

@@ -4,7 +4,8 @@ import { poke, prepareForms, sendTarget } from "./forms.js";
 import { Graph, colours } from "./graph.js";
 import { showCertificate, showLog } from "./panels.js";
 import { Plots } from "./plots.js";
-import { connect } from "./socket.js";
+import { connect, post } from "./socket.js";
+import { showTables } from "./tables.js";
 import { byId, count, number, plural, seconds, show } from "./text.js";
 
 const ANSWER_MS = 5000;
@@ -18,6 +19,8 @@ let latest = { phase: "waiting" };
 let lost = null;
 let pointed = null;
 let answer = null;
+let connected = false;
+let stoppedTimer = null;
 
 const isOver = () => latest.phase === "done" || latest.phase === "failed";
 
@@ -25,6 +28,8 @@ const isOver = () => latest.phase === "done" || latest.phase === "failed";
 function standing() {
   const { phase, reason, broker, silence, network } = latest;
   if (lost?.refused) return ["No access", "bad", "The token is missing or no longer valid. Open the address that the dashboard printed."];
+  if (!connected) return ["Connecting", "calm", "Connecting to the dashboard's server…"];
+  if (latest.halted && !lost) return ["Halted", "bad", "The agents are halted. None moves until `h2sync halt --release`."];
   if (phase === "done") return ["Finished", "calm", "The run is over. The page shows how it ended."];
   if (phase === "failed") return ["Failed", "bad", reason.replace(/^the/, "The") || "The run failed."];
   if (lost) return ["Disconnected", "bad", "The dashboard's server is out of reach, so the data is stale. Reconnecting…"];
@@ -46,6 +51,7 @@ function showStanding() {
   document.body.classList.toggle("stale", Boolean(banner) && !isOver() && label !== "Live");
   for (const choice of document.querySelectorAll(".plot select, .plot input")) choice.disabled = lost !== null;
   byId("poke").disabled = byId("target").disabled = lost !== null || isOver() || scene === null;
+  byId("stop").disabled = byId("poke").disabled;
   showDetail();
 }
 
@@ -98,6 +104,21 @@ async function onSend() {
   say(text, accepted, note);
 }
 
+/** Halt is never disabled: a page whose frames have stopped may still reach the server. */
+async function onStop({ target: { id } }) {
+  const tell = (text, tone) => {
+    clearTimeout(stoppedTimer);
+    show(byId("stopped"), text, tone);
+    byId("stopped").hidden = false;
+  };
+  tell(id === "halt" ? "Halting…" : "Stopping…", "calm");
+  const { accepted, step, reason, note } = await post(id, {});
+  if (!accepted) return tell(`The ${id} failed: ${reason}.`, "bad");
+  if (note) return tell(`The halt is sent, but ${note}.`, "bad");
+  tell(id === "halt" ? "Halted. Release it with `h2sync halt --release`." : `The run stops at ${seconds(step * scene.step, scene.step)}.`, "calm");
+  stoppedTimer = setTimeout(() => (byId("stopped").hidden = true), WARNING_MS);
+}
+
 function say(text, accepted, note) {
   const tone = accepted ? (note ? "warn" : "") : "bad";
   answer = { text: note ? `${text} Warning: ${note}.` : text, tone, until: performance.now() + (tone ? WARNING_MS : ANSWER_MS) };
@@ -109,6 +130,7 @@ function onFrame(frame) {
   const keep = frame.phase === "waiting" && scene !== null;
   if (!keep || !isOver()) latest = frame;
   lost = null;
+  connected = true;
   show(byId("network"), frame.network);
   document.title = `${frame.network} · h2sync`;
   if (keep) return showStanding();
@@ -117,12 +139,17 @@ function onFrame(frame) {
     scene = frame.scene;
     showCertificate(scene);
     prepareForms(scene);
-    byId("tracking").parentElement.hidden = !scene.reference && scene.leader === null;
+    byId("tracking").parentElement.hidden = scene.goal || (!scene.reference && scene.leader === null);
+    byId("key-absent").hidden = !scene.switching;
+    for (const name of document.querySelectorAll("#disagreement-name, #plot-disagreement h2")) show(name, scene.goal ? "Goal's error" : "Disagreement");
     const colourOf = colours(scene);
     plots.setScene(scene, colourOf);
     graph.build(scene, colourOf);
   }
-  if (frame.health) graph.setHealth((health = frame.health));
+  if (frame.health) {
+    graph.setHealth((health = frame.health));
+    showTables(health);
+  }
   if (frame.log) {
     showLog(frame.log, scene?.step);
     plots.setDisturbances(frame.log.filter(({ level }) => level === "disturbance").map(({ time }) => time));
@@ -136,6 +163,7 @@ function onFrame(frame) {
   showStanding();
 }
 
+for (const id of ["stop", "halt"]) byId(id).addEventListener("click", onStop);
 byId("send").addEventListener("click", onSend);
 byId("target").addEventListener("keydown", ({ key, target }) => key === "Enter" && target.tagName === "INPUT" && onSend());
 

@@ -53,7 +53,7 @@ export class Graph {
   #agents = new Map();
   #links = [];
   #health = null;
-  #leader = null;
+  #leaders = [];
   #radius = 0;
   #halosDue = 0;
 
@@ -69,7 +69,7 @@ export class Graph {
     onPoint(null);
     this.#svg.replaceChildren();
     this.#agents = new Map();
-    this.#leader = scene.leader;
+    this.#leaders = scene.leaders;
     const watch = (group, subject) => {
       group.onpointerenter = (event) => event.pointerType !== "touch" && onPoint(subject);
       group.onpointerleave = () => onPoint(null);
@@ -91,7 +91,7 @@ export class Graph {
       group.style.setProperty("--colour", colourOf.get(name));
       const [halo, reach, body] = ["halo", "reach", "body"].map((part) => shape("circle", group, { class: part }));
       const label = shape("text", group);
-      const role = name === scene.leader ? shape("text", group, { class: "role" }) : null;
+      const role = scene.leaders.includes(name) ? shape("text", group, { class: "role" }) : null;
       const ring = role && shape("circle", group, { class: "ring" });
       role?.append("leader");
       watch(group, { agent: name });
@@ -145,7 +145,7 @@ export class Graph {
     if (agent !== undefined) {
       const { phase = "unknown", notes = [] } = this.#health?.agents[agent] ?? {};
       const heard = this.#links.filter(({ one, other, arrow }) => other === agent || (one === agent && !arrow)).length;
-      return [`Agent ${agent}`, phase, agent === this.#leader ? "leads" : `hears ${plural(heard, "neighbour")}`, ...notes].join(" · ");
+      return [`Agent ${agent}`, phase, this.#leaders.includes(agent) ? "leads" : `hears ${plural(heard, "neighbour")}`, ...notes].join(" · ");
     }
     const { one, other, weight, arrow } = this.#links[link];
     const { state = "up", missed = 0, latency } = this.#health?.links[link] ?? {};

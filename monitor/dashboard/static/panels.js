@@ -14,7 +14,7 @@ const COSTS = [
   ["floor", "floor", "No linear controller gets below this"],
   ["cost", "H₂ cost J", "The exact cost of these gains"],
   ["sampled_cost", "sampled cost", "The cost at this run's step and delay"],
-  ["actual_cost", "actual cost", "The sampled cost with this run's loss and its agents' own linear plants"],
+  ["actual_cost", "actual cost", "The sampled cost with this run's laws, links and linear plants"],
   ["bound", "bound", "What the Riccati design guarantees"],
   ["gamma", "γ", "The specification"],
 ];
@@ -26,11 +26,15 @@ function matrix(rows) {
 }
 
 export function showCertificate({ certificate: given, revision }) {
-  const certificate = { ...given, actual_cost: given.actual?.sampled_cost };
+  // Where laws run, the figures of the H2 gains are not those of the network.
+  const ofNetwork = given.uncovered?.length && given.actual;
+  const shown = ofNetwork ? { uncovered: given.uncovered, warnings: given.warnings, actual: given.actual, max_delay: given.actual.max_delay } : given;
+  const certificate = { ...shown, actual_cost: given.actual?.sampled_cost };
   const { method, verdict, stable, F, G, lambda2, lambdaN, max_delay, actual, uncovered, warnings } = certificate;
   show(byId("method"), (METHODS[method] ?? "") + (revision ? `, revision ${revision}` : ""));
   const unstable = stable === false || actual?.stable === false;
-  const judged = uncovered?.length ? ["not for this run", "warn"] : unstable ? ["unstable", "bad"] : VERDICTS[verdict];
+  const ofLaws = { true: ["stable", "good"], false: ["unstable", "bad"] }[actual?.stable] ?? ["not for this run", "warn"];
+  const judged = uncovered?.length ? ofLaws : unstable ? ["unstable", "bad"] : VERDICTS[verdict];
   show(byId("verdict"), ...(judged ?? (stable ? ["synchronises", "good"] : ["", ""])));
 
   const costs = COSTS.filter(([key]) => Number.isFinite(certificate[key]));
@@ -51,6 +55,9 @@ export function showCertificate({ certificate: given, revision }) {
     ["λ", lambda2 && [...new Set([number(lambda2), number(lambdaN)])].join(" to ")],
     ["largest step", certificate.max_step && `${number(certificate.max_step)} s`],
     ["largest delay", Number.isFinite(max_delay) && plural(max_delay, "step")],
+    ["time constant", actual?.time_constant && `${number(actual.time_constant)} s`],
+    ["peak gain", actual?.peak_gain && number(actual.peak_gain)],
+    ["string gain", actual?.string_gain && number(actual.string_gain, 5)],
     ["largest loss", actual?.max_loss && `${number(100 * actual.max_loss)}%`],
   ];
   const pairs = facts.filter(([, text]) => text).map(([name, text]) => {

@@ -170,9 +170,10 @@ export class Plots {
   }
 
   #label() {
-    const { state, view, w_size } = this.#curves;
+    const { state, view, w_size, goal, sparse } = this.#curves;
     const { names, offsets, reference, leader } = this.#scene;
-    fill(byId("entry-x"), names[state]);
+    const errors = view === "errors" && goal;
+    fill(byId("entry-x"), errors ? Array.from({ length: goal }, (_, i) => `error ${i + 1}`) : names[state]);
     fill(byId("entry-across"), names[state]);
     fill(byId("entry-u"), names.u);
     fill(byId("entry-w"), Array.from({ length: w_size }, (_, i) => `w${i + 1}`));
@@ -180,6 +181,8 @@ export class Plots {
     if (plane.checked && names[state].length < 2) byId("views").querySelector("input").checked = true;
     const hidden = [
       [plane.parentElement, names[state].length < 2],
+      [byId("views").querySelector("[value=sent]").parentElement, !sparse && view !== "sent"],
+      [byId("entry-x"), view === "sent"],
       [byId("against"), view !== "plane"],
       [byId("entry-u"), String(names.u) === "u1"],
       [byId("entry-w"), w_size < 2],
@@ -192,7 +195,8 @@ export class Plots {
     const guide = reference ? ". The reference is dashed" : "";
     const meanings = {
       states: own + guide,
-      errors: `${own}, ${offsets ? "and " : ""}less the ${reference ? "reference's" : leader === null ? "mean" : "leader's"}`,
+      sent: "The samples that each agent has sent since the dashboard started",
+      errors: goal ? "Each agent's error, as the goal defines it" : `${own}, ${offsets ? "and " : ""}less the ${reference ? "reference's" : leader === null ? "mean" : "leader's"}`,
       gaps: "The difference along each link. The wanted one is dashed",
       plane: `Each agent's path${guide}`,
     };

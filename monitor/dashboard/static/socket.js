@@ -2,6 +2,7 @@
 
 const FRAME_MS = 80;
 const PATIENCE_MS = 5000;
+const FIRST_PATIENCE_MS = 30000;
 const LONGEST_PAUSE_MS = 3000;
 
 const token = takeToken();
@@ -42,6 +43,8 @@ function address(path, query = {}) {
 /** Ask for `wish()` and pass each frame on. `onLost` hears whether the token was the trouble. */
 export function connect({ wish, onFrame, onLost }) {
   let pause = 250;
+  // On a busy machine the first frame is slow, and to give up on it would only start it over.
+  let patience = FIRST_PATIENCE_MS;
 
   function retry(refused) {
     onLost(refused);
@@ -51,7 +54,7 @@ export function connect({ wish, onFrame, onLost }) {
 
   async function open() {
     // A WebSocket never tells why it failed, and a plain request does.
-    const options = { method: "HEAD", signal: AbortSignal.timeout(PATIENCE_MS) };
+    const options = { method: "HEAD", signal: AbortSignal.timeout(patience) };
     const reply = await fetch(address("."), options).catch(() => null);
     if (reply?.ok) listen();
     else retry(reply?.status === 401);
@@ -59,7 +62,7 @@ export function connect({ wish, onFrame, onLost }) {
 
   function listen() {
     const socket = new WebSocket(address("frames").href.replace(/^http/, "ws"));
-    let timer = setTimeout(drop, PATIENCE_MS);
+    let timer = setTimeout(drop, patience);
 
     function drop() {
       clearTimeout(timer);
@@ -71,7 +74,7 @@ export function connect({ wish, onFrame, onLost }) {
     function ask() {
       clearTimeout(timer);
       if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify(wish()));
-      timer = setTimeout(drop, PATIENCE_MS);
+      timer = setTimeout(drop, patience);
     }
 
     socket.onopen = ask;
@@ -79,6 +82,7 @@ export function connect({ wish, onFrame, onLost }) {
     socket.onmessage = ({ data }) => {
       clearTimeout(timer);
       pause = 250;
+      patience = PATIENCE_MS;
       const began = performance.now();
       const frame = JSON.parse(data);
       if (frame.last) socket.onclose = null;

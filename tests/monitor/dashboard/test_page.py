@@ -1,5 +1,6 @@
 """The page in a real browser, on real runs."""
 
+import asyncio
 import json
 import math
 import os
@@ -8,7 +9,9 @@ import signal
 
 import pytest
 
-from h2sync.api import Dashboard, Network, simulate
+from h2sync.api import Dashboard, Network, RunError, simulate
+from h2sync.monitor.dashboard.server import Server
+from helpers.recordings import pd_ring
 from helpers.studies import CAR, cars
 from helpers.support import DEADLINE, eventually, free_port, paper, program, write
 
@@ -339,4 +342,94 @@ async def test_each_of_118_agents_can_be_clicked_on_a_laptop_and_a_phone(page):
             assert await page.evaluate("document.documentElement.scrollWidth") == width
             await agent(page, name).click()
             await expect(page.locator("#log")).to_contain_text(f"agent {name}: impulse")
+        assert page.errors == []
+
+
+PHONE = {"width": 360, "height": 640}
+
+
+async def test_halt_is_within_reach_on_a_phone_and_halts_every_agent(page):
+    await page.set_viewport_size(PHONE)
+    async with (
+        Network(paper(**ENDLESS), processes=1) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(page.locator("#phase")).to_have_text("Live")
+        for place in ("#graph", "#log-card"):
+            await page.locator(place).scroll_into_view_if_needed()
+            for name in ("Stop", "Halt"):
+                button = page.get_by_role("button", name=name)
+                await expect(button).to_be_in_viewport(ratio=1)
+                assert (await button.bounding_box())["height"] >= 44
+        await page.get_by_role("button", name="Halt").click()
+        await expect(page.locator("#stopped")).to_contain_text("Halted. Release it")
+        with pytest.raises(RunError, match="halt"):
+            await network.result()
+        assert page.errors == []
+
+
+async def test_stop_ends_the_run_and_the_table_has_each_links_latency_and_misses(page):
+    scenario = paper(**ENDLESS) | {"outages": [{"link": [1, 2], "at": 0, "duration": 0.2}]}
+    async with (
+        Network(scenario, processes=1) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(page.locator("#agents tbody tr")).to_have_count(6)
+        await expect(page.locator("#links tbody tr")).to_have_count(12)
+        cells = page.locator("#links tr", has_text="1 → 2").locator("td")
+        await expect(cells.nth(1)).to_have_text(re.compile(r"[\d.]+ ms"))
+
+        async def has_the_outages_misses():
+            return int((await cells.last.inner_text()).replace(",", "")) >= 4
+
+        await eventually(has_the_outages_misses)
+        await page.get_by_role("button", name="Stop").click()
+        await expect(page.locator("#stopped")).to_contain_text("The run stops at")
+        assert (await network.result()).steps > 0
+        await expect(page.locator("#phase")).to_have_text("Finished")
+
+
+async def test_a_slow_first_frame_is_waited_for_and_is_no_lost_server(mosquitto, page, monkeypatch):
+    serve, release, opened = Server._frames, asyncio.Event(), []
+
+    async def slowly(server, request):
+        opened.append(request)
+        await release.wait()
+        return await serve(server, request)
+
+    monkeypatch.setattr(Server, "_frames", slowly)
+    await page.clock.install()
+    async with Dashboard("demo", mosquitto.url, port=0) as dashboard:
+        await page.goto(dashboard.url)
+        await eventually(lambda: opened)
+        await page.clock.fast_forward(12_000)
+        await expect(page.locator("#phase")).to_have_text("Connecting")
+        release.set()
+        await expect(page.locator("#phase")).to_have_text("Waiting")
+        assert len(opened) == 1
+
+
+async def test_the_page_shows_the_goals_error_which_links_are_there_and_who_sent(page):
+    scenario = pd_ring(clock="realtime", duration=math.inf, delay=3) | {
+        "goal": {"error": "diff(x(1))"},
+        "links": {"every": 2},
+        "switches": [{"at": 0, "edges": [[1, 2], [2, 3], [3, 4], [4, 5], [5, 6]]}],
+    }
+    async with (
+        Network(scenario, processes=1) as network,
+        Dashboard(network.name, network.broker, port=0) as dashboard,
+    ):
+        await page.goto(dashboard.url)
+        await expect(page.locator("#disagreement-name")).to_have_text("Goal's error")
+        await expect(page.locator("#verdict")).to_have_text("stable")
+        await expect(page.locator("#graph .link.absent")).to_have_count(1)
+        await expect(page.locator("#links tr", has_text="6 → 1")).to_contain_text("absent")
+        await expect(page.locator("#agents tbody tr").first).to_contain_text("50%")
+        for view, words in ("Errors", "as the goal defines it"), ("Sent", "has sent"):
+            await page.get_by_label(view, exact=True).check()
+            await expect(page.locator("#meaning")).to_contain_text(words)
+            await eventually(lambda: curves_end(page, "plot-x"))
+        await until_figure(page, "disagreement", lambda error: error < 0.01)
         assert page.errors == []
