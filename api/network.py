@@ -25,6 +25,7 @@ from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
+from h2sync.monitor.proximity import ProximityWatch
 from h2sync.monitor.recording.live import LiveRecorder
 from h2sync.monitor.trace import check_trace_fits, memory_size
 from h2sync.plan.compile import RunPlan
@@ -32,6 +33,7 @@ from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
 from h2sync.wire.messages.running import Answer, Command
+from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files, run_blocking
 
 from .coordination import Folder, LocalCoordinator, PreparedRun
@@ -226,6 +228,7 @@ class Network(Remote):
         self._trace = trace
         self._local: tuple[LocalCoordinator, LocalAgents, AgentPool] | None = None
         self._recorder: LiveRecorder | None = None
+        self._proximity: ProximityWatch | None = None
         # When the latest lines on disturbances were logged, so that a flood gets few.
         self._told: deque[float] = deque(maxlen=6)
 
@@ -284,6 +287,8 @@ class Network(Remote):
         """Wait for the run to end, and return its result. A run that fails raises `RunError`."""
         self._check_open()
         result = await asyncio.shield(self._task)
+        if self._proximity is not None:
+            result = await self._proximity.concluded(result)
         return await self._recorder.traced(result) if self._recorder and self._trace else result
 
     def request_stop(self) -> None:
@@ -350,6 +355,10 @@ class Network(Remote):
             self._recorder = await stack.enter_async_context(recorder)
             # The run's last messages may still be on their way.
             stack.push_async_callback(lambda: recorder.ended(10.0 if machine.result else 0.3))
+        if scenario.run.min_distance is not None:
+            watch = self._proximity = ProximityWatch(self._plan, self._topics, machine.leads)
+            listener = Connection(self.broker, watch.subscriptions, watch.feed)
+            await (await stack.enter_async_context(listener)).ready(5.0)
         pool = AgentPool(
             nearby or self.broker, self.name, agents.plants, controllers=agents.controllers
         )

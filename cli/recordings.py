@@ -45,11 +45,11 @@ def record(out: Path, force: bool, broker: "Broker", network: str | None) -> Non
 @click.option(
     "--view",
     metavar="VIEW",
-    help="states (the default), errors, gaps, plane or inputs.",
+    help="states (the default), errors, gaps, plane, inputs or links.",
 )
 @click.option("--entries", metavar="NAME,…", help="Which states to show, by name or number.")
 def plot(path: Path, out: Path, force: bool, view: str | None, entries: str | None) -> None:
-    """Draw a recording: its states, errors, gaps, paths in the plane, or inputs."""
+    """Draw a recording: its states, errors, gaps, paths in the plane, inputs or links."""
     from h2sync.monitor.files import FIGURES, check_target
     from h2sync.monitor.recording.loader import whole
 

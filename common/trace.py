@@ -127,7 +127,8 @@ class Trace(ABC):
     def errors(self) -> Array:
         """x − offset less the leader's or the reference's, or else less the mean, shaped like x.
 
-        Where a plant shows no state, or measures an angle, it is taken on y.
+        Where a plant shows no state, or measures an angle, it is taken on y. With a goal it is
+        the goal's error, by step, agent and entry, and NaN for an agent that hears nobody.
         """
 
     @property

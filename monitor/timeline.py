@@ -122,15 +122,20 @@ class Timeline:
 
         With `revision`, that one holds at every step.
         """
-        offsets = np.zeros((len(steps), len(self.places), self.sizes[0]))
+        return self.moves(steps, revision)[0]
+
+    def moves(self, steps: range, revision: int | None = None) -> tuple[Array, Array]:
+        """The `offsets`, and likewise the input that each agent adds to move or hold its own."""
+        offsets, inputs = (np.zeros((len(steps), len(self.places), n)) for n in self.run.sizes[:2])
         for number, rows in self._spans(steps, revision):
             members = self.members[number]
             places = [self.places[name] for name in members]
             offsets[rows, places] = [member.offset for member in members.values()]
             for name, segments in self.changes[number].moves.items():
-                moved, _ = self._follow(Course(self.run, segments), steps[rows])
+                moved, pushed = self._follow(Course(self.run, segments), steps[rows])
                 offsets[rows, self.places[name]] += moved
-        return offsets
+                inputs[rows, self.places[name]] = pushed
+        return offsets, inputs
 
     def reference(self, steps: range, revision: int | None = None) -> tuple[Array, Array] | None:
         """The reference's x and u by step, with its own steering, if the run has one."""

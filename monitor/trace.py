@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from h2sync.agents.disturbances import Schedule
 from h2sync.common.arrays import Array
 from h2sync.common.errors import RecordingError, ScenarioError
-from h2sync.common.trace import METRICS, SIGNALS, EntryNames, Flags, Trace
+from h2sync.common.laws import error_size
+from h2sync.common.trace import METRICS, SIGNALS, EntryNames, Flags, Trace, numbered
 from h2sync.common.values import Checks
 from h2sync.common.wording import counted
 from h2sync.plan.distances import ClosestApproach, places
@@ -126,7 +127,7 @@ class RunRecord(Trace):
 
     def views(self) -> Views:
         """The run's views. They are made anew, since they keep several arrays as large as x."""
-        return Views(self.timeline, self.steps, self.x, self.y, self.turns)
+        return Views(self.timeline, self.steps, self.x, self.y, self.turns, (self.u, self.d))
 
     def metrics(self, skip: float = 0.0) -> dict[str, float | None]:
         rest = self.after(skip)
@@ -176,6 +177,8 @@ class RunRecord(Trace):
 
     def cost(self) -> float:
         """The `run_cost` of these steps. NaN is not known."""
+        if self.timeline.latest.goals:
+            return self._cost_of_errors()
         timeline, x, u = self.timeline, self.x - self.offset, self.u
         columns, total = timeline.places, 0.0
         if (reference := timeline.reference(self.steps)) is not None:
@@ -187,6 +190,15 @@ class RunRecord(Trace):
             cost = RunCost(*timeline.weights(number), len(columns), weighted, timeline.run.step)
             total += cost.of(x[rows], u[rows])
         return total
+
+    def _cost_of_errors(self) -> float:
+        timeline, total = self.timeline, 0.0
+        for number, rows in timeline.revisions_in(self.steps):
+            change = timeline.changes[number]
+            for name, index in change.goal_of.items():
+                own = self.errors[rows, timeline.places[name], : error_size(change.goals[index])]
+                total += float((own**2).sum())
+        return timeline.run.step * total
 
     def to_frame(self) -> "pandas.DataFrame":
         try:
@@ -206,14 +218,21 @@ class RunRecord(Trace):
         return [(self.names.columns(name, each.shape[2]), each) for name, each in signals.items()]
 
     def planned_columns(self) -> list[tuple[Sequence[str], Array]]:
-        """The same for the reference, and for the offsets if they move."""
+        """The same for what only some runs have: a reference, moves, a goal and sparse sending."""
         planned = {}
         if self.reference is not None:
             planned["reference"] = np.broadcast_to(self.reference[:, None], self.x.shape)
         if any(change.moves for change in self.timeline.changes.values()):
             planned["offset"] = self.offset
         states = self.names.states
-        return [([f"{key}_{name}" for name in states], each) for key, each in planned.items()]
+        found: list[tuple[Sequence[str], Array]] = [
+            ([f"{key}_{name}" for name in states], each) for key, each in planned.items()
+        ]
+        if self.timeline.latest.goals:
+            found.append((numbered("error", self.errors.shape[2]), self.errors))
+        if (links := self.timeline.run.links) is not None and links.alters_samples:
+            found.append((["sent"], np.where(self.recorded, self.sending, np.nan)[:, :, None]))
+        return found
 
 
 class TraceBuilder:

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from h2sync.common.arrays import Array, nearest_turn
-from h2sync.plan.figures import spread_by_step
+from h2sync.common.laws import error_size
+from h2sync.plan.figures import GoalErrors, spread_by_step
 from h2sync.wire.messages.links import REFERENCE
+from h2sync.wire.messages.manifest import Change
 
 from .timeline import Timeline, pairs
 
@@ -33,7 +35,7 @@ class Views:
     NaN is no data. If some plant shows no state, every view is taken on y and C1·offset, and
     `signal` says so. So it is where outputs are angles. `turns` then has, for each plant with such
     outputs, a whole turn for those and 0 for the others, and whole turns between agents are
-    taken off.
+    taken off. A goal's error needs the `inputs` too: u and d.
     """
 
     def __init__(
@@ -46,7 +48,7 @@ class Views:
         inputs: tuple[Array, Array] | None = None,
     ) -> None:
         self.has_goal = inputs is not None and bool(timeline.latest.goals)
-        self._signals = (x, y, *(inputs or ()))
+        self._x, self._y, self._inputs = x, y, inputs
         hidden = len(turns) or (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
         self.signal = "y" if hidden else "x"
         self.values = y if hidden else x
@@ -69,6 +71,11 @@ class Views:
         """The reference by step and entry, if there is one."""
         course = self._timeline.reference(self._steps)
         return None if course is None else self._shown(course[0])
+
+    @cached_property
+    def leaders(self) -> list[str]:
+        """The one agent that leads, or the several."""
+        return self._timeline.latest.leaders or ([self.leader] if self.leader else [])
 
     @cached_property
     def leader(self) -> str | None:
@@ -94,11 +101,45 @@ class Views:
 
     @cached_property
     def disagreement(self) -> Array:
-        """By step, the largest distance of an aligned entry from the agents' mean."""
+        """By step, the largest distance of an aligned entry from the mean, or the goal's error."""
+        if self.has_goal:
+            return np.asarray(np.fmax.reduce(np.abs(self.errors), axis=(1, 2)))
         return spread_by_step(self.aligned)
 
     @cached_property
     def errors(self) -> Array:
+        """The goal's error, which is NaN for an agent with no part in it, or else `deviations`."""
+        if not self.has_goal or self._inputs is None:
+            return self.deviations
+        timeline, steps, (u, d) = self._timeline, self._steps, self._inputs
+        C1, nodes = np.array(timeline.run.C1), list(timeline.places)
+        offsets, pushes = timeline.moves(steps)
+        y = (self.values if self.signal == "y" else self._y) - offsets @ C1.T
+        for number, rows in timeline.revisions_in(steps):
+            y[rows] -= d[rows] @ np.array(timeline.changes[number].revision.D1).T
+        signals = [self._x - offsets, y, u - pushes]
+        if (course := timeline.reference(steps)) is not None:
+            extra = course[0], course[0] @ C1.T, course[1]
+            signals = [np.hstack([a, b[:, None]]) for a, b in zip(signals, extra, strict=True)]
+            nodes.append(REFERENCE)
+        width = max(error_size(goal) for each in timeline.changes.values() for goal in each.goals)
+        errors = np.full((*self._x.shape[:2], width), np.nan)
+        for number, rows in timeline.revisions_in(steps):
+            change = timeline.changes[number]
+            if change.goals:
+                present = [*change.agents, *nodes[len(timeline.places) :]]
+                columns = [timeline.places.get(name, len(nodes) - 1) for name in present]
+                found = goal_errors(change, present).of(
+                    *(each[rows][:, columns] for each in signals)
+                )
+                for column, name in enumerate(change.agents):
+                    if (goal := change.goal(name)) is not None:
+                        size = error_size(goal)
+                        errors[rows, columns[column], :size] = found[:, column, :size]
+        return errors
+
+    @cached_property
+    def deviations(self) -> Array:
         """`aligned` less the reference's or the leader's, or else less the agents' mean."""
         if self.reference is not None:
             return self.aligned - self.reference[:, None]
@@ -112,9 +153,9 @@ class Views:
 
     @cached_property
     def tracking_error(self) -> Array:
-        """By step, the largest of the `errors` in the outputs."""
+        """By step, the largest of the `deviations` in the outputs."""
         C1 = np.array(self._timeline.run.C1)
-        in_y = self.errors @ C1.T if self.signal == "x" else self.errors
+        in_y = self.deviations @ C1.T if self.signal == "x" else self.deviations
         largest: Array = np.fmax.reduce(np.abs(in_y), axis=(1, 2))
         return largest
 
@@ -146,6 +187,13 @@ class Views:
 
     def _shown(self, states: Array) -> Array:
         return states if self.signal == "x" else states @ np.array(self._timeline.run.C1).T
+
+
+def goal_errors(change: Change, nodes: list[str]) -> GoalErrors:
+    """A revision's goal, for signals with these agents and perhaps the reference."""
+    goals = {name: change.goals[index] for name, index in change.goal_of.items()}
+    links = [*change.links, *((REFERENCE, name, weight) for name, weight in change.pinned)]
+    return GoalErrors(goals, nodes, links, REFERENCE if change.pinned else change.leader)
 
 
 def worst(errors: Array, count: int) -> list[int]:

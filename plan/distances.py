@@ -1,7 +1,7 @@
 """How close agents come to each other: in a run, and in the formations that a scenario plans."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -29,8 +29,8 @@ def places(C1: Array, positions: Sequence[int], x: Array, y: Array) -> Array:
 class ClosestApproach:
     """Takes the agents' places block by block. `found` is the closest pair so far, if any."""
 
-    def __init__(self, agents: Sequence[str]) -> None:
-        self.found: Closest | None = None
+    def __init__(self, agents: Iterable[str], found: Closest | None = None) -> None:
+        self.found = found
         self._agents = list(agents)
 
     def add(self, t: Array, points: Array) -> None:
@@ -65,13 +65,18 @@ class ClosestApproach:
         return (math.inf, -math.inf) if self.found is None else (self.found.distance, self.found.t)
 
 
+def describe_closest(closest: Closest | None, min_distance: float | None) -> list[str]:
+    """A sentence on an approach that is closer than `run.min_distance`, if this one is."""
+    if closest is None or min_distance is None or closest.distance >= min_distance * _ROUNDING:
+        return []
+    return [f"{closest}, which is below run.min_distance = {min_distance:g}"]
+
+
 def with_closest(result: Result, closest: Closest | None, min_distance: float | None) -> Result:
-    """The result with its closest approach, and a caveat if that is below `run.min_distance`."""
+    """The result with its closest approach, and a caveat if that is too close."""
     if closest is None:
         return result
-    caveats = list(result.caveats)
-    if min_distance is not None and closest.distance < min_distance * _ROUNDING:
-        caveats.append(f"{closest}, which is below run.min_distance = {min_distance:g}")
+    caveats = [*result.caveats, *describe_closest(closest, min_distance)]
     return replace(result, closest=closest, caveats=caveats).with_trace(result.trace)
 
 

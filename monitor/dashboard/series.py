@@ -269,7 +269,7 @@ class Curves:
         errors = views.errors[-1]
         if led and views.signal == "x":
             errors = errors @ np.array(self._run.C1).T
-        largest: Array = np.abs(errors).max(axis=1)
+        largest: Array = np.fmax.reduce(np.abs(errors), axis=1)
         return largest
 
     def _drawn(

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from h2sync.common.errors import RecordingError
+from h2sync.common.trace import numbered
 from h2sync.common.wording import counted
 
 from ..names import find_entries
@@ -17,6 +18,7 @@ from . import panels
 from .plane import Plane
 from .scene import Scene
 from .style import COLOURS, Ink, PrintFigure, new_figure, styled, users_axes
+from .traffic import draw_traffic, traffic_figure
 
 _log = logging.getLogger("h2sync")
 _SHOWN_ENTRIES, _MOST_ENTRIES = 4, 24
@@ -43,6 +45,8 @@ def draw_figure(
         else:
             if view == "states":
                 figure = panels.overview(scene, chosen)
+            elif view == "links":
+                figure = traffic_figure(scene)
             elif view == "gaps" and _splits(scene, chosen):
                 figure = panels.gaps_in_two(scene, chosen[0])
             else:
@@ -68,7 +72,7 @@ def draw_into(trace: RunRecord, view: str, entries: Entries, label: str | None, 
     """Draw into a user's axes, in the user's style."""
     given = users_axes(ax)
     chosen = _choose(trace, view, entries, len(given))
-    needed = 1 if view == "plane" else len(chosen)
+    needed = {"plane": 1, "links": min(2, len(given))}.get(view, len(chosen))
     if len(given) != needed:
         raise RecordingError(
             f"this view has {counted(needed, 'panel')}, but ax has {len(given)}: give as many "
@@ -89,7 +93,10 @@ def draw_into(trace: RunRecord, view: str, entries: Entries, label: str | None, 
 
 
 def _draw_panels(scene: Scene, view: str, axes: list[Axes], entries: list[int]) -> None:
-    _AGAINST_TIME[view](scene, axes, entries)
+    if view == "links":
+        draw_traffic(scene, axes)
+    else:
+        _AGAINST_TIME[view](scene, axes, entries)
     axes[-1].set_xlabel("Time (s)")
 
 
@@ -101,6 +108,8 @@ def _splits(scene: Scene, entries: list[int]) -> bool:
 
 def _origin(scene: Scene) -> str:
     views = scene.views
+    if views.has_goal:
+        return "The goal's error"
     origin = "reference" if views.reference is not None else "leader" if views.leader else "mean"
     shifted = ", less the formation's offset" if views.offsets.any() else ""
     return f"Deviation from the {origin}{shifted}"
@@ -110,11 +119,15 @@ def _choose(trace: RunRecord, view: str, entries: Entries, room: int | None) -> 
     """The indices of the entries to show. `room` is the number of the user's axes, if any."""
     signal = "u" if view == "inputs" else trace.views().signal
     names, noun = trace.names.entries(signal), {"x": "state", "y": "output", "u": "input"}[signal]
+    if view == "links" and entries is not None:
+        raise RecordingError("the view of the links has no entries to choose: leave them out")
+    if view == "errors" and trace.views().has_goal:
+        names, noun = numbered("error", trace.errors.shape[2]), "error"
     if entries is None:
         if view == "plane" and (placed := trace.views().position_entries):
             return placed[:2]
         count = 2 if view == "plane" else room or (1 if view == "gaps" else _SHOWN_ENTRIES)
-        if room is None and count == _SHOWN_ENTRIES < len(names):
+        if view != "links" and room is None and count == _SHOWN_ENTRIES < len(names):
             _log.info("showing %d of %d %ss: choose others with --entries", count, len(names), noun)
         return list(range(min(count, len(names))))
     chosen = find_entries(entries, names, noun)

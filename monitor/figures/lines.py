@@ -81,7 +81,7 @@ class LineStyles:
 
     A few get a colour each. More get shades in their order. Of very many, `band` draws the range,
     and only the worst few by `errors` have a line. With `run`, the label and colour of a whole run,
-    all have that colour.
+    all have that colour. The `leaders` are in plain ink, and in the legend if it is `led` by them.
     """
 
     def __init__(
@@ -92,7 +92,8 @@ class LineStyles:
         legend: Legend,
         ink: Ink,
         *,
-        leader: int | None = None,
+        leaders: Sequence[int] = (),
+        led: bool = True,
         run: tuple[str, str] | None = None,
         dashes: bool = True,
     ) -> None:
@@ -108,7 +109,7 @@ class LineStyles:
             legend.add(shorten(run[0]), Line2D([], [], color=run[1]), _RUN)
             return
         if len(named) <= len(ink.colours):
-            for order, place in enumerate(each for each in named if each != leader):
+            for order, place in enumerate(each for each in named if each not in leaders):
                 dash = DASHES[order] if dashes else "solid"
                 self.styles[place] = {
                     "color": ink.colours[order],
@@ -121,10 +122,13 @@ class LineStyles:
             sample = tuple(Line2D([], [], color=shades[i * (count - 1) // 3]) for i in range(4))
             legend.add(f"One line for each of {self._all}", sample)
             named = []
-        if leader is not None:
-            self.styles[leader] = {"color": ink.grey(0), "linewidth": 1.4, "zorder": 2.5}
-        for place in dict.fromkeys([*([] if leader is None else [leader]), *named]):
-            role = " (leader)" * (place == leader)
+        for order, place in enumerate(leaders):
+            look = {"color": ink.grey(0), "linewidth": 1.4, "zorder": 2.5}
+            self.styles[place] = look | {"linestyle": DASHES[order % len(DASHES)]}
+        for place in dict.fromkeys([*leaders[: len(DASHES)], *named]):
+            if place in leaders and not led:
+                continue
+            role = " (leader)" * (place in leaders)
             legend.add(labels[place] + role, Line2D([], [], **self.styles[place]), place)
 
     def draw(self, axes: Axes, time: Array, values: Array, only: Flags | None = None) -> None:

@@ -22,7 +22,7 @@ _MOST_GUIDES = 12
 def states(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> LineStyles:
     """x − offset, with the reference."""
     views = scene.views
-    line_styles = scene.line_styles(views.errors[:, :, entries])
+    line_styles = scene.line_styles(views.deviations[:, :, entries])
     for axes, entry in zip(panels, entries, strict=True):
         line_styles.draw(axes, scene.trace.t, views.aligned[:, :, entry])
         if views.reference is not None:
@@ -33,11 +33,14 @@ def states(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> LineStyl
 
 
 def errors(scene: Scene, panels: Sequence[Axes], entries: list[int]) -> None:
-    """x − offset less the reference's or the leader's, or else less the mean."""
+    """The goal's error. Without one, x − offset less the reference's, the leader's or the mean."""
     views, s = scene.views, scene.views.signal
-    line_styles = scene.line_styles(views.errors[:, :, entries])
+    line_styles = scene.line_styles(views.errors[:, :, entries], leaders=not views.has_goal)
     for axes, entry in zip(panels, entries, strict=True):
         line_styles.draw(axes, scene.trace.t, views.errors[:, :, entry])
+        if views.has_goal:
+            axes.set_ylabel("error" if views.errors.shape[2] == 1 else f"error {entry + 1}")
+            continue
         if views.reference is not None:
             scene.guide(axes, np.zeros((len(scene.trace.t), 1)), "Reference")
         scene.label(
@@ -115,7 +118,7 @@ def overview(scene: Scene, entries: list[int]) -> Figure:
     trace, views = scene.trace, scene.views
     # The H2 controller's w begins with an entry for each state. Any other has its own.
     n, width = trace.timeline.sizes[:2]
-    paired = trace.w.shape[2] == width and views.signal == "x"
+    paired = not trace.timeline.with_laws and trace.w.shape[2] == width and views.signal == "x"
     inner = entries if paired else list(range(trace.w.shape[2]))[: max(len(entries), min(n, 4))]
     rows = max(len(entries), len(inner))
     figure = new_figure(2.3 + 1.35 * rows)
@@ -144,7 +147,7 @@ def overview(scene: Scene, entries: list[int]) -> Figure:
 def _distances(scene: Scene, axes: Axes, letter: str) -> None:
     views, s = scene.views, scene.views.signal
     curves = {f"of {s} from the mean": views.disagreement}
-    if views.reference is not None or views.leader is not None:
+    if not views.has_goal and (views.reference is not None or views.leader is not None):
         led_by = "leader" if views.reference is None else "reference"
         curves[f"of y from the {led_by}"] = views.tracking_error
     time, values = thin(scene.trace.t, np.column_stack([*curves.values()]))
@@ -158,9 +161,11 @@ def _distances(scene: Scene, axes: Axes, letter: str) -> None:
             axes.yaxis.set_minor_locator(NullLocator())
     for label, line, colour in zip(curves, values.T, ("black", COLOURS[1]), strict=False):
         axes.plot(time, line, color=colour, linewidth=1.1, label=label)
-    axes.set_title(f"({letter}) Disagreement")
+    axes.set_title(f"({letter}) " + ("The goal's error" if views.has_goal else "Disagreement"))
     axes.set_xlabel("Time (s)")
-    if len(curves) > 1:
+    if views.has_goal:
+        axes.set_ylabel(r"$\mathrm{max}_i\,\Vert e_i\Vert_\infty$")
+    elif len(curves) > 1:
         axes.set_ylabel("largest distance")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     else:
@@ -170,7 +175,7 @@ def _distances(scene: Scene, axes: Axes, letter: str) -> None:
 def _end(scene: Scene, name: str) -> str:
     if name == REFERENCE and scene.views.reference is not None:
         return "Reference"
-    return shorten(name, 16) + " (leader)" * (name == scene.views.leader)
+    return shorten(name, 16) + " (leader)" * (name in scene.views.leaders)
 
 
 def _distinct(curves: Array) -> Array:

@@ -103,7 +103,7 @@ class Plane:
 
     def _draw_paths(self, entries: list[int]) -> None:
         scene, axes, count = self._scene, self._axes, len(self._scene.trace.agents)
-        line_styles = scene.line_styles(scene.views.errors[:, :, entries])
+        line_styles = scene.line_styles(scene.views.deviations[:, :, entries])
         styles = dict(sorted(line_styles.styles.items()))
         self._styled = list(styles)
         plain = scene.run[1] if scene.run else scene.ink.grey(0.6)
@@ -188,7 +188,10 @@ class Plane:
         change = timeline.changes[timeline.revisions_in(steps[row : row + 1])[0][0]]
         places = timeline.places | ({REFERENCE: -1} if timeline.run.course else {})
         linked = pairs(change) if len(change.edges) <= _MOST_LINKS and not self._timed else {}
-        return [self._points[row, [places[one], places[other]]] for one, other in linked]
+        absent = {link for link, flags in self._scene.trace.traffic.absent.items() if flags[row]}
+        heard = {link[:2] for link in change.links} - absent if absent and linked else set()
+        there = [pair for pair in linked if pair not in absent or pair[::-1] in heard]
+        return [self._points[row, [places[one], places[other]]] for one, other in there]
 
     def _alike(self, one: int, other: int) -> bool:
         """Whether the two look like coordinates of one space, so that a circle must stay round."""

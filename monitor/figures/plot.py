@@ -20,7 +20,7 @@ from ..trace import RunRecord
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-VIEWS = ("states", "errors", "gaps", "plane", "inputs")
+VIEWS = ("states", "errors", "gaps", "plane", "inputs", "links")
 _Run = PathLike | Recording | Result | Trace
 _Entries = Sequence[int | str] | int | str | None
 
@@ -67,10 +67,12 @@ def plot(
         The run. A result needs its trace, which ``trace=True`` gives it.
     out : path, optional
         A file to save the figure to: .png, .svg or .pdf, or .gif to animate the plane.
-    view : {"states", "errors", "gaps", "plane", "inputs"}, optional
+    view : {"states", "errors", "gaps", "plane", "inputs", "links"}, optional
         "states" is x − offset, w and the disagreement, and is the default but for a .gif. "errors"
         is x − offset less the leader's or the reference's, or else less the mean. "gaps" is the
         difference along each link. "plane" is one state against another, and "inputs" is u.
+        With a goal, "errors" is its error. "links" shows which links were there, the missed
+        samples, and when agents sent.
     entries : list of str or int, optional
         The states to show, by name or by number from 1. By default the first four, the first for
         "gaps", and for "plane" the positions, or else the first two. Where a plant shows no

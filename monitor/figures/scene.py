@@ -33,16 +33,25 @@ class Scene:
         self.views = trace.views()
         self.run = run
         self.legend = Legend()
-        leader = self.views.leader
-        self.leader = trace.agents.index(leader) if leader in trace.agents else None
         self.marks = marks(trace.timeline, trace.steps, trace.disturbed)
         self._names: list[Any] = []
 
-    def line_styles(self, errors: Array) -> LineStyles:
-        """A line style for each agent, or of very many, for those with the largest `errors`."""
+    def line_styles(self, errors: Array, *, leaders: bool = True) -> LineStyles:
+        """A line style for each agent, or of very many, for those with the largest `errors`.
+
+        Without `leaders`, those have no curve, and so no entry in the legend.
+        """
+        places = [self.trace.agents.index(name) for name in self.views.leaders]
         labels = [agent_label(name) for name in self.trace.agents]
         return LineStyles(
-            labels, "agents", errors, self.legend, self.ink, leader=self.leader, run=self.run
+            labels,
+            "agents",
+            errors,
+            self.legend,
+            self.ink,
+            leaders=places,
+            led=leaders,
+            run=self.run,
         )
 
     def guide(self, axes: Axes, values: Array, label: str) -> None:

@@ -77,7 +77,13 @@ def _arrays(recording: Block, text: Any) -> dict[str, Any]:
         **{key: np.array(each, dtype=text) for key, each in names.items()},
         **{key: getattr(recording, key) for key in keys},
         **({} if trace.reference is None else {"reference": trace.reference}),
+        **({"error": trace.errors} if trace.timeline.latest.goals else {}),
         "offset": trace.offset,
+        "sending": trace.sending,
+        "links": np.array([*trace.links], dtype=text).reshape(-1, 2),
+        "linked": np.array([*trace.links.values()], dtype=bool)
+        .reshape(len(trace.links), len(trace.step))
+        .T,
         "missed": _missed(recording),
         "scenario": json.dumps(recording.scenario),
     }

@@ -107,7 +107,8 @@ class Recording(ABC):
         """For each row, the largest distance of an entry of x − offset from the agents' mean.
 
         If some plant shows no state, or measures an angle, it is taken on y − C1 · offset. It
-        covers the agents that have data in that row, and is NaN if they are fewer than two.
+        covers the agents that have data in that row, and is NaN if they are fewer than two. With a
+        goal, it is the largest absolute entry of the goal's error.
         """
         return self.trace.views().disagreement
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import to_builtins
+from msgspec.structs import astuple
 
 from h2sync.common import html
 from h2sync.common.arrays import Array
@@ -35,7 +36,7 @@ class Comparison:
 
     def __init__(self, file: RecordingFile) -> None:
         self.difference: Difference | None = None
-        self.checked = self.recorded = self.missed = 0
+        self.checked = self.recorded = self.missed = self.sent = 0
         self.deviation = self.cost = 0.0
         self.approach = ClosestApproach(list(file.timeline.places))
         self._file = file
@@ -64,6 +65,7 @@ class Comparison:
         complete = self._complete(block, check.found) & block.recorded
         self.checked += int((complete & ~blind).sum())
         self.recorded += int(block.recorded.sum())
+        self.sent += int(block.trace.sending.sum())
         self.missed += len(block.missed)
         self.cost += block.trace.cost()
         self.approach.add(block.time, block.trace.places)
@@ -89,6 +91,30 @@ class Comparison:
                     scale = np.array([self._peaks[name]])
                     self._compare(name, file.end, (agent,), both[0], both[1], scale)
         return finals
+
+    def check_goal(self, last: Block) -> float | None:
+        """The goal's error in the last step. That and its cost are compared with the result."""
+        file, trace = self._file, last.trace
+        if trace.gaps[-1].any() or np.isnan(trace.errors[-1]).all():
+            return None
+        sizes = np.nan_to_num(np.fmax.reduce(np.abs(trace.errors[-1]), axis=1))
+        found = {
+            "disagreement": float(sizes.max()),
+            "run_cost": np.nan if file.first else self.cost,
+        }
+        # An error is a difference of large signals, and so has their rounding.
+        change = file.timeline.latest
+        gain = max(np.abs(rows).sum() for goal in change.goals for rows in astuple(goal))
+        gain *= max(1.0, *(sum(abs(a) for _, a in heard) for heard in change.neighbours.values()))
+        scale = gain * max(self._peaks[name] for name in "xuy")
+        scales = {"disagreement": scale, "run_cost": scale**2 * file.end * file.timeline.run.step}
+        whole = file.result and file.result.steps == file.end and not file.result.absent
+        for name, value in found.items() if whole and not file.own_plants else ():
+            given = getattr(file.result, name)
+            if given is not None and abs(given - value) > TOLERANCE * scales[name]:
+                text = f"the result's {name} is {given:.17g}, but the goal gives {value:.17g}"
+                self._note(Difference(file.end, last.agents[int(sizes.argmax())], text))
+        return _known(found["disagreement"])
 
     def unchecked(self) -> Iterator[str]:
         """A phrase on each thing that could not be checked."""
@@ -194,6 +220,8 @@ class Replay:
         The speed of the replay.
     closest : Closest or None
         As in a `Result`.
+    sent : int
+        The samples that were sent in the recorded steps.
 
     Examples
     --------
@@ -219,6 +247,7 @@ class Replay:
     reference: list[float] | None = None
     tracking_error: float | None = None
     closest: Closest | None = None
+    sent: int = 0
 
     @property
     def confirmed(self) -> bool:
@@ -296,6 +325,8 @@ def replay(
                 progress((int(block.step[-1]) + 1 - file.first) / (file.end - file.first))
         finals = comparison.conclude()
         figures = _final_figures(file, finals["x"])
+        if file.timeline.latest.goals:
+            figures["disagreement"] = comparison.check_goal(block)
     return Replay(
         difference=comparison.difference,
         checked=comparison.checked,
@@ -308,6 +339,7 @@ def replay(
         missed=comparison.missed,
         rounds_per_second=(file.end - file.first) / (time.perf_counter() - began),
         run_cost=None if file.first else _known(comparison.cost),
+        sent=comparison.sent,
         closest=comparison.approach.found,
         **figures,
     )

@@ -195,15 +195,18 @@ class RecordingWriter:
             self._put("/format", step, Event(min(step, 2**62), "format", "", str(version)))
 
     def _write(self, tracks: list[_Track], first: int, end: int) -> None:
-        n, _, _, p, _ = self._sizes
-        states, outputs = (np.full((end - first, len(tracks), size), np.nan) for size in (n, p))
+        sizes = dict(zip(SIGNALS, self._sizes, strict=True))
+        wanted = "xyud" if self._timeline.latest.goals else "xy"
+        kept = {name: np.full((end - first, len(tracks), sizes[name]), np.nan) for name in wanted}
         columns = [
-            _take(track, first, states[:, place], outputs[:, place])
+            _take(track, first, {name: values[:, place] for name, values in kept.items()})
             for place, track in enumerate(tracks)
         ]
-        there = ~np.isnan(outputs[:, :, 0])
+        there = ~np.isnan(kept["y"][:, :, 0])
         turns = [track.turns for track in tracks if track.turns]
-        apart = Views(self._timeline, range(first, end), states, outputs, turns).disagreement
+        inputs = (kept["u"], kept["d"]) if "u" in kept else None
+        views = Views(self._timeline, range(first, end), kept["x"], kept["y"], turns, inputs)
+        apart = views.disagreement
         late, filled = first < self.written, there.any(axis=1).tolist()
         for step, rows, distance, any_row in zip(
             range(first, end), zip(*columns, strict=True), apart.tolist(), filled, strict=True
@@ -226,9 +229,9 @@ class RecordingWriter:
             self.flush()
 
 
-def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[AgentRow]:
-    """An agent's rows for the steps from `first`. Their x and y also go into the two arrays."""
-    rows, end = [track.blank] * len(states), first + len(states)
+def _take(track: _Track, first: int, kept: dict[str, Array]) -> list[AgentRow]:
+    """An agent's rows for the steps from `first`. Their signals also go into those `kept`."""
+    rows, end = [track.blank] * len(kept["y"]), first + len(kept["y"])
     while track.batches and (start := track.batches[0].step + track.taken) < end:
         batch = track.batches[0]
         stop = min(batch.step + batch.count, end)
@@ -237,9 +240,9 @@ def _take(track: _Track, first: int, states: Array, outputs: Array) -> list[Agen
         vectors = map(_vectors, signals.values())
         labels = repeat(batch.generation), repeat(batch.revision)
         rows[place] = map(AgentRow, repeat(track.blank.id), *vectors, *labels)
-        outputs[place] = signals["y"]
-        if batch.sizes[0]:
-            states[place] = signals["x"]
+        for name, values in kept.items():
+            if signals[name].shape[1]:
+                values[place] = signals[name]
         _annotate(rows[place], batch, part)
         track.taken = part.stop
         if track.taken == batch.count:

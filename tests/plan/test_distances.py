@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist, squareform
 
-from h2sync.api import ScenarioError, design, load, replay, simulate
+from h2sync.api import ScenarioError, design, load, replay, run, simulate
 from h2sync.plan.distances import ClosestApproach
 
 CART = {"A": "[0 1; 0 0]", "B": "[0; 1]", "C": "[1 0]", "states": ["place", "speed"]}
 
 
-def carts(swap=True, **run):
+def carts(swap=True, **keys):
     offsets = {1: {"place": 0}, 2: {"place": 2}, 3: {"place": 10}}
     swapped = {"at": 1, "within": 4, "offsets": {1: offsets[2], 2: offsets[1]}}
     return {
         "plant": CART | {"positions": ["place"]},
         "graph": {"family": "cycle", "size": 3},
-        "run": {"step": 0.05, "duration": 6} | run,
+        "run": {"step": 0.05, "duration": 6} | keys,
         "agents": {name: {"offset": each, "x0": each} for name, each in offsets.items()},
         "formations": [swapped] * swap,
     }
@@ -48,6 +48,14 @@ def test_carts_that_are_sent_through_each_other_get_a_warning_and_a_caveat(tmp_p
     assert any(text.get_text().startswith("Closest") for text in legend.get_texts())
 
 
+@pytest.mark.slow
+def test_a_run_over_a_broker_warns_and_gets_the_caveat_too(caplog):
+    result = run(carts(min_distance=0.5), processes=1)
+    assert (result.closest.agents, result.closest.t) == (["1", "2"], 3.0)
+    assert "at 3 s, which is below run.min_distance = 0.5" in result.caveats[0]
+    assert sum("came within" in record.message for record in caplog.records) == 1
+
+
 def test_offsets_are_held_to_the_least_distance():
     result = simulate(carts(swap=False, min_distance=2))
     assert (result.warnings, result.caveats) == ([], [])
@@ -64,7 +72,7 @@ def test_noise_on_the_sensors_is_no_approach():
 
 
 @pytest.mark.parametrize(
-    ("positions", "run", "message"),
+    ("positions", "keys", "message"),
     [
         (["y2"], {}, "output 'y2' is unknown"),
         (["speed"], {}, "which no output measures"),
@@ -74,6 +82,6 @@ def test_noise_on_the_sensors_is_no_approach():
         (["place"], {"min_distance": -1}, "above 0"),
     ],
 )
-def test_bad_positions_and_distances_are_refused(positions, run, message):
+def test_bad_positions_and_distances_are_refused(positions, keys, message):
     with pytest.raises(ScenarioError, match=message):
-        design(load(carts(**run) | {"plant": CART | {"positions": positions}}))
+        design(load(carts(**keys) | {"plant": CART | {"positions": positions}}))
