@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from h2sync.api import export, load_recording, replay, simulate
-from helpers.memory_network import Net
+from helpers.memory_network import MemoryNetwork, manifest_of
 from helpers.recordings import TARGET, Listener, at_row, convoy, nudge, pd_ring, rewrite
 from helpers.studies import Consensus
 
@@ -40,8 +40,10 @@ def simulated(scenario, path):
     return simulate(scenario, out=path, trace=True)
 
 
-def by_agents(scenario, path, **options):
-    return Listener(Net(scenario), path, **options).finish()
+def by_agents(scenario, path):
+    listener = Listener(net := MemoryNetwork(manifest_of(scenario)), path)
+    net.start_all()
+    return listener.finish()
 
 
 @pytest.mark.parametrize("links", LINKS)
