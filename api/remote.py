@@ -1,5 +1,7 @@
 """Acting on a live network through its broker."""
 
+import asyncio
+import contextlib
 import json
 import math
 import secrets
@@ -9,18 +11,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from h2sync.common.errors import MessageError, RunError
+from h2sync.common.errors import InputError, MessageError, RunError
 from h2sync.common.wording import brief, listing, suggest
 from h2sync.monitor.halting import Confirmations
 from h2sync.monitor.names import Names
-from h2sync.scenario import load
+from h2sync.monitor.status import delay_warnings
+from h2sync.scenario import Scenario, load
 from h2sync.wire import Disturbance, Result
 from h2sync.wire.messages.disturbance import check_time, check_vector
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import SILENCE, Command
 from h2sync.wire.messages.topics import ALL, check_name
 
-from .prepare import Source
+from .prepare import Source, design_quietly
 from .session import Session
 
 Values = ArrayLike | Mapping[str, float]
@@ -306,7 +309,23 @@ class Remote(Session):
             return overdue or self._view.complete(now)
 
         await self._wait(settled, math.inf)
-        return self._view.snapshot(time.monotonic())
+        snapshot, manifest = self._view.snapshot(time.monotonic()), self._view.manifest
+        needed = snapshot["delay_needed"]
+        if manifest and needed and needed > manifest.run.delay and manifest.latest.laws:
+            snapshot["max_delay"] = most = await asyncio.to_thread(_max_delay_of_laws, manifest)
+            snapshot["warnings"] = delay_warnings(needed, most)
+        return snapshot
+
+
+def _max_delay_of_laws(manifest: Manifest) -> int | None:
+    """A manifest's certificate leaves out this search, which would hold up the run's start."""
+    if any(each.own_controller for each in manifest.members.values()):
+        return None
+    with contextlib.suppress(InputError):
+        scenario = Scenario.from_dict(manifest.scenario)
+        actual = design_quietly(scenario.with_run(step=manifest.run.step)).actual
+        return None if actual is None else actual.max_delay
+    return None
 
 
 def _time(key: str, seconds: float | None, *, zero: bool = False) -> float | None:

@@ -120,12 +120,6 @@ class View:
         latest = manifest.latest if manifest else None
         needs = [link["delay_needed"] for link in links if isinstance(link["delay_needed"], int)]
         needed, most = max(needs, default=None), _max_delay(latest.certificate) if latest else None
-        warnings = []
-        if needed is not None and most is not None and needed > most:
-            warnings.append(
-                f"delay = {needed} is unstable, since the design bears at most {most}: lower the "
-                "gains or the latency, or keep a shorter delay and let late samples be missed"
-            )
         return {
             "network": self._topics.network,
             "coordinator": beacon.phase if beacon else "offline",
@@ -143,7 +137,7 @@ class View:
             "unreached": _unreached(latest, statuses) if latest else [],
             "agents": {name: self._describe(name, status) for name, status in statuses.items()},
             "links": links,
-            "warnings": warnings,
+            "warnings": delay_warnings(needed, most),
         }
 
     def _describe(self, name: str, status: Status | None) -> dict[str, Any]:
@@ -196,9 +190,17 @@ def _cover(latency: float | None, manifest: Manifest, sender: str, receiver: str
     return max(1 - spare, math.ceil(min(latency / run.step, 1e18)) - spare - own)
 
 
+def delay_warnings(needed: int | None, most: int | None) -> list[str]:
+    """A sentence if the delay that would cover the latency is more than the design bears."""
+    if needed is None or most is None or needed <= most:
+        return []
+    return [
+        f"delay = {needed} is unstable, since the design bears at most {most}: lower the gains or "
+        "the latency, or keep a shorter delay and let late samples be missed"
+    ]
+
+
 def _max_delay(certificate: dict[str, Any]) -> int | None:
-    """The largest stable delay of the network that runs, if the certificate has a limit."""
-    actual = certificate.get("actual")
-    nominal = None if certificate.get("uncovered") else certificate.get("max_delay")
-    found = actual.get("max_delay") if isinstance(actual, dict) else None
-    return next((each for each in (found, nominal) if isinstance(each, int)), None)
+    """The largest stable delay of the H2 controller, if all agents run that and it has a limit."""
+    found = None if certificate.get("uncovered") else certificate.get("max_delay")
+    return found if isinstance(found, int) else None

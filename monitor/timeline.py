@@ -8,7 +8,9 @@ import numpy as np
 
 from h2sync.agents.course import Course, reference_segments
 from h2sync.common.arrays import Array
+from h2sync.common.laws import error_size
 from h2sync.common.trace import Flags
+from h2sync.plan.figures import GoalErrors
 from h2sync.wire.messages.links import REFERENCE, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Plan
@@ -44,6 +46,7 @@ class Timeline:
         self.changes: dict[int, Change] = {}
         self.members: dict[int, dict[str, Member]] = {}
         self.scenarios: dict[int, dict[str, Any]] = {}
+        self._goals: dict[int, GoalErrors] = {}
         self.take(manifest)
 
     def take(self, manifest: Manifest) -> None:
@@ -61,6 +64,10 @@ class Timeline:
             if change.revision.number > known:
                 if any(len(dict(heard)) < len(heard) for heard in change.neighbours.values()):
                     raise ValueError("an agent hears another twice")
+                if len({*map(error_size, change.goals)}) > 1 or (
+                    change.goals and not change.goal_of
+                ):
+                    raise ValueError("the agents' errors differ in size, or no agent has one")
                 # Making a plan checks that the new revision's matrices fit the latest one's.
                 member = manifest.members[change.agents[0]]
                 Plan("", 0, "", self.run, member, [manifest.latest.revision, change.revision])
@@ -82,6 +89,7 @@ class Timeline:
         current = self.revisions_in(range(step, step + 1))[0][0]
         for number in [number for number in self.changes if number < current]:
             del self.changes[number], self.members[number], self.scenarios[number]
+            self._goals.pop(number, None)
 
     @property
     def latest(self) -> Change:
@@ -99,6 +107,17 @@ class Timeline:
             if not stop:
                 break
         return found[::-1]
+
+    def goal(self, revision: int) -> GoalErrors | None:
+        """A revision's goal, for the signals of its agents in order and then the reference's."""
+        change = self.changes[revision]
+        if change.goal_of and revision not in self._goals:
+            goals = {name: change.goals[index] for name, index in change.goal_of.items()}
+            links = [*change.links, *((REFERENCE, name, weight) for name, weight in change.pinned)]
+            nodes = [*change.agents, *[REFERENCE] * bool(self.run.course)]
+            followed = REFERENCE if self.run.course else change.leader
+            self._goals[revision] = GoalErrors(goals, nodes, links, followed)
+        return self._goals.get(revision)
 
     def joined_at(self, agent: str, revision: int) -> int | None:
         """The step at which a member of this revision last joined, if that is still known."""

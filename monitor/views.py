@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from h2sync.common.arrays import Array, nearest_turn
-from h2sync.common.laws import error_size
-from h2sync.plan.figures import GoalErrors, spread_by_step
+from h2sync.plan.figures import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
-from h2sync.wire.messages.manifest import Change
 
 from .timeline import Timeline, pairs
 
@@ -112,7 +110,7 @@ class Views:
         if not self.has_goal or self._inputs is None:
             return self.deviations
         timeline, steps, (u, d) = self._timeline, self._steps, self._inputs
-        C1, nodes = np.array(timeline.run.C1), list(timeline.places)
+        C1 = np.array(timeline.run.C1)
         offsets, pushes = timeline.moves(steps)
         y = (self.values if self.signal == "y" else self._y) - offsets @ C1.T
         for number, rows in timeline.revisions_in(steps):
@@ -121,21 +119,18 @@ class Views:
         if (course := timeline.reference(steps)) is not None:
             extra = course[0], course[0] @ C1.T, course[1]
             signals = [np.hstack([a, b[:, None]]) for a, b in zip(signals, extra, strict=True)]
-            nodes.append(REFERENCE)
-        width = max(error_size(goal) for each in timeline.changes.values() for goal in each.goals)
+        goals = [(n, rows, timeline.goal(n)) for n, rows in timeline.revisions_in(steps)]
+        last = timeline.goal(timeline.latest.revision.number)
+        width = max(goal.size for goal in (last, *(each[2] for each in goals)) if goal)
         errors = np.full((*self._x.shape[:2], width), np.nan)
-        for number, rows in timeline.revisions_in(steps):
+        for number, rows, goal in goals:
             change = timeline.changes[number]
-            if change.goals:
-                present = [*change.agents, *nodes[len(timeline.places) :]]
-                columns = [timeline.places.get(name, len(nodes) - 1) for name in present]
-                found = goal_errors(change, present).of(
-                    *(each[rows][:, columns] for each in signals)
-                )
-                for column, name in enumerate(change.agents):
-                    if (goal := change.goal(name)) is not None:
-                        size = error_size(goal)
-                        errors[rows, columns[column], :size] = found[:, column, :size]
+            columns = np.array([timeline.places[name] for name in change.agents])
+            judged = np.flatnonzero([name in change.goal_of for name in change.agents])
+            if goal is not None:
+                nodes = [*columns, *[-1] * (course is not None)]
+                found = goal.of(*(each[rows][:, nodes] for each in signals))
+                errors[rows, columns[judged], : goal.size] = found[:, judged]
         return errors
 
     @cached_property
@@ -187,13 +182,6 @@ class Views:
 
     def _shown(self, states: Array) -> Array:
         return states if self.signal == "x" else states @ np.array(self._timeline.run.C1).T
-
-
-def goal_errors(change: Change, nodes: list[str]) -> GoalErrors:
-    """A revision's goal, for signals with these agents and perhaps the reference."""
-    goals = {name: change.goals[index] for name, index in change.goal_of.items()}
-    links = [*change.links, *((REFERENCE, name, weight) for name, weight in change.pinned)]
-    return GoalErrors(goals, nodes, links, REFERENCE if change.pinned else change.leader)
 
 
 def worst(errors: Array, count: int) -> list[int]:

@@ -246,8 +246,8 @@ class Server:
                 web.get("/frames", self._frames),
                 web.post("/disturb", self._disturb),
                 web.post("/goto", self._goto),
-                web.post("/stop", lambda request: _answered(self._requests.stop())),
-                web.post("/halt", lambda request: _answered(self._requests.halt())),
+                web.post("/stop", self._stop),
+                web.post("/halt", self._halt),
             ]
         )
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_TIME / 2)
@@ -328,6 +328,12 @@ class Server:
 
     async def _goto(self, request: web.Request) -> web.Response:
         return await _answered(self._requests.goto(await request.read()))
+
+    async def _stop(self, request: web.Request) -> web.Response:
+        return await _answered(self._requests.stop())
+
+    async def _halt(self, request: web.Request) -> web.Response:
+        return await _answered(self._requests.halt())
 
 
 async def _answered(asking: Awaitable[Answer]) -> web.Response:

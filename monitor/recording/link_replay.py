@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from h2sync.agents.links import Losses
+from h2sync.agents.draws import Losses
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.wire.messages.links import LinkModel, MissingRule
 from h2sync.wire.messages.plan import Run
@@ -78,17 +78,26 @@ class Sender:
 class LinkReplay:
     """One link at its receiver, from the receiver's step `first`.
 
-    If it is `fresh`, that is the link's own first step. Otherwise what it held is not known.
+    If it is `fresh`, that is the link's own first step. Otherwise what it held is not known. A
+    receiver that acts within the step has an earlier deadline.
     """
 
     def __init__(
-        self, run: Run, model: LinkModel, ends: tuple[str, str], first: int, *, fresh: bool
+        self,
+        run: Run,
+        model: LinkModel,
+        ends: tuple[str, str],
+        first: int,
+        *,
+        fresh: bool,
+        same_step: bool = False,
     ) -> None:
         self._run, self._model, self._ends = run, model, ends
         self._first, self._fresh = first, fresh
         faults = model.faults(*ends)
         self.delay = faults.delay
-        self._losses = Losses(model, run.seed, ends[1])
+        deadline = (run.delay + faults.delay + (not same_step)) * run.step
+        self._losses = Losses(faults, run.seed, *ends, deadline)
         self._switched = [ends in switch.links for switch in model.switches]
         self._far: bool | None = None
         self._held: Array | None = None
@@ -102,8 +111,6 @@ class LinkReplay:
         verdict: Verdict,
         ours: Sending | None,
         theirs: Sending | None,
-        *,
-        same_step: bool,
         apart: Array | None,
     ) -> str | None:
         """What is wrong with the verdict on the sample of `step`, if anything is known to be.
@@ -121,7 +128,7 @@ class LinkReplay:
             return f"it counted the link from {name}, which was not there"
         if theirs is None or step < 0:
             return None
-        lost: bool | None = theirs.sent and self._losses.takes(self._ends[0], step)
+        lost: bool | None = theirs.sent and self._losses.takes(step)
         if theirs.sent and not lost and model.max_difference is not None:
             most = np.array(model.max_difference)
             lost = None if apart is None else _beyond((np.abs(apart[: len(most)]) / most).max(), 1)

@@ -59,6 +59,7 @@ class ProtocolReplay:
         step, place = check.steps[row], self._place
         if self._agent not in self._timeline.members.get(number, ()):
             return False
+        self._report = check.reports.get((step, self._agent), _NOTHING_TO_REPORT)
         # A lockstep agent that restarts takes up the very state that it had.
         same = (generation == self._generation or self._run.lockstep) and number >= self._number
         same = same and step == self.next_step and own == (self._control is None)
@@ -89,7 +90,6 @@ class ProtocolReplay:
                 sample = control.sample(self._w, *self._seen, None)
         elif not len(sample):
             sample = np.concatenate(self._seen[1:])
-        self._report = check.reports.get((step, self._agent), _NOTHING_TO_REPORT)
         if not check.usable[row][place]:
             sample = sample * np.nan
         fault = self.sender.take(step, sample, y, sent=not self._report.unsent, free=own)
@@ -157,10 +157,11 @@ class ProtocolReplay:
         self._update = np.hstack([setup.Phi, setup.S @ setup.B, setup.S @ np.array(revision.E)])
         if self._control is not None:
             self._control.revise(setup, revision.law, fresh=fresh)
+        same_step = self._report.same_step if self._control is None else self._control.same_step
         self._links = {
             name: self._links.get(name)
             or (
-                LinkReplay(run, self._model, (name, agent), step, fresh=fresh),
+                LinkReplay(run, self._model, (name, agent), step, fresh=fresh, same_step=same_step),
                 LinkReplay(run, LinkModel(), (name, agent), step, fresh=fresh),
             )
             for name in stage.senders
@@ -175,7 +176,6 @@ class ProtocolReplay:
             check.disagree(step, self._agent, text)
         rule: MissingRule = self._run.missing
         rule = check.rules.get((step, self._agent), (rule,))[0]
-        same_step = report.same_step if control is None else control.same_step
         pairs, raw = Pairs({}, {}), history[step].raw
         for name, (link, sensor) in self._links.items():
             verdict: Verdict = "missed" if name in missed else "heard"
@@ -186,7 +186,7 @@ class ProtocolReplay:
             own = as_heard(ours and ours.own, raw, None)
             heard = as_heard(theirs and theirs.own, own, self._turns)
             apart = None if control is None else own - heard
-            if fault := link.check(then, verdict, ours, theirs, same_step=same_step, apart=apart):
+            if fault := link.check(then, verdict, ours, theirs, apart):
                 check.disagree(step, self._agent, fault)
             if control is None:
                 continue

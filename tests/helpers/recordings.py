@@ -46,8 +46,7 @@ def pd_ring(controller=None, **run):
         "plant": {"A": "[0 1; 0 0]", "B": "[0; 1]", "C": "[1 0; 0 1]", "E": "[0; 1]"}
         | {"sensor_noise": 0.01, "positions": ["y1"]},
         "graph": {"family": "cycle", "size": 6},
-        "parameters": {"K": [0.3, 0.5]},
-        "agents": {"all": {"controller": controller or {"law": "u = -K*diff(y)"}}},
+        "agents": {"all": {"controller": controller or {"law": "u = -[0.3 0.5]*diff(y)"}}},
         "run": {"step": 0.05, "duration": 3} | run,
     }
 

@@ -173,7 +173,7 @@ def planned(**keys):
         (lambda path: path.write_bytes(b""), "cut short"),
         (lambda path: path.write_text("step,time\n"), "no MCAP file"),
         (lambda path: rewrite(path, version=None), "holds no recording by h2sync"),
-        (lambda path: rewrite(path, version="3"), "format version '3'.*upgrade"),
+        (lambda path: rewrite(path, version="4"), "format version '4'.*upgrade"),
         (planned(pinned=[["a", 1]]), "pinned, but there is no reference"),
         (planned(edges=[["a", "b", 1], ["b", "a", 1]]), "hears another twice"),
         (planned(edges=[["a", "a", 1]]), "hears another twice"),

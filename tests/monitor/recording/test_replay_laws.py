@@ -12,7 +12,7 @@ from helpers.studies import Consensus
 
 FILTERED = {
     "states": {"v": 0},
-    "law": "v' = -4*(v + K*sensed(y)) + 0.2*past(heard(u), 0.15) - 0.1*diff(v)\nu = v",
+    "law": "v' = -4*(v + [0.3 0.5]*sensed(y)) + 0.2*past(heard(u), 0.15) - 0.1*diff(v)\nu = v",
 }
 CONTROLLERS = {"PD": None, "filtered": FILTERED, "H2": "h2", "class": {"use": Consensus}}
 HALVES = [[1, 2], [3, 4], [5, 6]], [[2, 3], [4, 5], [6, 1]]
