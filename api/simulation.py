@@ -144,6 +144,7 @@ class _LazyRecorder:
                     own.plant_names,
                     force=self._force,
                     controllers=own.controller_names,
+                    same_step=own.same_step,
                     turns={agents[column]: each.tolist() for column, each in own.turns.items()},
                 )
             self._recorder.add(signals)

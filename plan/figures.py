@@ -21,6 +21,10 @@ from h2sync.wire.messages.links import REFERENCE
 _DENSE = 20_000
 """With no more entries than this, one matrix from all signals to all differences is quickest."""
 _NOMINAL_ONLY = "the certificate covers the nominal model only"
+GOAL_UNKNOWN = (
+    "the goal's error needs a state that is not visible, or an agent that is absent, so "
+    "disagreement is the distance from the agents' mean instead"
+)
 
 
 def disagreement(aligned: ArrayLike) -> Array:
@@ -279,9 +283,16 @@ def describe_shut(links: Iterable[str]) -> list[str]:
     return [text] if names else []
 
 
-def diverged(agent: str, reason: str, growth: float, departed: bool) -> RunError:
+def diverged(
+    agent: str, reason: str, growth: float, departed: bool, *, laws: bool = False
+) -> RunError:
     """The error for a run whose signals have passed the limit, with the likely cause."""
-    if departed:
+    if laws and growth <= 0:
+        cause = (
+            "A law may be unstable at this step and delay: `h2sync design` tells, and "
+            "`h2sync tune` searches its parameters"
+        )
+    elif departed:
         cause = f"It departed from its model, and {_NOMINAL_ONLY}"
     elif growth > 0:
         cause = (

@@ -26,9 +26,10 @@ class Setpoints(NamedTuple):
 
 
 class Guidance:
-    """Evaluates a scenario's `Motion`."""
+    """Evaluates a scenario's `Motion`. With `offers`, the drive has what those are made from."""
 
-    def __init__(self, scenario: Scenario, motion: Motion, step: float) -> None:
+    def __init__(self, scenario: Scenario, motion: Motion, step: float, *, offers: bool) -> None:
+        self._offers = offers
         self._plant = plant = scenario.plant
         self._motion = motion
         self._columns = {name: column for column, name in enumerate(scenario.agents)}
@@ -68,7 +69,12 @@ class Guidance:
             shift = self._plant.C1 @ offsets
             shift = np.broadcast_to(shift, (count, *shift.shape[1:]))
         shared = None if shared is None else shared[:, :, None]
-        return Drive(None, shared, own, feedforward, shift, reference), Setpoints(offsets, x, u)
+        drive = Drive(None, shared, own, feedforward, shift, reference)
+        if self._offers and x is not None:
+            drive = drive._replace(reference_x=x[:, :, None])
+        elif self._offers and offsets is not None:
+            drive = drive._replace(place=np.broadcast_to(offsets, (count, *offsets.shape[1:])))
+        return drive, Setpoints(offsets, x, u)
 
 
 class _Moves:

@@ -18,17 +18,18 @@ from .wiring import Flags
 
 LARGEST = 320
 """With more states than this, single steps are quicker than dense matrices."""
+_ROUNDING = 1e-13
 
 
 class LiftedSystem:
     """The loop as z⁺ = [drive, z] A + corrections U, for drives of the same form as `drive`.
 
-    Vectors are rows. A link's correction is what it uses less its true difference, so there are
-    none unless the loop is `lossy`.
+    Vectors are rows. A link's correction is what it uses less its true terms, so there are none
+    unless the loop is `lossy`. Where agents act within the step, corrections reach that step's u.
 
     Without a reference, nothing pulls the group's common motion back, so rounding in A would act
     on it as a small, lasting force. Hence z holds each x less that of the agent in column `base`,
-    and what that agent's x does to the rest is exactly zero.
+    and what that agent's x does to the rest is exactly zero, where it is so but for rounding.
     """
 
     def __init__(self, linear: Protocol, drive: Drive, lossy: bool, base: int | None) -> None:
@@ -46,19 +47,28 @@ class LiftedSystem:
             own = np.ix_(self._inputs + common, common)
             motion = self._maps["z"][own]
             for name in self._maps.keys() & {"z", "u", "true", "stand_in"}:
-                self._maps[name][self._inputs + common] = 0
+                from_x = self._maps[name][self._inputs : self._inputs + linear.x.size]
+                rounding = _ROUNDING * np.abs(from_x).sum(axis=0)
+                from_x[common] *= np.abs(from_x[common]) > rounding
             self._maps["z"][own] = motion
-        self._gain = float(np.linalg.norm(self._maps["sample"]))
+        self._gain = float(sum(np.linalg.norm(self._maps[name]) for name in ("sample", "u")))
         self._leaps: dict[int, tuple[Array, Array]] = {}
+        self._direct: Array | None = None
         if lossy:
             rest, shape = np.zeros(self._width), self._shapes["true"]
             units = np.eye(math.prod(shape)).reshape(-1, *shape)
-            self._corrected = np.array([self._respond(rest, unit)["z"] for unit in units])
+            responses = [self._respond(rest, unit) for unit in units]
+            self._corrected = np.array([each["z"] for each in responses])
+            direct = np.array([each["u"].ravel() for each in responses])
+            self._direct = direct if direct.any() else None
+            self._gain += float(np.linalg.norm(direct))
 
     def run(
         self, state: Array, drive: Drive, count: int, links: tuple[Flags, Flags] | None
     ) -> tuple[Array, Array]:
         """A row [drive, z] for each of `count` steps, and the protocol's state after them.
+
+        If corrections reach u, they follow in each row.
 
         `links` says by step and link where the sample is missing, and where it has a stand-in.
         """
@@ -79,7 +89,9 @@ class LiftedSystem:
         else:
             self._in_turn(rows, offers, masks)
         after = self._relative(rows[count, start : self._width], +1)
-        return np.ascontiguousarray(rows[:count, : self._width]), after
+        return np.ascontiguousarray(
+            rows[:count, : self._width if self._direct is None else None]
+        ), after
 
     def signals(self, rows: Array, names: Iterable[str]) -> dict[str, Array]:
         """The fields of `Step`, or the "true" differences, for such rows.
@@ -89,13 +101,17 @@ class LiftedSystem:
         found = {}
         for name in names:
             entries, agents = self._shapes[name]
-            by_agent = self._maps[name].reshape(-1, entries, agents).transpose(0, 2, 1)
-            values = rows @ by_agent.reshape(self._width, -1)
-            found[name] = values.reshape(-1, agents, entries).transpose(0, 2, 1)
+            matrix = self._maps[name]
+            if name == "u" and self._direct is not None:
+                kinds = (rows.shape[1] - self._width) // len(self._direct)
+                matrix = np.vstack([matrix, *[self._direct] * kinds])
+            by_agent = matrix.reshape(len(matrix), entries, agents).transpose(0, 2, 1)
+            values = rows[:, : len(matrix)] @ by_agent.reshape(len(matrix), agents * entries)
+            found[name] = values.reshape(len(rows), agents, entries).transpose(0, 2, 1)
         return found
 
     def bound(self, rows: Array) -> float:
-        """No sample of these rows has a larger norm. It is NaN after an overflow."""
+        """No sample or input of these rows has a larger norm. It is NaN after an overflow."""
         return self._gain * math.sqrt(np.vdot(rows, rows))
 
     def _side_by_side(self, rows: Array, length: int) -> None:
@@ -159,14 +175,15 @@ class LiftedSystem:
             start = stop
         drive = Drive(*parts)
         linear.assume(self._relative(row[start:], +1))
-        step = linear.send(drive)
-        found, used = step._asdict(), None
-        if self._lossy:
-            found["true"] = linear.differences(step.sample)
-            found["stand_in"] = linear.stand_ins(step.sample, drive)
-            used = found["true"] + corrections
-        linear.observe(step.sample, drive, used)
-        return found | {"z": self._relative(linear.state(), -1)}
+        found = {}
+
+        def judge(sample: Array, _y: Array, drive: Drive) -> Array:
+            found["true"] = true = linear.exchange.terms(linear.exchange.pair(sample, drive))
+            found["stand_in"] = linear.exchange.stand_ins()
+            return true + corrections
+
+        step = linear.step(drive, judge if self._lossy else None)
+        return step._asdict() | found | {"z": self._relative(linear.state(), -1)}
 
     def _relative(self, state: Array, sign: int) -> Array:
         """The vector with the base's x taken off the others', or with +1 added to them."""

@@ -1,22 +1,28 @@
-"""The sampled protocol in matrix form, one step of all agents at a time."""
+"""The sampled network in matrix form, one step of all agents at a time."""
 
 import operator
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
-from h2sync.common.arrays import Array, inner, nearest_turn
-from h2sync.design import Design, Plant
+from h2sync.common.arrays import Array, inner
+from h2sync.plan.compile import RunPlan
+from h2sync.scenario.laws.network import static_gains
 
-from .own_code import OwnControllers
+from .exchange import Exchange
+from .laws import Laws
+from .observers import Observers
+from .own_controllers import OwnControllers
 from .own_plants import OwnPlants
 from .signals import Drive, Step
+from .stores import Register, Store
 from .wiring import Flags, Wiring
+
+Judge = Callable[[Array, Array, Drive], Array]
+"""From a step's samples, its y and its drive to the terms that the links' receivers use."""
 
 
 class TooLargeError(Exception):
@@ -43,163 +49,184 @@ class Departures:
 
 
 class Protocol:
-    """A step is `send` and then `observe`. Without departures, both are linear.
+    """Without departures, a `step` is linear. x is NaN where it is not visible.
 
-    The observers take each step's samples at once, and their inputs wait out the delay. `rule` is
-    what stands in for a missing sample, or None if none can be. x is NaN where it is not visible.
+    `rules` says for each link what stands in for a missing sample, and is None if none can be.
     """
 
     def __init__(
-        self, plant: Plant, design: Design, wiring: Wiring, rule: str | None, departures: Departures
+        self, plan: RunPlan, wiring: Wiring, rules: NDArray[np.str_] | None, departures: Departures
     ) -> None:
-        self._wiring, self._rule, self._departures = wiring, rule, departures
+        plant, design = plan.scenario.plant, plan.design
         (n, m), p, agents = plant.B.shape, len(plant.C1), len(wiring.names)
-        self._C1, self._D1, self._F, self._h = plant.C1, plant.D1, design.F, design.step
-        self._inputs, self._integral = m, design.integral
+        self._departures, self._C1, self._D1 = departures, plant.C1, plant.D1
         Phi, S = plant.hold(design.step)
         self._motion, self._SE = np.hstack([Phi, S @ plant.B]), S @ plant.E
-        self._no_d = np.zeros((plant.E.shape[1], agents))
-        B, self._sensed = plant.B, plant.C1
-        if design.integral:
-            # The plant gets v + μ held over the step, so r reaches x only in the next one.
-            Phi = np.vstack([self._motion, np.eye(m, n + m, n)])
-            S, B = linalg.block_diag(S, self._h * np.eye(m)), linalg.block_diag(B, np.eye(m))
-            self._sensed = np.pad(plant.C1, ((0, 0), (0, m)))
-        self._observer = np.hstack([Phi - S @ design.G @ self._sensed, S @ design.G, S @ B])
+        self._no_d, self._no_u = np.zeros((plant.E.shape[1], agents)), np.zeros((m, agents))
 
-        self.x = np.zeros((n, agents))
-        self._w = np.zeros((len(Phi), agents))
-        self._mu = np.zeros((m * design.integral, agents))
-        self._waiting = deque([np.zeros((len(design.F), agents))] * design.delay)
-        remembered = {"hold": p + len(design.F), "predict": len(Phi)}.get(rule or "", 0)
-        self._memory = np.zeros((remembered, len(wiring.senders)))
+        h2 = np.array([each.h2 for each in plan.scenario.agents.values()])
+        self._observers = observers = Observers(plant, design, h2) if h2.any() else None
+        static = static_gains(plan.scenario)
+        self.laws = laws = Laws(plan, static, wiring) if plan.laws or static else None
+        self.state_sizes = h2 * (len(observers.states) if observers else 0)
+        self.sample_sizes = h2 * (observers.width if observers else 0)
+        """By agent, as `state_sizes` is. Both are zero where a class runs."""
+        self.reads = self.sample_sizes.copy()
+        """How much of a neighbour's sample each of the others needs."""
+        late: Flags = np.zeros(agents, dtype=bool)
+        if laws is not None:
+            self.state_sizes += laws.state_sizes
+            self.sample_sizes += laws.sample_sizes
+            self.reads += laws.reads
+            late |= laws.same_step
+        if departures.controllers is not None:
+            late[departures.controllers.same_step] = True
+        self._late = late if late.any() else None
+        self._width = max(p + m, int(self.sample_sizes.max()))
+        self._shown = int(self.state_sizes.max())
+        self.exchange = Exchange(wiring, observers, laws, self._width, rules, departures.turns)
+
+        self._x = Register(n, agents)
+        parts = (each for each in (observers, laws, self.exchange) if each is not None)
+        stores = (store for part in parts for store in part.stores)
+        self._stores: list[Store] = [self._x, *(store for store in stores if store.size)]
+        self.size = sum(store.size for store in self._stores)
+        """The length of `state()`."""
         self.limited: Flags = np.zeros(agents, dtype=bool)
         """The agents whose input has been clipped."""
         self.clips = 0
-        """The number of steps in which that happened."""
+        """Grows with each step in which that happens."""
+
+    @property
+    def x(self) -> Array:
+        """The plants' states."""
+        return self._x.value
 
     @property
     def w(self) -> Array:
-        """The observers' states, and then any integrators."""
-        return np.concatenate([self._w, self._mu]) if self._integral else self._w
-
-    @property
-    def size(self) -> int:
-        """The length of `state()`."""
-        waiting = len(self._waiting) * len(self._F) * self.x.shape[1]
-        return self.x.size + self._w.size + self._mu.size + self._memory.size + waiting
+        """The states of the observers and of the laws, filled up with zeros."""
+        if self.laws is None and self._observers is not None:
+            return self._observers.states
+        w = np.zeros((self._shown, self._no_u.shape[1]))
+        if self._observers is not None:
+            states = self._observers.states
+            w[: len(states)] = states
+        if self.laws is not None:
+            self.laws.show(w)
+        return w
 
     def state(self) -> Array:
         """The whole state as one vector. It begins with x, by entry and agent."""
-        parts = self.x, self._w, self._mu, self._memory, *self._waiting
-        return np.concatenate([part.ravel() for part in parts])
+        return np.concatenate([store.flat() for store in self._stores])
 
     def assume(self, state: Array) -> None:
         """Go on from such a vector."""
-        parts, start = [], 0
-        for old in (self.x, self._w, self._mu, self._memory, *self._waiting):
-            parts.append(state[start : start + old.size].reshape(old.shape))
-            start += old.size
-        self.x, self._w, self._mu, self._memory = parts[:4]
-        self._waiting = deque(parts[4:])
+        start = 0
+        for store in self._stores:
+            store.assume(state[start : start + store.size])
+            start += store.size
 
     def start(self, x0: Array) -> None:
-        """Put the plants at x(0)."""
-        self.x = np.array(x0, order="C")
+        """Put the plants at x(0), and the laws at their initial states."""
+        self._x.value = np.array(x0, order="C")
+        if self.laws is not None:
+            self.laws.start()
 
     def measure(self, d: Array | None) -> Array:
         """y at the present step."""
-        y: Array = self._C1.dot(self.x)
+        y: Array = self._C1.dot(self._x.value)
         if d is not None:
             y += self._D1.dot(d)
         if (plants := self._departures.plants) is not None:
-            plants.measure(self._no_d if d is None else d, self.x, y)
+            plants.measure(self._no_d if d is None else d, self._x.value, y)
         return y
 
-    def send(self, drive: Drive) -> Step:
-        """Measure, work out the inputs and the samples, and move the plants."""
-        own, m = self._departures, self._inputs
-        x, w, y = self.x, self.w, self.measure(drive.d)
-        error = y if drive.shift is None else y - drive.shift
-        self._waiting.append(self._F.dot(self._w))
-        u = self._waiting.popleft()
-        if self._integral:
-            u, r = u[:m] + self._mu, u[m:]
-        if own.controllers is not None:
-            u = own.controllers.act(error, u)
-        for steering in (drive.shared, drive.own):
-            u = u if steering is None else u + steering
-        applied = wanted = u if drive.feedforward is None else u + drive.feedforward
-        if own.limits is not None:
-            applied = np.minimum(np.maximum(wanted, own.limits[0]), own.limits[1])
-            if (excess := wanted - applied).any():
-                self.limited |= excess.any(axis=0)
-                self.clips += 1
-                # The sample carries what was really applied, and no integrator winds up.
-                u = applied if drive.feedforward is None else applied - drive.feedforward
-                if self._integral:
-                    r = np.where(excess * r > 0, 0.0, r)
-        if self._integral:
-            sample = np.concatenate([error, u - self._mu, r])
-            self._mu = self._mu + self._h * r
-        else:
-            sample = np.concatenate([error, u])
-        self._check(sample, {} if own.controllers is None else own.controllers.sample(sample, u))
+    def step(self, drive: Drive, judge: Judge | None) -> Step:
+        """Measure and send, hear, act and move. Without a `judge`, every sample arrives.
 
-        self.x = self._motion @ np.concatenate([x, applied])
+        Most agents act before they send, since their samples carry u. Those that are same_step
+        act once they have heard.
+        """
+        own, observers, laws = self._departures, self._observers, self.laws
+        x, w, y = self._x.value, self.w, self.measure(drive.d)
+        error = y if drive.shift is None else y - drive.shift
+
+        wanted = self._no_u if observers is None else observers.act()
+        if laws is not None or own.controllers is not None:
+            wanted = self._act(error, wanted, same_step=False)
+        u, applied, excess = self._apply(wanted, drive, self._late)
+        known = u if self._late is None else np.where(self._late, 0.0, u)
+        if observers is None:
+            sample = np.concatenate([error, known])
+        else:
+            sample = observers.sample(error, known, excess)
+        if laws is not None:
+            sample = _widened(sample, self._width)
+            laws.share(sample, x, drive)
+        whole = sample
+        if own.controllers is not None:
+            whole = own.controllers.sample(sample, known)
+            sample = whole[: len(sample)]
+        self._check(whole)
+
+        used = None if judge is None else judge(whole, y, drive)
+        if observers is not None or laws is not None:
+            self.exchange.deliver(sample, drive, used)
+        if own.controllers is not None:
+            own.controllers.hear(whole, drive)
+        if self._late is not None:
+            u, applied, _ = self._apply(self._act(error, wanted, same_step=True), drive, None)
+            self._check(u)
+        if laws is not None:
+            laws.update(error, u)
+
+        self._x.value = self._motion @ np.concatenate([x, applied])
         if drive.d is not None:
-            self.x += self._SE.dot(drive.d)
+            self._x.value += self._SE.dot(drive.d)
         if own.plants is not None:
             own.plants.advance(applied, self._no_d if drive.d is None else drive.d)
         return Step(x, w, applied, y, sample)
 
-    def differences(self, sample: Array) -> Array:
-        """The receiver's sample less the sender's, by entry and link."""
-        receivers = self._wiring.receivers
-        return self._less(sample, receivers, sample.take(self._wiring.senders, axis=1))
+    def _act(self, y: Array, u: Array, *, same_step: bool) -> Array:
+        u = u.copy()
+        if self.laws is not None:
+            self.laws.act(y, u, same_step=same_step)
+        if self._departures.controllers is not None:
+            self._departures.controllers.act(y, u, same_step=same_step)
+        return u
 
-    def stand_ins(self, sample: Array, drive: Drive) -> Array:
-        """What the rule would use in place of each of the `differences`."""
-        if self._rule == "hold":
-            return self._memory
-        if self._rule != "predict":
-            return np.zeros((len(sample), len(self._wiring.senders)))
-        # The silent neighbour is taken to have the shared steering, and to react to us alone.
-        inputs = sample[len(self._C1) :].take(self._wiring.receivers, axis=1)
-        inputs += self._wiring.back_weights * self._F.dot(self._memory)
-        if drive.shared is not None:
-            inputs[: self._inputs] -= drive.shared
-        return np.concatenate([self._sensed.dot(self._memory), inputs])
+    def _apply(
+        self, u: Array, drive: Drive, undecided: Flags | None
+    ) -> tuple[Array, Array, Array | None]:
+        """u as samples and laws have it, as the plants get it, and what the limits have cut off."""
+        for steering in (drive.shared, drive.own):
+            u = u if steering is None else u + steering
+        wanted = u if drive.feedforward is None else u + drive.feedforward
+        if (limits := self._departures.limits) is None:
+            return u, wanted, None
+        applied = np.minimum(np.maximum(wanted, limits[0]), limits[1])
+        excess = wanted - applied
+        if undecided is not None:
+            excess[:, undecided] = 0
+        if not excess.any():
+            return u, applied, None
+        self.limited |= excess.any(axis=0)
+        self.clips += 1
+        return (
+            applied if drive.feedforward is None else applied - drive.feedforward,
+            applied,
+            excess,
+        )
 
-    def observe(self, sample: Array, drive: Drive, used: Array | None) -> None:
-        """Feed the observers the differences that were `used`, or with None all true ones."""
-        wiring = self._wiring
-        if used is None and self._departures.turns is not None:
-            used = self.differences(sample)
-        total = wiring.laplacian(sample) if used is None else wiring.gather(used)
-        if drive.reference is not None:
-            heard = np.zeros((len(sample), len(wiring.pinned)))
-            heard[: len(drive.reference)] = drive.reference
-            total[:, wiring.pinned] += wiring.pins * self._less(sample, wiring.pinned, heard)
-        self._w = self._observer @ np.concatenate([self._w, total])
-        if used is not None and self._rule == "hold":
-            self._memory = used
-        elif used is not None and self._rule == "predict":
-            self._memory = self._observer @ np.concatenate([self._memory, used])
-
-    def _less(self, sample: Array, receivers: NDArray[np.intp], heard: Array) -> Array:
-        own, turns = sample.take(receivers, axis=1), self._departures.turns
-        if turns is not None:
-            p = len(turns)
-            heard[:p] = nearest_turn(heard[:p], own[:p], turns[:, receivers])
-        return own - heard
-
-    def _check(self, sample: Array, own: Mapping[int, Array]) -> None:
+    def _check(self, signals: Array) -> None:
         largest = self._departures.largest
-        together = inner(sample, sample) + sum(inner(each, each) for each in own.values())
-        if not together < largest**2 / 2:
-            norms = np.hypot.reduce(sample, axis=0)
-            for column, each in own.items():
-                norms[column] = np.hypot.reduce(np.abs(each))
+        if not inner(signals, signals) < largest**2 / 2:
+            norms = np.hypot.reduce(np.abs(signals), axis=0)
             if not norms.max() < largest:
                 raise TooLargeError(int(norms.argmax()))
+
+
+def _widened(sample: Array, width: int) -> Array:
+    if len(sample) >= width:
+        return sample
+    return np.concatenate([sample, np.zeros((width - len(sample), sample.shape[1]))])

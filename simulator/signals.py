@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 
-from .wiring import Flags
+from .links import Fates
 
 Signals = dict[str, NDArray[Any]]
 """x, w, u, y and d by step, agent and entry. Where a recording needs them, also "sent", the
-samples, and "missed", by step and link.
+samples; "missed" and "absent", by step and link; and "published", by step and agent.
 """
 
 
@@ -21,6 +21,7 @@ class Drive(NamedTuple):
 
     `shared` is the steering of all, and `reference` the reference's y and u: they have a single
     column. `feedforward` moves an agent to its new place, and `shift` is C1 times that place.
+    The `place` itself and the reference's x are there only if something is offered from them.
     """
 
     d: Array | None = None
@@ -29,6 +30,8 @@ class Drive(NamedTuple):
     feedforward: Array | None = None
     shift: Array | None = None
     reference: Array | None = None
+    place: Array | None = None
+    reference_x: Array | None = None
 
 
 class Step(NamedTuple):
@@ -52,7 +55,7 @@ class Block:
     first: int
     count: int
     signals: dict[str, Array]
-    missed: Flags | None = None
+    fates: Fates | None = None
     own_samples: list[dict[int, Array]] = field(default_factory=list)
     own_states: list[dict[int, Array]] = field(default_factory=list)
 
@@ -70,7 +73,10 @@ class Block:
         if self.own_samples:
             found["w"] = _with_own(found["w"], self.own_states[:count])
             found["sent"] = _with_own(found["sent"], self.own_samples[:count])
-        return found if self.missed is None else found | {"missed": self.missed[:count]}
+        if (fates := self.fates) is not None:
+            flags = {"missed": fates.missed, "absent": fates.absent, "published": fates.published}
+            found |= {name: each[:count] for name, each in flags.items() if each is not None}
+        return found
 
 
 def _with_own(values: Array, own: list[dict[int, Array]]) -> Array:

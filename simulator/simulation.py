@@ -8,21 +8,25 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from h2sync.common.arrays import Array
 from h2sync.common.errors import ControllerError, PlantError, RunError
 from h2sync.plan.compile import RunPlan, common_growth
-from h2sync.plan.figures import NetworkState, RunCost, describe_departures, describe_shut, diverged
+from h2sync.plan.figures import (
+    GOAL_UNKNOWN,
+    NetworkState,
+    describe_departures,
+    describe_shut,
+    diverged,
+)
 from h2sync.scenario import Scenario
 from h2sync.wire import Result
 
 from .disturbances import Disturbances
 from .guidance import Guidance
-from .links import Losses, Reception
 from .loop import Loop
-from .own_code import OwnCode, OwnControllers
-from .protocol import Departures, TooLargeError
+from .own_code import OwnCode
+from .protocol import TooLargeError
 from .signals import Block, Signals
-from .wiring import Wiring
+from .tally import Tally
 
 _log = logging.getLogger("h2sync")
 _LONGEST_BLOCK = 4096
@@ -43,34 +47,20 @@ class Simulation:
         assert run.steps is not None
         self._scenario, self._design, self._steps = scenario, design, run.steps
         self._observed, self._own, self._motion = observed, own, motion
-        self._guidance = Guidance(scenario, motion, run.step)
+        offers = bool(own.controllers) or any(law.offered for law in plan.laws.values())
+        self._guidance = Guidance(scenario, motion, run.step, offers=offers)
         self._disturbances = Disturbances(scenario, run.step)
-        self._wiring = wiring = Wiring(scenario.graph, own.controllers)
-        nodes = {name: column for column, name in enumerate(scenario.graph.nodes)}
-        pairs = [(nodes[one], nodes[other], weight) for one, other, weight in scenario.graph.pairs]
-        self._cost = RunCost(scenario.plant.C2, scenario.plant.D2, len(nodes), pairs, run.step)
-        self._total = 0.0
-
-        self._losses = self._reception = None
-        if (links := run.links) is not None:
-            largest = None
-            if links.max_difference is not None:
-                screened = [own.begins_with_y(column) for column in wiring.receivers.tolist()]
-                largest = np.where(screened, np.array(links.max_difference)[:, None], np.inf)
-            self._losses = Losses(links, wiring, scenario.run.seed)
-            self._reception = Reception(len(wiring.senders), run.missing, run.hold_steps, largest)
-
-        self._controllers, turns = None, own.turns_by_column()
-        if own.controllers:
-            self._controllers = OwnControllers(own.controllers, wiring, design.delay, turns)
-        self._limit = run.limit
-        departures = Departures(
-            _limits(scenario), self._limit, own.plants or None, self._controllers, turns, own.host
-        )
-        wanted = ["x", "u", "w", "y"] if observed else ["x", "u"]
-        if observed and (design.integral or motion.moves or own.controllers):
+        self._tally = tally = Tally(plan, own_plants=bool(own.plants))
+        wanted = ["x", "u", "w", "y"] if observed else ["x", "u", *["y"] * tally.needs_y]
+        if observed and (design.integral or motion.moves or own.controller_names or plan.laws):
             wanted.append("sample")
-        self._loop = Loop(scenario.plant, design, wiring, departures, self._reception, wanted)
+        self._loop = loop = Loop(plan, own, wanted)
+        self._wiring, self._reception, self._controllers = (
+            loop.wiring,
+            loop.reception,
+            loop.controllers,
+        )
+        self._limit, self._sent, self._has_laws = run.limit, 0, bool(plan.laws)
         self._x0 = np.array([each.x0 for each in scenario.agents.values()])
         self._loop.protocol.start(self._x0.T)
         self._began = time.perf_counter()
@@ -94,8 +84,7 @@ class Simulation:
                     progress(min(1.0, (first + length) / self._steps))
                 while waiting and waiting[0].whole == waiting[0].count:
                     yield waiting[0].first, waiting.popleft().by_agent()
-            if self._controllers is not None:
-                self._controllers.finish()
+            self._loop.finish()
         except RunError as error:
             failure = error
         yield from ((block.first, block.by_agent()) for block in waiting if block.whole)
@@ -104,7 +93,7 @@ class Simulation:
 
     def result(self, run_id: str) -> Result:
         """How the run has ended."""
-        elapsed, cost = time.perf_counter() - self._began, self._total
+        elapsed, cost = time.perf_counter() - self._began, self._tally.cost
         names, protocol, own = self._wiring.names, self._loop.protocol, self._own
         try:
             y = protocol.measure(None).T
@@ -112,6 +101,7 @@ class Simulation:
         except (PlantError, ControllerError) as error:
             raise type(error)(f"at step {self._steps}, {error}") from error
         x, w = protocol.x.T, protocol.w.T.tolist()
+        w = [row[:size] for row, size in zip(w, protocol.state_sizes.tolist(), strict=True)]
         for column, state in shown.items():
             w[column] = state.tolist()
         hidden = np.isnan(x[:, 0]).tolist()
@@ -128,16 +118,19 @@ class Simulation:
         limited = [names[column] for column in np.flatnonzero(protocol.limited)]
         departures = describe_departures(list(own.plant_names), limited, list(own.controller_names))
         warnings = *self._design.warnings, *self._shut_links(), *own.warnings()
+        goal = self._tally.error
+        unknown = goal is not None and math.isnan(goal)
         return Result(
             run=run_id,
             steps=self._steps,
             x={n: None if h else row for n, row, h in zip(names, x.tolist(), hidden, strict=True)},
             w=dict(zip(names, w, strict=True)),
             y=dict(zip(names, y.tolist(), strict=True)),
-            disagreement=end.disagreement,
+            disagreement=end.disagreement if goal is None or unknown else goal,
             missed=0 if self._reception is None else self._reception.missed,
+            sent=self._sent,
             rounds_per_second=self._steps / elapsed,
-            caveats=[*departures, *self._grew_apart(end)],
+            caveats=[*departures, *self._grew_apart(end), *[GOAL_UNKNOWN] * unknown],
             warnings=list(dict.fromkeys(warnings)),
             reference=None if end.reference is None else end.reference.tolist(),
             tracking_error=end.tracking_error,
@@ -147,27 +140,36 @@ class Simulation:
     def _advance(self, first: int, count: int, waiting: deque[Block]) -> None:
         drive, setpoints = self._guidance.block(first, count)
         drive = drive._replace(d=self._disturbances.block(first, count))
-        lost = None if self._losses is None else self._losses.block(first, count)
-        block, fault = self._loop.advance(first, count, drive, lost)
+        block, fault = self._loop.advance(first, count, drive)
         if self._observed:
             shape = count, self._scenario.plant.E.shape[1], len(self._scenario.agents)
             block.signals["d"] = np.zeros(shape) if drive.d is None else drive.d
+            self._fill_up(block)
             waiting.append(block)
         if isinstance(fault, TooLargeError):
             raise self._diverged(fault.column, first + block.count)
         if fault is not None:
             raise fault
-        x, u = block.signals["x"], block.signals["u"]
-        if setpoints.offsets is not None:
-            x = x - setpoints.offsets
-        if setpoints.reference_x is not None and setpoints.reference_u is not None:
-            x = np.concatenate([x, setpoints.reference_x[:, :, None]], axis=2)
-            u = np.concatenate([u, setpoints.reference_u[:, :, None]], axis=2)
-        self._total += self._cost.of(x.transpose(0, 2, 1), u.transpose(0, 2, 1))
+        published = None if block.fates is None else block.fates.published
+        self._sent += count * len(self._x0) if published is None else int(published.sum())
+        self._tally.add(block.signals, drive, setpoints)
+
+    def _fill_up(self, block: Block) -> None:
+        """Put NaN where an agent's state or sample is shorter than another's."""
+        protocol = self._loop.protocol
+        for name, sizes in (("w", protocol.state_sizes), ("sample", protocol.sample_sizes)):
+            if block.count and name in block.signals and sizes.min() < sizes.max():
+                values = block.signals[name]
+                beyond = np.arange(values.shape[1])[:, None] >= sizes
+                block.signals[name] = np.where(beyond, np.nan, values)
 
     def _grew_apart(self, end: NetworkState) -> list[str]:
         scenario, agents = self._scenario, self._scenario.agents.values()
-        if any(each.disturbances for each in agents) or any(e.agent for e in scenario.steering):
+        if (
+            self._tally.error is not None
+            or any(each.disturbances for each in agents)
+            or any(e.agent for e in scenario.steering)
+        ):
             return []
         began = self._x0 - self._guidance.offsets[0].T
         reference = scenario.reference
@@ -176,9 +178,11 @@ class Simulation:
     def _diverged(self, column: int, step: int) -> RunError:
         growth = common_growth(self._design.growth, self._motion.course)
         lossy = self._reception is not None and self._reception.missed > 0 and growth <= 0
-        other = self._own.plants or self._own.controllers or self._loop.protocol.limited.any()
+        other = self._own.plants or self._own.controller_names or self._loop.protocol.limited.any()
         reason = f"y or u passed {self._limit:.3g} at step {step}"
-        return diverged(self._wiring.names[column], reason, growth, lossy or bool(other))
+        return diverged(
+            self._wiring.names[column], reason, growth, lossy or bool(other), laws=self._has_laws
+        )
 
     def _shut_links(self) -> list[str]:
         shut = [] if self._reception is None else np.flatnonzero(self._reception.shut).tolist()
@@ -193,14 +197,3 @@ def _block_length(scenario: Scenario) -> int:
     plant = scenario.plant
     width = len(scenario.agents) * (sum(plant.B.shape) + sum(plant.D1.shape))
     return max(1, min(_LONGEST_BLOCK, _CACHED // width))
-
-
-def _limits(scenario: Scenario) -> tuple[Array, Array] | None:
-    agents = scenario.agents.values()
-    if all(each.u_min is None and each.u_max is None for each in agents):
-        return None
-    free = np.full(scenario.plant.B.shape[1], np.inf)
-    return (
-        np.array([-free if each.u_min is None else each.u_min for each in agents]).T,
-        np.array([free if each.u_max is None else each.u_max for each in agents]).T,
-    )

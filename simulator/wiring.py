@@ -1,6 +1,6 @@
 """A graph as arrays over the agents' columns."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,14 +20,19 @@ class Wiring:
     """The links in the order of the graph's, and the pins.
 
     The sums leave out what the agents in `deaf` hear, since other controllers serve them.
+    `delays` are the links' own, if they have any.
     """
 
-    def __init__(self, graph: Graph, deaf: Collection[int] = ()) -> None:
+    def __init__(
+        self, graph: Graph, deaf: Collection[int] = (), delays: Sequence[int] = ()
+    ) -> None:
         self.graph, self.names = graph, graph.agents
         self.columns = columns = {name: column for column, name in enumerate(graph.agents)}
         self.senders = np.array([columns[link[0]] for link in graph.links], dtype=np.intp)
         self.receivers = np.array([columns[link[1]] for link in graph.links], dtype=np.intp)
         self.leader = None if graph.leader is None else columns[graph.leader]
+        self.delays = np.array(delays or [0] * len(graph.links), dtype=np.intp)
+        self.any_class = bool(deaf)
         hearing = np.ones(len(columns))
         hearing[list(deaf)] = 0
         self._weights = np.array([link[2] for link in graph.links]) * hearing[self.receivers]
@@ -42,6 +47,11 @@ class Wiring:
         return _product(
             np.concatenate([self._weights, -self._weights]), rows, columns, (size, size)
         )
+
+    @cached_property
+    def adjacency(self) -> Callable[[Array], Array]:
+        """Likewise, to Σ a_ij s_j."""
+        return _product(self._weights, self.receivers, self.senders, (len(self.names),) * 2)
 
     @cached_property
     def gather(self) -> Callable[[Array], Array]:

@@ -5,7 +5,7 @@ lacks one of those states gets it as a constant zero, of which no neighbour may 
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -64,6 +64,13 @@ class Timing(Protocol):
     def delay(self) -> int: ...
 
 
+class Links(Protocol):
+    """What this module reads of `LinkSettings`."""
+
+    @property
+    def missing(self) -> str | None: ...
+
+
 class Network(Protocol):
     """What this module reads of `Scenario`."""
 
@@ -81,6 +88,8 @@ class Network(Protocol):
     def goal(self) -> str | None: ...
     @property
     def run(self) -> Timing: ...
+    @property
+    def links(self) -> Links: ...
 
 
 def agent_laws(
@@ -140,6 +149,11 @@ def check_equations(scenario: Network) -> None:
                 "graph.signed needs a goal, as such agents do not come together: say what should "
                 'go to zero, as in [goal] error = "2*x - heard(x)"'
             )
+    if scenario.links.missing == "predict" and all(each.law for each in agents.values()):
+        raise ScenarioError(
+            'links.missing is "predict", which only the H2 controller can do, but every agent runs '
+            'a law: use "hold" or "zero"'
+        )
     own = {name for each in agents.values() for name in each.parameters}
     if not (_any_law(scenario) or scenario.goal or scenario.parameters or own):
         return
@@ -405,32 +419,37 @@ def _sizes(law: LawSettings) -> dict[str, int]:
     return {name: len(initial) for name, initial in law.states}
 
 
+def static_gains(scenario: Network) -> dict[str, dict[str, Array]]:
+    """`gain`, and `local` if it is given, for each agent that runs `static`.
+
+    Agents with one table share one object. One whose gains do not fit is left out: it cannot run.
+    """
+    shape = scenario.plant.B.shape[1], len(scenario.plant.C1)
+    tables = {name: e.controller or {} for name, e in scenario.agents.items() if _runs_static(e)}
+    distinct = {id(table): table for table in tables.values()}
+    gains = {key: _fitted(table, shape) for key, table in distinct.items()}
+    return {name: found for name, table in tables.items() if (found := gains[id(table)])}
+
+
 def _static_laws(scenario: Network, step: float, delay: int) -> dict[str, Law]:
-    """`static` as equations. An agent whose gains do not fit is left out: it cannot run."""
+    if not (by_agent := static_gains(scenario)):
+        return {}
     scope = Scope.of(scenario.plant).at(step)
-    shape = scope.sizes["u"], scope.sizes["y"]
-    laws: dict[int, Law | None] = {}
-    found = {}
-    for name, agent in scenario.agents.items():
-        if not _runs_static(agent):
-            continue
-        if id(table := agent.controller or {}) not in laws:
-            laws[id(table)] = None
-            if gains := _static_gains(table, ("gain", "local"), shape):
-                local = f" + local*past(y, {delay}*h)" * ("local" in gains)
-                text = f"u = v\nv+ = -gain*diff(y){local}"
-                settings = LawSettings(text, (("v", (0.0,) * shape[0]),))
-                laws[id(table)] = compile_law(settings, scope.for_agent(gains), "static")
-        if law := laws[id(table)]:
-            found[name] = law
-    return found
+
+    def compiled(gains: dict[str, Array]) -> Law:
+        local = f" + local*past(y, {delay}*h)" * ("local" in gains)
+        states = (("v", (0.0,) * scope.sizes["u"]),)
+        settings = LawSettings(f"u = v\nv+ = -gain*diff(y){local}", states)
+        return compile_law(settings, scope.for_agent(gains), "static")
+
+    distinct = {id(gains): gains for gains in by_agent.values()}
+    laws = {key: compiled(gains) for key, gains in distinct.items()}
+    return {name: laws[id(gains)] for name, gains in by_agent.items()}
 
 
-def _static_gains(
-    table: Mapping[str, Any], keys: Collection[str], shape: tuple[int, int]
-) -> dict[str, Array]:
+def _fitted(table: Mapping[str, Any], shape: tuple[int, int]) -> dict[str, Array]:
     gains = {}
-    for key in (key for key in keys if table.get(key) is not None):
+    for key in (key for key in ("gain", "local") if table.get(key) is not None):
         gain = matrix(table[key], key)
         if gain.ndim == 0 and shape[0] == shape[1]:
             gain = gain * np.eye(shape[0])
