@@ -358,6 +358,8 @@ class ControlLoop:
         if self.run.sensed and self._lossy:
             sensed = reception.sensed(stage.senders, frame, frames, turns)
             self._packed.sense(stage.setup, self._frames.raw(frame), sensed + reference)
+        if not self.transmitter.plain:
+            self._packed.as_measured(oldest.sample)
         heard += reference
         self._divergence.hear(heard)
         return own, heard, reception.notes

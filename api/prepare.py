@@ -154,6 +154,12 @@ def own_controllers(scenario: Scenario) -> dict[str, ControllerFactory]:
             controller.check(len(scenario.plant.inputs), len(scenario.plant.outputs))
         except (SettingsError, ScenarioError) as error:
             raise ScenarioError(f"agents.{names[0]}.controller: {error}") from error
+        if controller.same_step and scenario.run.clock == "realtime" and not scenario.run.delay:
+            raise ScenarioError(
+                f"agents.{names[0]}.controller: {controller} has same_step, so in real time its "
+                "neighbours' samples have no time to arrive at run.delay = 0: set run.delay = 1 or "
+                'more, or run.clock = "lockstep"'
+            )
         factories |= dict.fromkeys(names, controller)
     return factories
 

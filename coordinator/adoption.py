@@ -63,7 +63,7 @@ def _with_newest_revision(
             same = (like.revision.F, like.revision.G) == (newest.F, newest.G)
             change = replace(
                 like,
-                revision=replace(newest, neighbours=[], listeners=None, moves=[]),
+                revision=newest.shared,
                 reason="taken over from the agents",
                 certificate=like.certificate if same else {},
             )

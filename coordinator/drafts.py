@@ -59,7 +59,7 @@ def draft_apply(manifest: Manifest, command: Command) -> Draft:
     found = design_scenario(scenario, step=run.step, own_controllers=uncovered)
     found.require()
     reason = f"a new scenario, with {len(members)} agents"
-    reason += "" if found.cost is None else f" and J = {found.cost:.6g}"
+    reason += "" if found.cost is None or not found.runs_gains else f" and J = {found.cost:.6g}"
     change = compile_plan(scenario, found).change(table, reason)
     offsets = {
         name: members[name].offset

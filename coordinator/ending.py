@@ -13,12 +13,17 @@ from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
 
+from .goal import change_at, goal_error
 from .roster import Roster
 from .run_state import DeadEndError, RunState
 from .snapshot import DiskCopy
 
 _TOLERATED = 0.05
 """The share of samples that may be missed without a caveat."""
+_GOAL_UNKNOWN = (
+    "the goal's error needs a state that is not visible, or an agent that is absent, so "
+    "disagreement is the distance from the agents' mean instead"
+)
 
 
 def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
@@ -68,8 +73,7 @@ def shut_links(state: RunState) -> set[str]:
 def _network_state(manifest: Manifest, saved: Mapping[str, Checkpoint]) -> NetworkState:
     """The agents at these checkpoints, and the reference at the latest of their steps."""
     run, step = manifest.run, max(each.at for each in saved.values())
-    begun = [each for each in manifest.changes if each.revision.step <= step]
-    change, hidden = (begun or manifest.changes[:1])[-1], [math.nan] * len(run.A)
+    change, hidden = change_at(manifest, step), [math.nan] * len(run.A)
     course = reference_segments(run, change.revision) if run.course else None
     return NetworkState(
         C1=np.array(run.C1),
@@ -98,7 +102,8 @@ def _caveats(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkStat
 def _many_missed(state: RunState, steps: int, absent: list[str]) -> list[str]:
     # What the link model discards is the experiment, and no fault.
     missed, discarded = state.misses()
-    share = (missed - discarded) / max(1, len(state.manifest.latest.links) * steps)
+    sendings = steps / (state.run.links.every if state.run.links else 1)
+    share = (missed - discarded) / max(1, len(state.manifest.latest.links) * sendings)
     cause = "if they came late, raise run.delay or run.step"
     if absent:
         cause = f"they include those of {listing(absent, 'agent')}, which dropped out"
@@ -120,7 +125,8 @@ def _grew_apart(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkS
         or any(change.revision.own_steering for change in manifest.changes)
         or manifest.latest.revision.fingerprint != run.fingerprint
     )
-    if pushed or not telling:
+    # A goal may well be met by agents that end far apart.
+    if pushed or not telling or manifest.latest.goals:
         return []
     began = np.array([np.subtract(member.x0, member.offset) for member in members])
     return end.describe_growth(began, run.course[0].x if run.course else None)
@@ -167,7 +173,12 @@ class Completion:
         steps = {checkpoint.at for checkpoint in live.values()}
         if len(steps) != 1 or (self.disagreement and self.disagreement[0] in steps):
             return
-        network = _network_state(self._state.manifest, live)
+        manifest = self._state.manifest
+        if manifest.latest.goals:
+            if (error := goal_error(manifest, live)) is not None:
+                self.disagreement = steps.pop(), error
+            return
+        network = _network_state(manifest, live)
         if not network.by_outputs or all(each.measured for each in live.values()):
             self.disagreement = steps.pop(), network.disagreement
 
@@ -185,22 +196,25 @@ class Completion:
         end = _network_state(state.manifest, finals)
         advice = (text for each in finals.values() for text in each.warnings)
         shut = describe_shut(shut_links(state))
+        error = goal_error(state.manifest, finals)
+        unknown = error is None and bool(state.manifest.latest.goals) and steps > 0
         return Result(
             run=state.run.id,
             steps=steps,
             x={name: checkpoint.x for name, checkpoint in finals.items()},
             w={name: checkpoint.w for name, checkpoint in finals.items()},
             y={name: checkpoint.y for name, checkpoint in finals.items()},
-            disagreement=end.disagreement,
+            disagreement=end.disagreement if error is None else error,
             missed=state.misses()[0],
             rounds_per_second=taken / max(elapsed, 1e-9),
             absent=absent,
-            caveats=_caveats(state, finals, end),
+            caveats=[*_caveats(state, finals, end), *[_GOAL_UNKNOWN] * unknown],
             warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *shut, *advice])),
             reference=None if end.reference is None else end.reference.tolist(),
             tracking_error=end.tracking_error,
             resumed_at=state.resumed_at,
             stopped=stopped,
+            sent=state.sent(),
         )
 
 

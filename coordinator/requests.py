@@ -83,7 +83,8 @@ def _steering(value: Any, manifest: Manifest) -> list[float]:
 
 def _target(value: Any, manifest: Manifest) -> list[float | None]:
     if not manifest.run.course:
-        cure = "Its leader is moved by `steer --agent`" if manifest.latest.leader else "Use `steer`"
+        led = manifest.latest.all_leaders
+        cure = "Its leader is moved by `steer --agent`" if led else "Use `steer`"
         raise MessageError(
             f"goto moves the reference, and this run has none. {cure}, or start a run with "
             '[reference] and the agents that hear it, as in pinned = ["1"]'

@@ -108,9 +108,11 @@ class AgentRecord:
 
 def check_sizes(checkpoint: Checkpoint, run: Run) -> None:
     """Raise `MessageError` unless its vectors fit the run's plant. w is the controller's affair."""
-    states, _, outputs = run.sizes
+    states, inputs, outputs = run.sizes
     sizes = [(each, states) for each in (checkpoint.x, checkpoint.offset, checkpoint.origin)]
     sizes += [(checkpoint.y, outputs), (checkpoint.turns, outputs)]
+    if last := checkpoint.last:
+        sizes += [(last.x, states), (last.y, outputs), (last.u, inputs)]
     if any(vector is not None and len(vector) != size for vector, size in sizes):
         raise MessageError("the checkpoint is of another plant")
 

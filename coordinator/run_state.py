@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError
@@ -184,12 +185,36 @@ class RunState:
             counts.append(max(noted, (saved.missed, saved.discarded) if saved else noted))
         return sum(each[0] for each in counts), sum(each[1] for each in counts)
 
+    def sent(self) -> int:
+        """The samples sent by all that have taken part."""
+        return self._sent([_EARLIER, *self.manifest.members])
+
+    def _sent(self, names: Iterable[str]) -> int:
+        noted, total = self.manifest.sent or {}, 0
+        for name in names:
+            saved, count = None if name == _EARLIER else self.saved(name), 0
+            if saved is not None:
+                count = saved.at - self._joined(name) if saved.sent is UNSET else saved.sent
+            total += max(noted.get(name, 0), count)
+        return total
+
+    def _joined(self, name: str) -> int:
+        """The step at which an agent that does not count its samples joined, if that is known."""
+        steps = [
+            change.revision.step
+            for before, change in pairwise(self.manifest.changes)
+            if name in change.neighbours and name not in before.neighbours
+        ]
+        return max(steps, default=0)
+
     def note_misses(self, names: Iterable[str]) -> None:
         """Put the counts of agents that are gone into the manifest, which outlasts us."""
-        known = self.manifest.misses
+        known, noted = self.manifest.misses, self.manifest.sent or {}
         counts = {name: self._misses([name]) for name in names if name in self.manifest.members}
-        if news := {name: each for name, each in counts.items() if each > known.get(name, (0, 0))}:
-            self.manifest = replace(self.manifest, misses=known | news)
+        news = {name: each for name, each in counts.items() if each > known.get(name, (0, 0))}
+        sent = noted | {name: count for name in counts if (count := self._sent([name]))}
+        if news or sent != noted:
+            self.manifest = replace(self.manifest, misses=known | news, sent=sent or UNSET)
             self.publish()
 
     def say(self, level: Literal["info", "warning", "error"], text: str, now: float) -> None:
@@ -237,8 +262,16 @@ class RunState:
         misses = {name: each for name, each in self.manifest.misses.items() if name not in over}
         if any(earlier := self._misses([_EARLIER, *over])):
             misses[_EARLIER] = earlier
+        sent = {name: each for name, each in (self.manifest.sent or {}).items() if name not in over}
+        if count := self._sent([_EARLIER, *over]):
+            sent[_EARLIER] = count
         manifest = replace(
-            self.manifest, changes=changes, members=members, scenario=scenario, misses=misses
+            self.manifest,
+            changes=changes,
+            members=members,
+            scenario=scenario,
+            misses=misses,
+            sent=sent or UNSET,
         )
         Manifest.decode(manifest.encode())
         self.manifest = manifest

@@ -56,7 +56,7 @@ def _review_graph(
         latest.revision.F,
         latest.revision.G,
         agents=agents,
-        links=replace(latest, edges=edges).links,
+        links=[(j, i, abs(a)) for j, i, a in replace(latest, edges=edges).links],
         step=run.step,
         delay=run.delay,
         judge=judge,
@@ -152,9 +152,11 @@ class GraphWatch:
                 self._review = manifest.latest, job
 
     def _other_controllers(self) -> bool:
-        """Whether some agent runs a law on which the design can pass no verdict."""
-        state = self._state
-        names = state.manifest.latest.agents
+        """Whether the network is one on which a review of the H2 gains can pass no verdict."""
+        state, latest = self._state, self._state.manifest.latest
+        if latest.laws or latest.leaders:
+            return True
+        names = latest.agents
         return any(state.roster[name].own_controller_in == state.run.id for name in names)
 
 

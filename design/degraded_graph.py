@@ -61,7 +61,7 @@ def review(
     says who is cut off.
     """
     live = set(agents)
-    links = [link for link in links if live.issuperset(link[:2]) and link[1] != graph.leader]
+    links = [link for link in links if live.issuperset(link[:2]) and link[1] not in graph.leaders]
     pins = [(agent, weight) for agent, weight in graph.pinned if agent in live]
     nodes = [*agents, *[connectivity.REFERENCE] * bool(pins)]
     if not nodes:
@@ -131,6 +131,13 @@ def _cut_off_warnings(graph: Graph, lost: list[str], roots: list[list[str]]) -> 
                 f"the samples of {whom} no longer reach {listing(lost, 'agent')}: control goes "
                 "on there, but cannot follow"
             )
+    if len(graph.leaders) > 1:
+        if alone := [name for root in roots for name in root if name not in graph.leaders]:
+            yield (
+                f"no leader's samples reach {listing(alone, 'agent')} any more: control goes on "
+                "there, but cannot follow"
+            )
+        return
     groups = [root for root in roots if root != [graph.source]]
     if len(groups) > 1:
         yield (

@@ -259,6 +259,9 @@ class PackedController(ABC):
     def sense(self, setup: ControllerSetup, own: bytes, samples: Sequence[Heard]) -> None:  # noqa: B027
         """Take what a sensor has of the samples that `digest` gets next, if that may differ."""
 
+    def as_measured(self, sample: bytes) -> None:  # noqa: B027
+        """Take our sample for the next `digest` as it was, if what was sent may differ."""
+
     def offered(self, x: Array, y: Array, u: Array) -> bytes:
         """The sample of a reference with these signals."""
         return y.tobytes() + u.tobytes()

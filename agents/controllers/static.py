@@ -32,6 +32,7 @@ class StaticController(BuiltInController):
         self._held: dict[str, tuple[Array, int]] = {}
         """Each link's last difference, and the number of samples that it has missed since."""
         self._u: Array = np.zeros(inputs)
+        self._measured = b""
 
     def respond(self, y: bytes) -> bytes:
         return self._u.tobytes()
@@ -56,8 +57,12 @@ class StaticController(BuiltInController):
             pull += weight * self._held[name][0]
         self._u = self._gain @ pull
         if self._local is not None:
-            self._u = self._u + self._local @ self._y(own)
+            self._u = self._u + self._local @ self._y(self._measured or own)
+        self._measured = b""
         return b""
+
+    def as_measured(self, sample: bytes) -> None:
+        self._measured = sample
 
     def revise(self, setup: ControllerSetup) -> None:
         self.setup = setup

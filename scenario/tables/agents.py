@@ -31,6 +31,7 @@ from ..checks import (
 from ..formats.matrix import matrix
 from ..laws.compiler import LawSettings
 from ..laws.network import IDLE
+from ..notes import warn
 from ..vectors import named_vector
 from .goal import build_parameters, equation_text, named_numbers, parameters_table
 from .phrases import first_few
@@ -127,6 +128,8 @@ def build_agents(
         values["parameters"] = {**defaults.get("parameters", {}), **own.get("parameters", {})}
         if agent in graph.leaders and values.get("law") and "law" not in own:
             values["law"] = IDLE
+        if agent in graph.leaders and "controller" not in own:
+            _warn_of_local(agent, values.get("controller"))
         if "x0" not in values:
             values["x0"] = random_state(seed, agent, values["offset"])
             drawn.add(agent)
@@ -137,6 +140,16 @@ def build_agents(
         if sender in graph.leaders and agents[sender].h2 and agents[receiver].law:
             agents[sender] = replace(agents[sender], law=IDLE)
     return agents, frozenset(drawn)
+
+
+def _warn_of_local(leader: str, controller: Mapping[str, Any] | None) -> None:
+    table = controller or {}
+    if isinstance(use := table.get("use"), str) and use == "static" and "local" in table:
+        warn(
+            f"the leader {leader} runs static from [agents.all] too, so `local` acts on it beside "
+            f'its steering, and may brake it: give [agents.{leader}] controller = "h2" to leave it '
+            "to its steering alone, or its own static table to keep this"
+        )
 
 
 def random_state(seed: int, agent: str, offset: Array) -> Array:

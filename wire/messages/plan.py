@@ -166,6 +166,12 @@ class Revision(Record, frozen=True, omit_defaults=True):
     has_laws: bool = False
     has_goal: bool = False
 
+    @property
+    def shared(self) -> "Revision":
+        """The revision as a manifest has it, without what is one agent's own."""
+        own: dict[str, Any] = {"neighbours": [], "listeners": None, "moves": [], "law": None}
+        return replace(self, **own, has_laws=False, has_goal=False)
+
 
 class LastStep(Record, frozen=True):
     """What a goal is made of, in the last step that an agent took.
