@@ -291,7 +291,7 @@ async def test_every_view_shows_users_names_as_text_and_a_phone_needs_no_sideway
         await page.goto(dashboard.url)
         await expect(page.locator("#entry-x option")).to_have_text(states)
         await expect(agent(page, 1)).to_contain_text("leader")
-        await expect(page.locator("#verdict")).to_have_text("not for this run")
+        await expect(page.locator("#verdict")).to_have_text("stable")
         await expect(page.locator("#plot-w")).to_be_hidden()
         for view, words in ("Errors", "less the leader's"), ("Gaps", "link"), ("Plane", "path"):
             await page.get_by_label(view).check()
