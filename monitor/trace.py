@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -41,6 +41,11 @@ _SHARE_OF_MEMORY = 0.25
 _SETTLED = 0.05
 
 
+def _flags_by_link(steps: int) -> dict[tuple[str, str], Flags]:
+    blank: Callable[[], Any] = partial(np.zeros, steps, bool)
+    return defaultdict(blank)
+
+
 class Traffic:
     """Flags by step: `unsent` for each agent, and `missed` and `absent` by sender and receiver.
 
@@ -49,9 +54,8 @@ class Traffic:
 
     def __init__(self, steps: int, agents: int) -> None:
         self.unsent: Flags = np.zeros((steps, agents), dtype=bool)
-        blank = partial(np.zeros, steps, bool)
-        self.missed: dict[tuple[str, str], Flags] = defaultdict(blank)
-        self.absent: dict[tuple[str, str], Flags] = defaultdict(blank)
+        self.missed = _flags_by_link(steps)
+        self.absent = _flags_by_link(steps)
 
     def __getitem__(self, rows: slice) -> "Traffic":
         part = Traffic(*self.unsent[rows].shape)
@@ -116,7 +120,7 @@ class RunRecord(Trace):
 
     @cached_property
     def links(self) -> dict[tuple[str, str], Flags]:
-        found: dict[tuple[str, str], Flags] = defaultdict(partial(np.zeros, len(self.step), bool))
+        found = _flags_by_link(len(self.step))
         for number, rows in self.timeline.revisions_in(self.steps):
             for sender, receiver, _ in self.timeline.changes[number].links:
                 found[sender, receiver][rows] = True

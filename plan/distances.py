@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import ScenarioError
@@ -33,7 +35,7 @@ class ClosestApproach:
         self.found = found
         self._agents = list(agents)
 
-    def add(self, t: Array, points: Array) -> None:
+    def add(self, t: NDArray[Any], points: Array) -> None:
         """Take `points` by step, agent and coordinate, at the times `t`. NaN is no data.
 
         Sweep and prune: sorted along the widest axis, an agent is compared with the next, the

@@ -310,8 +310,8 @@ def run_grid(grid: Grid, workers: Workers, progress: Callable[[float], None] | N
     for (case, place), outcome in sorted(dispatch.outcomes.items()):
         figures = outcome.figures | {SEED: grid.seeds[place], "error": outcome.error}
         rows.append(grid.labels(case) | blank | figures)
-        known = (cost := figures.get("run_cost")) is not None and outcome.seconds
-        runs.append((case, cost / outcome.seconds if known else None))
+        cost, seconds = outcome.figures.get("run_cost"), outcome.seconds
+        runs.append((case, cost / seconds if cost is not None and seconds else None))
     warnings = [*_step_warnings(grid.keys, rows), *dispatch.warnings]
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"the runs have {more:,} more warnings"]

@@ -281,7 +281,8 @@ class _Drawing:
         """Mark points where they are, or those with no value in the curve's row at the top."""
         if not len(x):
             return
-        look = self._flags[name] = {"linestyle": "none", "markeredgewidth": 0.9} | _FLAGS[name]
+        look: dict[str, Any] = {"linestyle": "none", "markeredgewidth": 0.9, **_FLAGS[name]}
+        self._flags[name] = look
         top = np.isnan(y)
         axes.plot(x[~top], y[~top], color=colour, zorder=4, **look)
         if not top.any():

@@ -149,7 +149,7 @@ class _RecordedController(Controller):
     def act(self, y: Array) -> Array:
         return self.u
 
-    def sample(self, y: Array, u: Array) -> Array:
+    def sample(self, y: Array, u: Array | None) -> Array:
         return y
 
     def receive(self, own: Array, heard: Mapping[str, Array | None]) -> None:

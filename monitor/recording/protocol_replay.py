@@ -5,12 +5,11 @@ from the recorded rows, all agents step by step together. Each step starts from 
 What follows from something unrecorded is NaN, and so goes unchecked.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
 
 import numpy as np
 
-from h2sync.agents.course import Course, reference_segments
 from h2sync.agents.disturbances import Schedule
 from h2sync.agents.stage import Stage
 from h2sync.common.arrays import Array
@@ -53,6 +52,7 @@ class ProtocolReplay:
         self.sender = Sender(self._model)
         self._control: H2Replay | LawReplay | None = None
         self._generation = self._number = -1
+        self._acting: Container[int] = ()
 
     def send(self, check: BlockCheck, row: int, generation: int, number: int, own: bool) -> bool:
         """The first part of a step, up to its sample. Returns whether the agent has that step."""
@@ -151,7 +151,6 @@ class ProtocolReplay:
         revision = self._timeline.changes[number].revision_of(agent)
         self._number = number
         self._stage = stage = Stage(run, agent, self._timeline.members[number][agent], revision)
-        self._course = Course(run, reference_segments(run, revision)) if stage.pinned else None
         setup = stage.setup
         self._output = np.hstack([setup.C1, revision.D1])
         self._update = np.hstack([setup.Phi, setup.S @ setup.B, setup.S @ np.array(revision.E)])
@@ -202,17 +201,15 @@ class ProtocolReplay:
                 verdict = "missed" if name in report.unsensed else "heard"
                 heard = as_heard(now and now.raw, raw, self._turns)
                 pairs.sensed[name] = sensor.pair(step, verdict, raw, heard, sent=True, rule=rule)
-        if self._course is not None and control is not None:
-            reference = as_heard(self._reference(step, self._course), raw, self._turns)
-            pairs.linked[REFERENCE] = pairs.sensed[REFERENCE] = np.array([raw, reference])
+        if self._stage.pinned and control is not None:
+            x, y, u = self._stage.reference(step)
+            shared = control.offer(x, y, u) if isinstance(control, LawReplay) else np.zeros(0)
+            own = history[step].own
+            heard = as_heard(np.concatenate([y, u, shared]), own, self._turns)
+            pairs.linked[REFERENCE], pairs.sensed[REFERENCE] = np.array(
+                [[own, heard], [raw, heard]]
+            )
         return pairs
-
-    def _reference(self, step: int, course: Course) -> Array:
-        sample = np.frombuffer(self._stage.reference_sample(step))
-        if not isinstance(self._control, LawReplay):
-            return sample
-        y, u = np.split(sample, [self._run.sizes[2]])
-        return np.concatenate([sample, self._control.offer(course.at(step)[0], y, u)])
 
 
 def _or_zero(vector: Array | None) -> Array | float:

@@ -374,7 +374,7 @@ class SimulationRecorder:
                 }
                 for key in ("missed", "absent")
             )
-            silent = ~block["published"][start:stop, place] if "published" in block else []
+            silent = ~block["published"][start:stop, place] if "published" in block else False
             yield Telemetry(
                 run=self._run.id,
                 generation=1,

@@ -86,7 +86,13 @@ def drop(key):
         ("PD", "every", 9, lambda row: row.update(unsent=True), "though one was due"),
         ("H2", "switches", 9, drop("absent"), "from '3', which was not there"),
         ("H2", "switches", 9, lambda row: row.update(absent=["1", "3"]), "'1', which was there"),
-        ("class", "override", 9, lambda row: row.update(missed=["3"]), "no link model discards"),
+        (
+            "class",
+            "override",
+            9,
+            lambda row: row.setdefault("missed", []).append("3"),
+            "which no link model discards",
+        ),
     ],
 )
 def test_a_changed_record_is_found(controller, links, step, edit, words, tmp_path):
