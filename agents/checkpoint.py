@@ -129,7 +129,7 @@ def write(
         limited=loop.limited,
         # In real time a controller that starts afresh does less harm than a plant that does.
         resumable=plant is not None and (controller is not None or not loop.run.lockstep),
-        state=msgspec.msgpack.encode(state),
+        state=msgspec.msgpack.encode(state, enc_hook=bytes),
         measured=y is not None,
         discarded=reception.discarded.total(),
         offset=None if offset is None else offset.tolist(),
