@@ -410,7 +410,20 @@ class ControlLoop:
         self._packed_plant: PackedPlant
         run = self.run
         x0, A, B, C1, E, D1 = map(np.array, (self.member.x0, run.A, run.B, run.C1, *self._channels))
-        setup = PlantSetup(self._agent, run.step, run.lockstep, x0, A, B, C1, E, D1, run.seed)
+        setup = PlantSetup(
+            self._agent,
+            run.step,
+            run.lockstep,
+            x0,
+            A,
+            B,
+            C1,
+            E,
+            D1,
+            run.seed,
+            run.discrete,
+            run.hidden,
+        )
         if make_plant is None:
             self.plant = self._packed_plant = LinearPlant(setup, np.array(run.Phi), np.array(run.S))
         else:

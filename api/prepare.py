@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from h2sync.plan.compile import RunPlan, compile_plan
 from h2sync.plan.designing import design_scenario
 from h2sync.scenario import Scenario, load, notes
 from h2sync.scenario.formats.matrix import matrix
-from h2sync.scenario.tables.plant import linear_table
+from h2sync.scenario.tables.own_linear import linear_table, true_plant
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
@@ -185,11 +186,13 @@ def read_own_plant(
     folder: Path,
     broker: Broker | None,
     network: str,
-    outputs: Sequence[str] = (),
+    scenario: Scenario | None = None,
 ) -> OwnPlant:
     """The plant that a table describes, whose matrices may be written as in `[plant]`."""
     if _is_linear(table):
-        table = linear_table(table, folder)
+        nominal, step = (scenario.plant, scenario.run.step) if scenario else (None, None)
+        table = linear_table(table, folder, nominal, step)
+    outputs = scenario.plant.outputs if scenario else ()
     return OwnPlant.from_table(table, folder, broker, Topics(network), outputs=outputs)
 
 
@@ -225,8 +228,9 @@ def _checked_plant(
             if isinstance(table.get(key), Mapping)
         }
         folder = scenario.folder or Path()
-        plant = read_own_plant({**table, **by_name}, folder, broker, scenario.name, model.outputs)
-        plant.check(PlantSetup(name, run.step or 0.0, run.clock == "lockstep", *matrices))
+        plant = read_own_plant({**table, **by_name}, folder, broker, scenario.name, scenario)
+        setup = PlantSetup(name, run.step or 0.0, run.clock == "lockstep", *matrices)
+        plant.check(replace(setup, discrete=model.discrete, hidden=len(model.A) - model.order))
     except (SettingsError, ScenarioError) as error:
         raise ScenarioError(f"agents.{name}.plant: {error}") from error
     return plant
@@ -247,10 +251,8 @@ def _fleet(scenario: Scenario) -> tuple[dict[str, TruePlant], list[str]]:
             notes.warn(f"the certificate leaves out a plant that cannot be read here: {error}")
             others += names
             continue
-        given = linear_table(table, scenario.folder or Path())
-        matrices = {key: given.get(key) for key in ("A", "B", "C1", "E", "D1")}
-        # With an x0 of its own, a linear plant has other states than those that the cost weighs.
-        fleet |= dict.fromkeys(names, TruePlant(**matrices, visible="x0" not in table))
+        given = linear_table(table, scenario.folder or Path(), scenario.plant, scenario.run.step)
+        fleet |= dict.fromkeys(names, true_plant(given))
     return fleet, others
 
 

@@ -7,10 +7,12 @@ from typing import Any
 from msgspec.structs import replace
 
 from h2sync.common.wording import listing
+from h2sync.design import Plant
 from h2sync.plan.compile import compile_plan
 from h2sync.plan.designing import design_scenario
 from h2sync.plan.features import Application, check_applicable
 from h2sync.scenario import Scenario
+from h2sync.scenario.tables.plant import build_plant
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member
 from h2sync.wire.messages.running import Command
@@ -34,9 +36,14 @@ def amend(manifest: Manifest, reason: str, **fields: Any) -> Draft:
     return Draft(change, manifest.scenario)
 
 
+def running_plant(manifest: Manifest) -> Plant:
+    """The nominal plant of the run."""
+    return build_plant(manifest.scenario["plant"], None, manifest.run.step)
+
+
 def entry_names(manifest: Manifest, key: str) -> list[str]:
     """The names of the running plant's "states" or "inputs"."""
-    letter, size = ("x", manifest.run.sizes[0]) if key == "states" else ("u", manifest.run.sizes[1])
+    letter, size = ("x", manifest.run.order) if key == "states" else ("u", manifest.run.sizes[1])
     given = manifest.scenario["plant"].get(key)
     return list(given) if given else [f"{letter}{number}" for number in range(1, size + 1)]
 

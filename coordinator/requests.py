@@ -17,7 +17,7 @@ from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.running import Command
 from h2sync.wire.messages.topics import ALL
 
-from .drafts import Draft, entry_names
+from .drafts import Draft, entry_names, running_plant
 
 
 @dataclass
@@ -89,9 +89,9 @@ def _target(value: Any, manifest: Manifest) -> list[float | None]:
             f"goto moves the reference, and this run has none. {cure}, or start a run with "
             '[reference] and the agents that hear it, as in pinned = ["1"]'
         )
-    names = entry_names(manifest, "states")
+    plant = running_plant(manifest)
     if value is None:
-        raise MessageError(f'value is missing: give states, as in {{"{names[0]}": 1}}')
-    target = list(target_value(value, names, "value"))
+        raise MessageError(f'value is missing: give states, as in {{"{plant.states[0]}": 1}}')
+    target = list(target_value(value, plant, "value"))
     check_vector([entry for entry in target if entry is not None], None, "state")
     return target

@@ -12,11 +12,12 @@ from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
 from h2sync.plan.motion import extend_moves, limit_warnings, replan
 from h2sync.scenario import Scenario
+from h2sync.scenario.vectors import signal_indices
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Revision, Run, Segment, Target
 
-from .drafts import Draft, entry_names
+from .drafts import Draft, entry_names, running_plant
 from .requests import Request
 
 DEFAULT_WITHIN = 5.0
@@ -35,7 +36,7 @@ def schedule(manifest: Manifest, request: Request, draft: Draft, step: int, firs
     run, change, notes = manifest.run, draft.change, list(draft.notes)
     end = move_end(run, first, request.within)
     if request.value is not None or request.target is not None:
-        change = replace(change, revision=_steered(manifest, request, step, first, end))
+        change = replace(change, revision=_steered(manifest, request, step, first, end, notes))
     if draft.offsets:
         origins = {name: manifest.members[name].offset for name in draft.offsets}
         states = entry_names(manifest, "states")
@@ -69,6 +70,7 @@ def move_to(
     moves = dict(change.moves)
     for name, offset in offsets.items():
         segments: list[Segment] = moves.get(name, [])
+        offset = [*offset, *[0.0] * (len(run.A) - len(offset))]
         shift = np.subtract(offset, origins[name]) - (segments[-1].x if segments else 0)
         shift[np.abs(shift) <= 1e-12 * (np.abs(offset) + np.abs(origins[name]))] = 0
         if shift.any():
@@ -77,7 +79,9 @@ def move_to(
     return replace(change, moves=moves)
 
 
-def _steered(manifest: Manifest, request: Request, step: int, first: int, end: int) -> Revision:
+def _steered(
+    manifest: Manifest, request: Request, step: int, first: int, end: int, notes: list[str]
+) -> Revision:
     run, last = manifest.run, manifest.latest.revision
     shared, own, targets = last.steering, dict(last.own_steering), last.targets
     if request.target is not None:
@@ -90,9 +94,16 @@ def _steered(manifest: Manifest, request: Request, step: int, first: int, end: i
         shared = _with_entry(shared, first, request.value, step)
     course = last.course
     if run.course:
-        states = entry_names(manifest, "states")
+        names = signal_indices(running_plant(manifest))
         course = replan(
-            run, last, step, steering=shared, own_steering=own, targets=targets, states=states
+            run,
+            last,
+            step,
+            steering=shared,
+            own_steering=own,
+            targets=targets,
+            names=names,
+            warnings=notes,
         )
     return replace(last, steering=shared, own_steering=own, targets=targets, course=course)
 

@@ -18,10 +18,10 @@ class Names(EntryNames):
         """The names in a manifest. Nothing has checked its tables, so what is unfit is skipped."""
         plant, latest = manifest.scenario.get("plant"), manifest.latest
         table = plant if isinstance(plant, dict) else {}
-        n, m, p = manifest.run.sizes
+        _, m, p = manifest.run.sizes
         channels = table.get("channels") or latest.certificate.get("channels")
         return cls(
-            _usable(table.get("states"), "x", n),
+            _usable(table.get("states"), "x", manifest.run.order),
             _usable(table.get("inputs"), "u", m),
             _usable(table.get("outputs"), "y", p),
             _usable(channels, "d", len(latest.revision.E[0])),

@@ -256,5 +256,7 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
         missing=cast(MissingRule, design.missing),
         missing_named=scenario.links.missing is not None,
         heartbeat=heartbeat,
+        discrete=plant.discrete,
+        hidden=len(plant.A) - plant.order,
         sensed=takes_sensed(scenario),
     )

@@ -1,7 +1,8 @@
 """Segments for the reference and for changes of formation, from what is scheduled by step."""
 
+import dataclasses
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -11,8 +12,13 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError, ScenarioError
 from h2sync.common.limits import SIGNAL
 from h2sync.common.wording import counted, listing
-from h2sync.design.moves.least_effort import UnholdableError, UnreachableError, least_effort
+from h2sync.design.moves.least_effort import Move, UnholdableError, UnreachableError, least_effort
+from h2sync.design.moves.outputs import Coordinates, DependentError
 from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps, endless_segment
+from h2sync.design.moves.segments import Segment as PlannedSegment
+from h2sync.design.moves.shaping import holding_inputs, keep_between_rows
+from h2sync.design.moves.smoothing import Chatter, find_chatter, within_tolerance
+from h2sync.scenario.tables.profile import Profile
 from h2sync.wire.messages.plan import Segment, Target
 
 Schedule = Sequence[tuple[int, list[float]]]
@@ -26,31 +32,60 @@ def steering_at(schedule: Schedule, steps: Steps, inputs: int) -> Array:
 
 
 class Planner:
-    """Plans the moves of one model at one step. `states` names the entries of x in messages."""
+    """Plans the moves of one model at one step, and collects the `warnings` about them.
 
-    def __init__(self, A: Array, B: Array, step: float, states: Sequence[str] = ()) -> None:
-        self.model = SampledModel(A, B, step)
-        self._states = states or [f"x{number}" for number in range(1, len(A) + 1)]
-        self._no_input = np.zeros(B.shape[1])
+    Moves name signals by their index among the entries of x and then of y = C1 x. `names` has
+    their names for messages.
+    """
+
+    def __init__(self, model: SampledModel, C1: Array, names: Mapping[str, int]) -> None:
+        self.model, self._C1 = model, C1
+        self.warnings: list[str] = []
+        self._names = {signal: name for name, signal in names.items()}
+        self._no_input = np.zeros(model.B.shape[1])
         self._unit_moves: dict[tuple[bytes, int], list[Segment]] = {}
+        self._coordinates: dict[tuple[int, ...], Coordinates] = {}
 
     def coast(self, first: int, x: Array, shared: Array, own: Schedule) -> Segment:
         """The reference's motion from x, under a shared input and its own steering."""
         return Segment(*endless_segment(self.model, first, x, shared, self.value_at(own, first)))
 
     def follow(
-        self, x0: Array, own: Schedule, named: Sequence[int], steps: list[int], values: Array
+        self, x0: Array, own: Schedule, profile: Profile, steps: Steps, waiting: slice
     ) -> list[Segment]:
-        """The segments of a profile, from step 0."""
-        push = self.value_at(own, 0)
-        with self._explained("the reference's profile", named, values[-1], None):
+        """The segments of a profile from step 0. `steps` are those of its rows after t = 0.
+
+        The entries `waiting` of x are those of a dead time. A row at t = 0 has been held before.
+        """
+        what, named, values = (
+            "the reference's profile",
+            profile.states,
+            profile.values[-len(steps) :],
+        )
+
+        def planned(move: Move) -> tuple[Move, list[PlannedSegment]]:
+            if profile.tolerance:
+                return within_tolerance(move, np.array(profile.tolerance))
+            return move, least_effort(move)
+
+        with self._explained(what, named, values[-1], None):
+            space, move = self._move(0, x0, self.value_at(own, 0), named, steps, values)
+            if profile.times[0] == 0 and (waits := len(x0[waiting])):
+                held = profile.values[0] @ holding_inputs(move.model, list(move.named))
+                move.x0[waiting] = np.resize(held, waits)
             try:
-                segments = least_effort(self.model, 0, x0, push, named, steps, values)
+                move, segments = planned(move)
             except UnreachableError:
                 # Rows at every step leave no freedom to come to rest by the last of them.
-                steps, values = [*steps, steps[-1] + 4 * len(x0)], np.vstack([values, values[-1]])
-                segments = least_effort(self.model, 0, x0, push, named, steps, values)
-        return [Segment(*segment) for segment in segments]
+                steps, values = (
+                    np.append(steps, steps[-1] + 4 * len(x0)),
+                    values[[*range(len(steps)), -1]],
+                )
+                move, segments = planned(dataclasses.replace(move, steps=steps, values=values))
+        segments = self._kept_between_rows(move, segments, what, named)
+        if not profile.tolerance and (chatter := find_chatter(move, segments)):
+            self.warnings.append(self._on_chatter(chatter, named))
+        return [Segment(*segment) for segment in space.restored(segments)]
 
     def extend(
         self,
@@ -107,7 +142,8 @@ class Planner:
             named, what = range(len(change)), f"the change of formation at {self._time(first)}"
             with self._explained(what, named, change, end - first):
                 start, goal = np.zeros(len(change)), change[None] / size
-                unit = least_effort(self.model, 0, start, self._no_input, named, [key[1]], goal)
+                steps = np.array([key[1]])
+                unit = least_effort(Move(self.model, 0, start, self._no_input, named, steps, goal))
             self._unit_moves[key] = [Segment(*segment) for segment in unit]
         moved = [
             replace(
@@ -163,10 +199,47 @@ class Planner:
         wanted = np.array([target.value[state] for state in named], dtype=float)
         what, steps = f"the target at {self._time(target.first)}", target.end - target.first
         with self._explained(what, named, wanted, steps):
-            segments = least_effort(
-                self.model, target.first, x, push, named, [target.end], wanted[None]
+            space, move = self._move(
+                target.first, x, push, named, np.array([target.end]), wanted[None]
             )
-        return [Segment(*segment) for segment in segments]
+            segments = least_effort(move)
+        segments = self._kept_between_rows(move, segments, what, named)
+        return [Segment(*segment) for segment in space.restored(segments)]
+
+    def _move(
+        self, first: int, x: Array, push: Array, named: Sequence[int], steps: Steps, values: Array
+    ) -> tuple[Coordinates, Move]:
+        if (space := self._coordinates.get(key := tuple(named))) is None:
+            space = self._coordinates[key] = Coordinates(self.model, self._C1, named)
+        return space, Move(space.model, first, space.T @ x, push, space.named, steps, values)
+
+    def _kept_between_rows(
+        self, move: Move, segments: list[PlannedSegment], what: str, named: Sequence[int]
+    ) -> list[PlannedSegment]:
+        segments, stray = keep_between_rows(move, segments)
+        if stray is not None:
+            ends = f"{stray.low:.4g}" + f" and {stray.high:.4g}" * (stray.high != stray.low)
+            self.warnings.append(
+                f"{what} strays: {self._name(named[stray.position])} reaches {stray.value:.4g} at "
+                f"{self._time(stray.step)}, between ends of {ends}. No input was found that keeps "
+                "it between them: the plant may have to undershoot first, or start too fast to stop"
+            )
+        return segments
+
+    def _on_chatter(self, chatter: Chatter, named: Sequence[int]) -> str:
+        pairs = zip(named, chatter.tolerance, strict=True)
+        by_name = ", ".join(f"{self._name(signal)} = {value:g}" for signal, value in pairs)
+        tolerance = f"{{ {by_name} }}" if len(named) > 1 else f"{chatter.tolerance[0]:g}"
+        return (
+            "the reference's profile seems to be rounded or noisy: to pass through every row, the "
+            f"input jumps about and peaks at {chatter.peak:.3g}, where its trend needs "
+            f"{chatter.smooth:.2g}. Set reference.tolerance = {tolerance} to let the course miss "
+            "rows by that much"
+        )
+
+    def _name(self, signal: int) -> str:
+        n = len(self.model.A)
+        return self._names.get(signal, f"x{signal + 1}" if signal < n else f"y{signal - n + 1}")
 
     def _time(self, step: int) -> str:
         return f"{step * self.model.step:.10g} s"
@@ -177,9 +250,14 @@ class Planner:
     ) -> Iterator[None]:
         """Word a failure to plan `what`, which lasts `steps`, or is a profile."""
         values = zip(named, wanted, strict=True)
-        goal = listing([f"{self._states[state]} = {value:g}" for state, value in values])
+        goal = listing([f"{self._name(state)} = {value:g}" for state, value in values])
         try:
             yield
+        except DependentError:
+            raise ScenarioError(
+                f"{what} names {listing([self._name(each) for each in named])}, but some of these "
+                "follow from the others, as an output follows from the states: name fewer"
+            ) from None
         except UnholdableError:
             where = "" if steps else ", where it ends"
             raise ScenarioError(
@@ -189,7 +267,9 @@ class Planner:
         except UnreachableError:
             if steps is None:
                 cause = "through its rows. Follow fewer states, thin the rows, or shorten run.step"
-            elif steps < len(self._states):
+                if self.model.dt is not None:
+                    cause = cause.replace("shorten run.step", "leave out those within a dead time")
+            elif steps < len(self.model.A):
                 cause = f"to {goal} in {counted(steps, 'step')}. Allow more time with within"
             else:
                 cause = f"to {goal}, ready to stay. Name only states that the input can move"

@@ -111,8 +111,8 @@ def _fixed_for_members(*keys: str) -> Callable[[Application], str | None]:
 
 def _other_model(applied: Application) -> str | None:
     old, new = applied.old["plant"], applied.new["plant"]
-    for key in ("A", "B", "C1"):
-        if new[key] != old[key]:
+    for key in ("A", "B", "C1", "dt", "dead_time"):
+        if new.get(key) != old.get(key):
             return f"plant.{key} differs from the running one: start a new run"
     if len(new["E"][0]) != len(old["E"][0]):
         return "plant.E has another number of columns: start a new run"
@@ -216,6 +216,13 @@ def _hears_own_steering(plan: AgentPlan) -> bool:
 
 FEATURES = (
     Feature("the nominal model", refusal=_other_model),
+    Feature(
+        "a discrete model",
+        name="discrete",
+        needed=lambda plan: plan.run.discrete and plan.member.own_plant,
+        recorded=lambda manifest: manifest.run.discrete,
+        version=3,
+    ),
     Feature("own plants", used=_any_agent(lambda each: each.plant is not None), measured=False),
     Feature("own controllers", used=_any_agent(lambda e: e.controller is not None), measured=False),
     Feature(

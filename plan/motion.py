@@ -20,6 +20,7 @@ from h2sync.design.moves.segments import SampledModel, SegmentTable, Steps
 from h2sync.scenario.scenario import Scenario
 from h2sync.scenario.tables.offsets import holding_inputs
 from h2sync.scenario.tables.reference import ReferenceSettings
+from h2sync.scenario.vectors import signal_indices
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Revision, Run, Segment, Target
@@ -160,12 +161,14 @@ def _plan(scenario: Scenario, step: float) -> Motion:
     free = any(each.free_offset for each in scenario.agents.values())
     if scenario.reference is not None or scenario.formations or held or free:
         plant = scenario.plant
-        planner = Planner(plant.A, plant.B, step, plant.states)
+        planner = Planner(SampledModel.of(plant, step), plant.C1, signal_indices(plant))
         if scenario.reference is not None:
             own = own_steering.get(REFERENCE, [])
-            start = _start(planner, scenario.reference, own, warnings)
+            start = _start(planner, scenario.reference, own, plant.waiting, warnings)
             course = planner.extend(start, 0, steering, own, targets)
-            warnings += planner.growth_warnings(course)
+            warnings += _first_few(planner.warnings, "more moves stray") + planner.growth_warnings(
+                course
+            )
         moves = _formations(planner, scenario, held)
         warnings += limit_warnings(scenario, step, course, moves, steering, own_steering)
     return Motion(course, moves, steering, own_steering, targets, tuple(warnings))
@@ -185,12 +188,14 @@ def replan(
     steering: Schedule,
     own_steering: Mapping[str, Schedule],
     targets: Sequence[Target],
-    states: Sequence[str] = (),
+    names: Mapping[str, int] | None = None,
+    warnings: list[str] | None = None,
 ) -> list[Segment]:
     """The `course` of a revision that follows `revision` at step `first`, with these schedules.
 
     They are the whole lists, but may lack entries that have had their effect. Up to the first
     step at which they differ from the old ones, the reference keeps every bit of its course.
+    `names` are those of `signal_indices`. Moves that stray add to `warnings`.
     """
     own, old_own = (each.get(REFERENCE, []) for each in (own_steering, revision.own_steering))
     changes = [
@@ -203,7 +208,7 @@ def replan(
     kept = [segment for segment in revision.course[max(0, begun - 1) :] if segment.first < cut]
     if math.isinf(cut):
         return kept
-    cut, planner = int(cut), _planner(run, states)
+    cut, planner = int(cut), _planner(run, names)
     override = revision.course[0].first if revision.course else math.inf
     old = [*(segment for segment in run.course if segment.first < override), *revision.course]
     segment = [segment for segment in old if segment.first <= cut][-1]
@@ -217,7 +222,10 @@ def replan(
         what = "a target" if any(target.first == cut for target in targets) else "steering"
         raise planner.overlap(what, cut, end)
     start = planner.coast(cut, planner.state_at(segment, cut), np.array(segment.input), own)
-    return [*kept, *planner.extend([start], cut, steering, own, targets)]
+    course = planner.extend([start], cut, steering, own, targets)
+    if warnings is not None:
+        warnings += _first_few(planner.warnings, "more moves stray")
+    return [*kept, *course]
 
 
 def extend_moves(
@@ -230,13 +238,17 @@ def extend_moves(
     states: Sequence[str] = (),
 ) -> list[Segment]:
     """An agent's `segments`, followed by those that add to its offset between these steps."""
-    return _planner(run, states).shift(
-        segments, np.array(change_of_offset, dtype=float), first, end
-    )
+    planner = _planner(run, {name: index for index, name in enumerate(states)})
+    return planner.shift(segments, np.array(change_of_offset, dtype=float), first, end)
 
 
-def _planner(run: Run, states: Sequence[str]) -> Planner:
-    return Planner(np.array(run.A), np.array(run.B), run.step, states)
+def sampled_model(run: Run) -> SampledModel:
+    """The run's nominal model."""
+    return SampledModel(np.array(run.A), np.array(run.B), run.step, run.fixed_step)
+
+
+def _planner(run: Run, names: Mapping[str, int] | None) -> Planner:
+    return Planner(sampled_model(run), np.array(run.C1), names or {})
 
 
 def _steps(seconds: float, step: float) -> int:
@@ -253,7 +265,11 @@ def _differences(old: Iterable[tuple[int, object]], new: Iterable[tuple[int, obj
 
 
 def _start(
-    planner: Planner, reference: ReferenceSettings, own: Schedule, warnings: list[str]
+    planner: Planner,
+    reference: ReferenceSettings,
+    own: Schedule,
+    waiting: slice,
+    warnings: list[str],
 ) -> list[Segment]:
     """The reference's course before any target or steering but its own of step 0."""
     profile, step = reference.profile, planner.model.step
@@ -275,7 +291,7 @@ def _start(
             f"t = {times[errors.argmax()]:g} is passed at {steps[errors.argmax()] * step:g} s: "
             "choose a run.step that divides the times"
         )
-    return planner.follow(reference.x0, own, profile.states, steps, profile.values[later])
+    return planner.follow(reference.x0, own, profile, np.array(steps, dtype=np.int64), waiting)
 
 
 def _formations(
@@ -316,8 +332,11 @@ def _sampling_warnings(scenario: Scenario, step: float) -> list[str]:
                     f"the {wanted:g} s between two outages become {pause:g} s at a step of "
                     f"{step:g} s: give a whole number of steps, or a shorter run.step"
                 )
-    found = list(dict.fromkeys(found))
+    return _first_few(found, "more disturbances or outages are distorted by the step")
+
+
+def _first_few(warnings: list[str], rest: str) -> list[str]:
+    found = list(dict.fromkeys(warnings))
     if len(found) > _MOST_WARNINGS:
-        rest = f"the step distorts {len(found) - _MOST_WARNINGS + 1} more disturbances or outages"
-        found[_MOST_WARNINGS - 1 :] = [rest]
+        found[_MOST_WARNINGS - 1 :] = [f"{len(found) - _MOST_WARNINGS + 1} {rest}"]
     return found

@@ -164,12 +164,29 @@ class Scenario:
         5.0
         """
         changed = run.changed_run(self.run, changes)
+        if self.plant.dead_time and changed.step != self.run.step:
+            return self._resampled(changed.step).with_run(**changes)
         members = dict(self.agents)
         if changed.seed != self.run.seed:
             for agent in self.drawn:
-                x0 = agents.random_state(changed.seed, agent, members[agent].offset)
+                x0 = agents.random_state(changed.seed, agent, members[agent].offset, self.plant)
                 members[agent] = replace(members[agent], x0=x0)
         return replace(self, run=changed, agents=members)
+
+    def _resampled(self, step: float | None) -> "Scenario":
+        """At another step a dead time takes another number of states, in every vector."""
+        tables = self.to_dict()
+        found = build_scenario(tables | {"run": tables["run"] | {"step": step}}, None)
+        members = {
+            name: replace(each, x0=found.agents[name].x0, offset=found.agents[name].offset)
+            for name, each in self.agents.items()
+        }
+        kept = [text for text in self.warnings if not text.startswith("plant.dead_time")]
+        moves = {key: getattr(found, key) for key in ("reference", "targets", "formations")}
+        warnings = tuple(dict.fromkeys((*kept, *found.warnings)))
+        return replace(
+            self, plant=found.plant, run=found.run, agents=members, warnings=warnings, **moves
+        )
 
     def with_name(self, name: str | None) -> "Scenario":
         """Copy the scenario for another network.
@@ -254,7 +271,9 @@ TABLES = (
     ),
     Table(
         "agents",
-        write=lambda s: {name: agents.agent_table(each) for name, each in s.agents.items()},
+        write=lambda s: {
+            name: agents.agent_table(each, s.plant.order) for name, each in s.agents.items()
+        },
         describe=lambda s: agents.describe_agents(s.agents),
     ),
     Table(
@@ -286,7 +305,9 @@ TABLES = (
     ),
     Table(
         "reference",
-        read=lambda given, s, folder: reference.build_reference(given, s.plant, s.graph, folder),
+        read=lambda given, s, folder: reference.build_reference(
+            given, s.plant, s.graph, s.run.duration, folder
+        ),
         write=lambda s: reference.reference_table(s.reference, s.plant, s.graph),
         describe=lambda s: {
             "Reference": reference.describe_reference(s.reference, s.plant, s.graph)
@@ -302,7 +323,7 @@ TABLES = (
     Table(
         "formations",
         read=lambda given, s, folder: moves.build_formations(given, s.plant, s.agents),
-        write=lambda s: moves.formation_tables(s.formations),
+        write=lambda s: moves.formation_tables(s.formations, s.plant.order),
         describe=lambda s: {"Formations": moves.describe_formations(s.formations)},
         repeated=True,
     ),
@@ -424,7 +445,8 @@ def _core(entries: Mapping[str, Any], folder: Path | None) -> Scenario:
             )
     with located("name"):
         name = network_name(entries.get("name", "demo"))
-    model = plant.build_plant(entries["plant"], folder)
+    step = run.build_run(entries.get("run"), None).step
+    model = plant.build_plant(entries["plant"], folder, step)
     timing = run.build_run(entries.get("run"), model.dt)
     options = design.build_options(entries.get("design"), model, folder)
     pins = reference.build_pins(entries.get("reference"))

@@ -97,4 +97,12 @@ class OwnPlants:
 def _setup(plan: RunPlan, agent: str) -> PlantSetup:
     model, x0 = plan.scenario.plant, plan.scenario.agents[agent].x0
     matrices = map(np.array, (x0, model.A, model.B, model.C1, model.E, model.D1))
-    return PlantSetup(agent, plan.run.step, True, *matrices, seed=plan.run.seed)  # type: ignore[misc]
+    return PlantSetup(
+        agent,
+        plan.run.step,
+        True,
+        *matrices,
+        seed=plan.run.seed,
+        discrete=plan.run.discrete,
+        hidden=plan.run.hidden,
+    )  # type: ignore[misc]

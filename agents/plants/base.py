@@ -7,9 +7,9 @@ calls a `PackedPlant`. A `Recipe` makes one kind of plant from its settings.
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class PlantSetup:
         How the disturbance d enters it, of shapes (n, q) and (p, q).
     seed : int
         The run's, from which `rng` comes.
+    discrete : bool
+        Whether the model is x⁺ = x + h (A x + B u + E d) instead. It then leaves out any dead time.
 
     Examples
     --------
@@ -65,6 +67,8 @@ class PlantSetup:
     E: Array
     D1: Array
     seed: int = 0
+    discrete: bool = False
+    hidden: int = field(default=0, repr=False)
 
     @cached_property
     def rng(self) -> "np.random.Generator":
@@ -164,6 +168,8 @@ class WorldSetup:
         The nominal model of one agent, as in `PlantSetup`.
     seed : int
         The run's, from which `rng` comes.
+    discrete : bool
+        Whether the model is x⁺ = x + h (A x + B u + E d) instead. It then leaves out any dead time.
 
     Examples
     --------
@@ -185,6 +191,8 @@ class WorldSetup:
     E: Array
     D1: Array
     seed: int = 0
+    discrete: bool = False
+    hidden: int = field(default=0, repr=False)
 
     @cached_property
     def rng(self) -> "np.random.Generator":
@@ -197,7 +205,32 @@ def joined(setups: Sequence[PlantSetup]) -> WorldSetup:
     agents, x0 = tuple(each.agent for each in setups), np.array([each.x0 for each in setups])
     one = setups[0]
     matrices = one.A, one.B, one.C1, one.E, one.D1
-    return WorldSetup(agents, one.step, one.lockstep, x0, *matrices, seed=one.seed)
+    return WorldSetup(
+        agents, one.step, one.lockstep, x0, *matrices, one.seed, one.discrete, one.hidden
+    )
+
+
+_Setup = TypeVar("_Setup", PlantSetup, WorldSetup)
+
+
+def without_dead_time(setup: _Setup) -> _Setup:
+    """The setup for a user's plant, which has its own dead time and none of the `hidden` states."""
+    if not setup.hidden:
+        return setup
+    n, m = len(setup.A) - setup.hidden, setup.B.shape[1]
+    x0, A, B, C1, E = (
+        setup.x0[..., :n],
+        setup.A[:n, :n],
+        setup.A[:n, -m:],
+        setup.C1[:, :n],
+        setup.E[:n],
+    )
+    return replace(setup, x0=x0, A=A, B=B, C1=C1, E=E, hidden=0)
+
+
+def with_hidden(x: Array, hidden: int) -> Array:
+    """States of a user's plant, with zeros for the model's dead time."""
+    return np.concatenate([x, np.zeros((*x.shape[:-1], hidden))], axis=-1) if hidden else x
 
 
 def whose(setup: WorldSetup, row: int | None) -> str:

@@ -1,5 +1,6 @@
 """Linear plants that differ from the nominal model, or that are coupled to each other."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from h2sync.common.arrays import Array
 from h2sync.common.errors import SettingsError
 
 from ..usercode.checks import Table, numbers, vector
-from .base import LinearPlant, LocalPlant, PlantSetup, Recipe, World, WorldSetup
+from .base import LinearPlant, LocalPlant, PlantSetup, Recipe, World, WorldSetup, with_hidden
 
 MATRICES = ("A", "B", "C1", "C", "E", "D1")
 _DENSE = 1200
@@ -20,14 +21,20 @@ _DENSE = 1200
 
 
 class LinearRecipe(Recipe):
-    """The nominal model, with the matrices that the table gives in place of its own."""
+    """The nominal model, with the matrices that the table gives in place of its own.
 
-    keys = (*MATRICES, "x0")
+    With `dt` they are those of a discrete model, x⁺ = x + dt (A x + B u + E d). Its last states then
+    hold the inputs of `dead_steps` steps.
+    """
+
+    keys = (*MATRICES, "x0", "dt", "dead_steps")
 
     def __init__(self, table: Table) -> None:
         if "C" in table and "C1" in table:
             raise SettingsError("C and C1 are two names for one matrix: give only one")
         self._x0 = vector(table, "x0")
+        self._dt: float | None = table.get("dt")
+        self._dead_steps: int = table.get("dead_steps", 0)
         self._given = {
             "C1" if name == "C" else name: matrix
             for name in MATRICES
@@ -40,12 +47,24 @@ class LinearRecipe(Recipe):
     def open(self, setup: PlantSetup) -> LocalPlant:
         model = self._model(setup)
         n = len(model.A)
+        shown = len(setup.A) * (self._x0 is None)
+        if self._dt is not None:
+            return _PartlyShown(model, np.eye(n) + self._dt * model.A, self._dt * np.eye(n), shown)
         both = expm(np.block([[model.A, np.eye(n)], [np.zeros((n, 2 * n))]]) * setup.step)
-        kind = LinearPlant if self._x0 is None else _HiddenPlant
-        return kind(model, np.array(both[:n, :n], float), np.array(both[:n, n:], float))
+        return _PartlyShown(
+            model, np.array(both[:n, :n], float), np.array(both[:n, n:], float), shown
+        )
 
     def _model(self, setup: PlantSetup) -> PlantSetup:
+        if self._dt is not None and not math.isclose(self._dt, setup.step, rel_tol=1e-9):
+            raise SettingsError(
+                "it is a discrete model that holds at its own sample time alone: set run.step = "
+                f"{self._dt:.12g}, or give the continuous model"
+            )
+        if setup.discrete and not self._given.keys() >= {"A", "B"}:
+            raise SettingsError("beside a discrete model, it needs both its own A and its own B")
         x0 = setup.x0 if self._x0 is None else self._x0
+        x0 = with_hidden(x0, self._dead_steps * setup.B.shape[1])
         n, m, (p, q) = len(x0), setup.B.shape[1], setup.D1.shape
         shapes = {"A": (n, n), "B": (n, m), "C1": (p, n), "E": (n, q), "D1": (p, q)}
         found = {}
@@ -64,9 +83,15 @@ class LinearRecipe(Recipe):
         return replace(setup, x0=x0, **found)  # type: ignore[arg-type]
 
 
-class _HiddenPlant(LinearPlant):
-    def state(self) -> None:  # type: ignore[override]
-        return None
+class _PartlyShown(LinearPlant):
+    """Its first `shown` states are the nominal model's."""
+
+    def __init__(self, setup: PlantSetup, Phi: Array, S: Array, shown: int) -> None:
+        super().__init__(setup, Phi, S)
+        self._shown = shown
+
+    def state(self) -> Array | None:  # type: ignore[override]
+        return super().state()[: self._shown] if self._shown else None
 
 
 class CoupledPlants(World):

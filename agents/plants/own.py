@@ -39,6 +39,8 @@ from .base import (
     advice_of,
     joined,
     whose,
+    with_hidden,
+    without_dead_time,
 )
 from .device import DeviceRecipe
 from .function import FunctionRecipe
@@ -94,7 +96,7 @@ class OwnPlant:
             check_size("safe_u", len(self.safe_u), setup.B.shape[1], "input")
         if self.angles is not None:
             self.angles.turns(len(setup.C1))
-        self.recipe.check(setup)
+        self.recipe.check(without_dead_time(setup))
 
     @property
     def codes(self) -> Sequence[Code]:
@@ -206,12 +208,12 @@ class _GuardedPlant(StoppablePlant):
         self._safe = False
         self._x: Array | None = None
         self._saved: bytes | None = None
-        self._states = len(setup.A)
+        self._states, self._hidden = len(setup.A) - setup.hidden, setup.hidden
         self._visible: bool | None = None
         self._calls = GuardedCalls(
             f"the plant {own} of agent {setup.agent}", PlantError, own.timeout
         )
-        self._plant = self._calls.start(own.recipe.open, setup)
+        self._plant = self._calls.start(own.recipe.open, without_dead_time(setup))
         self.advice = advice_of(self._plant)
         self._calls.explain_with(lambda: self.advice.if_blocked)
 
@@ -227,7 +229,11 @@ class _GuardedPlant(StoppablePlant):
             return self._x
         x = self._calls.call("state", self._plant.state)
         self._visible = self._visible or x is not None
-        self._x = self._checked(x, "x", self._states) if self._visible else None
+        self._x = (
+            with_hidden(self._checked(x, "x", self._states), self._hidden)
+            if self._visible
+            else None
+        )
         return self._x
 
     def save(self) -> bytes | None:

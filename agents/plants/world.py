@@ -24,7 +24,7 @@ from ..usercode.checks import (
 from ..usercode.code import Code, names_code
 from ..usercode.fingerprint import identity_of, of_settings
 from ..usercode.sharing import Parameters
-from .base import World, WorldSetup, advice_of, whose
+from .base import World, WorldSetup, advice_of, whose, with_hidden, without_dead_time
 
 _USES = '"linear", "file.py:Name" or "module:Name"'
 _KEYS = ("use", "safe_u")
@@ -119,7 +119,7 @@ class GuardedWorld(World):
         self._calls = GuardedCalls(
             lambda: subject(getattr(self._world, "row_at_work", None)), PlantError, timeout
         )
-        self._world = self._made = self._calls.start(make, setup)
+        self._world = self._made = self._calls.start(make, without_dead_time(setup))
         self.advice = advice_of(self._made)
         self._calls.explain_with(lambda: self.advice.if_blocked)
 
@@ -137,7 +137,8 @@ class GuardedWorld(World):
             return None
         x = self._calls.call("state", self._made.state)
         self._visible = self._visible or x is not None
-        return self._checked(x, "x", len(self._setup.A)) if self._visible else None
+        states, hidden = len(self._setup.A) - self._setup.hidden, self._setup.hidden
+        return with_hidden(self._checked(x, "x", states), hidden) if self._visible else None
 
     def save(self) -> bytes | None:
         try:

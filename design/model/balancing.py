@@ -34,7 +34,12 @@ def balancing_map(plant: Plant) -> tuple[Array, Array] | None:
 
 
 def margin_weight(plant: Plant, *, control: bool) -> Array:
-    """What σ, or else ε, multiplies in its Riccati equation."""
+    """What σ, or else ε, multiplies in its Riccati equation. A dead time needs no margin."""
+    if plant.dead_time:
+        weight, order = np.eye(len(plant.A)), plant.order
+        weight[plant.waiting] = 0
+        weight[:order, :order] = margin_weight(plant.undelayed, control=control)
+        return weight
     maps = balancing_map(plant) if plant.defaults == "io" else None
     if maps is None:
         return np.eye(len(plant.A))

@@ -1,6 +1,7 @@
 """From discrete models, dead time and transfer functions to state space."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -116,6 +117,17 @@ def _polynomial(name: str, value: ArrayLike) -> Array:
     if not array.any():
         raise DesignError(f"plant.{name} is zero: give its coefficients, highest power first")
     return np.asarray(np.trim_zeros(array.ravel(), "f"))
+
+
+def labels(system: Any) -> dict[str, list[str]]:
+    """The names that a user gave to a python-control model's states, inputs and outputs."""
+    found = {}
+    for kind in ("state", "input", "output"):
+        names = list(getattr(system, f"{kind}_labels", None) or ())
+        own = not any(re.search(r"(^|_)[xuy]\[\d+\]$", name) for name in names)
+        if names and own and all(name.isprintable() and len(name) <= 64 for name in names):
+            found[f"{kind}s"] = names
+    return found
 
 
 def unpack(system: Any, dt: object) -> tuple[Any, Any, Any, float | None]:

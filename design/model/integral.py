@@ -1,6 +1,7 @@
 """Integral action: the protocol is unchanged, and is designed for a larger plant."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +12,7 @@ from h2sync.common.wording import counted
 
 from ..solvers.linear_algebra import exponentials
 from ..solvers.stability import balancing
-from .plant import Plant, Sampling
+from .plant import Plant
 
 
 class LargerPlant(Plant):
@@ -20,13 +21,18 @@ class LargerPlant(Plant):
     The plant gets u = v + μ, and μ̇ = r. The noise on μ stands for a load that may drift.
     """
 
+    @property
+    def waiting(self) -> slice:
+        end = len(self.A) - self.B.shape[1] // 2
+        return slice(min(self.order, end), end)
+
 
 def with_integrators(plant: Plant, drift: float) -> Plant:
     """The plant that the gains are for: the larger one, or `plant` itself if `drift` is 0."""
     if not drift:
         return plant
     matrices = plant.A, plant.B, plant.C1, plant.E, plant.D1, plant.C2, plant.D2
-    sampling = Sampling() if plant.discrete else None
+    sampling = plant.sampling and replace(plant.sampling, matrices=())
     return LargerPlant(
         *enlarged(*matrices, drift), dt=plant.fixed_step, sampling=sampling, defaults=plant.defaults
     )

@@ -20,6 +20,7 @@ from .checks import weight_root
 from .conversions import (
     dead_steps,
     delayed,
+    labels,
     realise,
     sample_time,
     to_continuous,
@@ -251,6 +252,11 @@ class Plant:
     def order(self) -> int:
         """The number of states that users see. Those of the dead time follow them in x."""
         return len(self.undelayed.A)
+
+    @property
+    def waiting(self) -> slice:
+        """The entries of x that hold the inputs which are still in their dead time."""
+        return slice(self.order, len(self.A))
 
     @property
     def growth(self) -> float:
@@ -489,4 +495,4 @@ class Plant:
         array([[2.]])
         """
         A, B, C1, dt = unpack(system, keywords.pop("dt", None))
-        return cls.from_matrices(A, B, C1, dt=dt, **keywords)
+        return cls.from_matrices(A, B, C1, dt=dt, **labels(system) | keywords)

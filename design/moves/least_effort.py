@@ -8,14 +8,17 @@ what keeps an unstable plant accurate, whose Gramian over the whole move would b
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from h2sync.common.arrays import Array
 from h2sync.common.errors import DesignError
+from h2sync.common.wording import counted
 
 from .segments import SampledModel, Segment, Steps, endless_segment
 
@@ -27,13 +30,29 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _RANK = 1e-10
 
 SEGMENTS = 200_000
-_ENTRIES = 20_000_000
+_ENTRIES = 5_000_000
 """Segments times the square of the number of states: about the size of the equations."""
 
 _GROWTH = 2.0
 """Within one segment, no mode grows by more than e to this power."""
 _EXACT, _TOLERATED = 1e-11, 1e-6
 _FEW_SEGMENTS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """From x0 at step `first`, the `named` states are to have `values[i]` at `steps[i]`.
+
+    A value of NaN is free, except in the last row. The constant input `push` acts throughout.
+    """
+
+    model: SampledModel
+    first: int
+    x0: Array
+    push: Array
+    named: Sequence[int]
+    steps: Steps
+    values: Array
 
 
 class KnotSolution(NamedTuple):
@@ -48,12 +67,14 @@ class KnotSolution(NamedTuple):
 
 
 def solve_knots(
-    model: SampledModel, x0: Array, push: Array, lengths: Steps, rows: Any, values: Array
+    move: Move, lengths: Steps, base: Array, rows: Any, values: Array, softness: Array
 ) -> KnotSolution:
     """The motion from x0, in segments of these lengths, whose states X have rows·X = values.
 
-    `rows` is sparse and has full rank. The constant input `push` acts as well, and costs nothing.
+    `rows` is sparse and has full rank. One with some `softness` is only a penalty, which falls as
+    that grows. The move's `push` and each segment's `base` input act as well, and cost nothing.
     """
+    model, x0, push = move.model, move.x0, move.push
     count, n = len(lengths), len(x0)
     distinct, kind = np.unique(lengths, return_inverse=True)
     spans = [model.doublings.span(int(length)) for length in distinct]
@@ -62,6 +83,9 @@ def solve_knots(
     T = np.array([span.power for span in spans])[kind] * scale / scale[:, None]
     W = np.array([span.gramian for span in spans])[kind] / scale / scale[:, None]
     forced = np.array([span.total @ model.Gamma @ push for span in spans])[kind] / scale
+    if base.any():
+        held = np.array([span.total @ model.Gamma for span in spans])[kind]
+        forced += np.einsum("kij,kj->ki", held, base) / scale
     forced[0] += T[0] @ (x0 / scale)
 
     rows = sparse.csr_array(rows @ sparse.diags_array(np.tile(scale, count)))
@@ -69,7 +93,8 @@ def solve_knots(
     rows = sparse.diags_array(1 / sizes) @ rows
     gramians, carried = _blocks(W, 0), _blocks(T[1:], 1)
     dynamics = sparse.eye_array(count * n) - carried
-    layout: Any = [[-gramians, dynamics, None], [dynamics.T, None, rows.T], [None, rows, None]]
+    soft = sparse.diags_array(-softness) if softness.any() else None
+    layout: Any = [[-gramians, dynamics, None], [dynamics.T, None, rows.T], [None, rows, soft]]
     exact = sparse.block_array(layout, format="csc")
     wanted = np.concatenate([forced.ravel(), np.zeros(count * n), values / sizes])
     weak = np.zeros(len(wanted))
@@ -214,21 +239,22 @@ class UnreachableError(DesignError):
 
 
 def least_effort(
-    model: SampledModel,
-    first: int,
-    x0: Array,
-    push: Array,
-    named: Sequence[int],
-    steps: Sequence[int],
-    values: Array,
+    move: Move, *, base: Array | None = None, softness: Array | None = None
 ) -> list[Segment]:
-    """Segments from x0 at step `first`, with the `named` states at `values[i]` at `steps[i]`.
+    """The move's segments. The last is endless, and keeps the named states where they are.
 
-    The last segment is endless, and keeps them there. The constant input `push` acts throughout,
-    beside the segments' own. It raises `UnholdableError` or `UnreachableError`.
+    Effort counts from `base`, which has an input for the steps before each row. `softness` is
+    shaped like the values, and lets them be missed. It raises `UnholdableError` or
+    `UnreachableError`.
     """
+    model, first, x0, push, named = move.model, move.first, move.x0, move.push, move.named
+    ends, values = move.steps, move.values
+    base = np.zeros((len(ends), len(push))) if base is None else base
+    softness = np.zeros(values.shape) if softness is None else softness
     holding = HoldConditions(model, named, values[-1])
-    ends = np.array(steps, dtype=np.int64)
+    given = ~np.isnan(values[:-1])
+    wanted = np.concatenate([values[:-1][given], holding.values])
+    soft = np.concatenate([softness[:-1][given], np.zeros(len(holding.values))])
     gaps = np.diff(ends, prepend=first)
     rate = model.rates[0] * model.step if model.rates else 0.0
     needed = np.clip(np.ceil(gaps * rate / _GROWTH), 1, gaps)
@@ -236,39 +262,40 @@ def least_effort(
     if needed.sum() > most:
         cure = "make it shorter, as an unstable plant needs many" if rate else "use fewer rows"
         raise DesignError(
-            f"it needs {needed.sum():,.0f} segments, but the limit is {most:,}: {cure}"
+            f"it needs {needed.sum():,.0f} segments, but the limit for a plant of "
+            f"{counted(len(x0), 'state')} is {most:,}: {cure}"
         )
 
     # Shorter segments lose fewer digits, where an input reaches a state only through many others.
-    best: tuple[Steps, KnotSolution] | None = None
+    best: tuple[Steps, KnotSolution, Array] | None = None
     for finer in (1, 4, 16):
         pieces = np.minimum(finer * needed.astype(np.int64), gaps)
         if best is not None and (
             best[1].error <= _EXACT or pieces.sum() > min(most, _FEW_SEGMENTS)
         ):
             break
-        lengths = _split(gaps, pieces)
-        rows = _conditions(holding, named, np.cumsum(pieces) - 1)
-        wanted = np.concatenate([values[:-1].ravel(), holding.values])
+        lengths, inputs = _split(gaps, pieces), np.repeat(base, pieces, axis=0)
+        rows = _conditions(holding, named, np.cumsum(pieces) - 1, given)
         with np.errstate(all="ignore"):
             try:
-                solution = solve_knots(model, x0, push, lengths, rows, wanted)
+                solution = solve_knots(move, lengths, inputs, rows, wanted, soft)
             except RuntimeError:  # The factorisation met an exact zero, or an overflow.
                 continue
         if np.isfinite(solution.error) and (best is None or solution.error < best[1].error):
-            best = first + np.cumsum(lengths), solution
+            best = first + np.cumsum(lengths), solution, inputs
     if best is None or best[1].error > _TOLERATED:
         raise UnreachableError
 
-    knots, solution = best
+    knots, solution, inputs = best
     states = np.vstack([x0, solution.states])
-    states[1 + np.searchsorted(knots, ends)[:, None], list(named)] = values
-    drifts = (states[:-1] @ model.A.T + model.B @ push) @ model.S.T
-    firsts, none = [first, *knots.tolist()], [0.0] * len(push)
-    columns = firsts, states.tolist(), drifts.tolist(), firsts[1:], solution.costates.tolist()
+    places = 1 + np.searchsorted(knots, ends)[:, None], list(named)
+    exact = np.vstack([given & (softness[:-1] == 0), np.ones(len(named), dtype=np.bool_)])
+    states[places] = np.where(exact, values, states[places])
+    drifts = (states[:-1] @ model.A.T + model.B @ push + inputs @ model.B.T) @ model.S.T
+    firsts = [first, *knots.tolist()]
+    columns = firsts, states.tolist(), inputs.tolist(), drifts.tolist(), firsts[1:]
     segments = [
-        Segment(start, x, none, drift, end, costate)
-        for start, x, drift, end, costate in zip(*columns, strict=False)
+        Segment(*fields) for fields in zip(*columns, solution.costates.tolist(), strict=False)
     ]
     u, held = holding.input_at(states[-1])
     return [*segments, endless_segment(model, firsts[-1], states[-1], u - push, push, held)]
@@ -281,10 +308,10 @@ def _split(gaps: Steps, pieces: Steps) -> Steps:
 
 
 def _conditions(
-    holding: HoldConditions, named: Sequence[int], segments: Steps
+    holding: HoldConditions, named: Sequence[int], segments: Steps, given: NDArray[np.bool_]
 ) -> "sparse.csr_array":
     """The rows that pick the named states at the ends of these segments, and hold at the last."""
     n = holding.rows.shape[1]
-    picked = (segments[:-1, None] * n + np.array(named)).ravel()
+    picked = (segments[:-1, None] * n + np.array(named))[given]
     earlier = sparse.eye_array(int(segments[-1]) * n + 1, format="csr")[picked][:, :-1]
     return sparse.csr_array(sparse.block_diag([earlier, holding.rows]))

@@ -79,8 +79,7 @@ def _modal_point(loop: SampledLoop, spectrum: Spectrum) -> Evaluation | None:
         left_G += S.T @ (moved_Y[:, estimate] - moved_Y[:, error]) @ S
     if not math.isfinite(cost):
         return None
-    inverses = tuple(map(_safe_inverse, (left_F, right_F, left_G, right_G)))
-    return Evaluation(loop, cost, join(by_F, by_G), inverses)
+    return _evaluation(loop, cost, by_F, by_G, (left_F, right_F, left_G, right_G))
 
 
 def _coupled_point(loop: SampledLoop, coupled: CoupledCosts) -> Evaluation | None:
@@ -118,7 +117,20 @@ def _coupled_point(loop: SampledLoop, coupled: CoupledCosts) -> Evaluation | Non
         S.T @ (moved_Y[:, estimate] - moved_Y[:, error]) @ S,
         plant.D1 @ plant.D1.T,
     )
-    return Evaluation(loop, cost, join(by_F, by_G), tuple(map(_safe_inverse, curvatures)))
+    return _evaluation(loop, cost, by_F, by_G, curvatures)
+
+
+def _evaluation(
+    loop: SampledLoop, cost: float, by_F: Array, by_G: Array, curvatures: tuple[Array, ...]
+) -> Evaluation:
+    """G keeps its rows for a dead time: an observer knows its past inputs, and need not guess."""
+    left_F, right_F, left_G, right_G = curvatures
+    free = np.delete(np.arange(len(by_G)), loop.plant.waiting)
+    left_G_inverse = np.zeros_like(left_G)
+    left_G_inverse[np.ix_(free, free)] = _safe_inverse(left_G[np.ix_(free, free)])
+    by_G[loop.plant.waiting] = 0
+    inverses = _safe_inverse(left_F), _safe_inverse(right_F), left_G_inverse, _safe_inverse(right_G)
+    return Evaluation(loop, cost, join(by_F, by_G), inverses)
 
 
 def _safe_inverse(matrix: Array) -> Array:

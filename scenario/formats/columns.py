@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +28,16 @@ _UNIT = re.compile(rf"-?|[(\[].*[)\]]|{_SYMBOL}(?:\^?-?\d)?(?:[/*· ]?{_SYMBOL}(
 
 @dataclass(frozen=True)
 class Columns:
-    """A table below its header. A column is turned into numbers only when it is asked for."""
+    """A table below its header. A column is turned into numbers only when it is asked for.
+
+    It is asked for by its heading, or by its number from 1.
+    """
 
     names: tuple[str, ...]
     _units: tuple[str, ...]
     _rows: Sequence[Row]
     _delimiter: str
+    _margin: int = 0
 
     @property
     def lines(self) -> list[int]:
@@ -48,14 +54,18 @@ class Columns:
                 return found[0]
         return None
 
-    def unit(self, name: str) -> str:
+    def unit(self, name: str | int) -> str:
         """The unit in the column's heading or in a row below it, or "" if there is none."""
-        return self._units[self._index(name)]
+        return self._units[self.index(name)]
 
-    def values(self, name: str) -> Array:
+    def cells(self, name: str | int) -> list[str]:
+        """The column as it is written."""
+        column = self.index(name)
+        return ["".join(row.cells[column : column + 1]) for row in self._rows]
+
+    def values(self, name: str | int) -> Array:
         """The column's numbers. Every row must have one."""
-        column = self._index(name)
-        cells = [(row.line, "".join(row.cells[column : column + 1])) for row in self._rows]
+        cells = list(zip(self.lines, self.cells(name), strict=True))
         with located(f"column {brief(name)}"):
             for line in (line for line, cell in cells if not cell):
                 raise ScenarioError(f"line {line} has no value: fill it in, or remove the line")
@@ -71,7 +81,13 @@ class Columns:
                 raise ScenarioError(f"line {cells[index][0]}: the limit is {MAGNITUDE:g} in size")
         return values
 
-    def _index(self, name: str) -> int:
+    def index(self, name: str | int) -> int:
+        """Where the column stands among `names`."""
+        if isinstance(name, int):
+            first, last = self._margin + 1, self._margin + len(self.names)
+            if not first <= name <= last:
+                raise ScenarioError(f"there is no column {name}: they run from {first} to {last}")
+            return name - first
         heading = self.find(name)
         if heading is None:
             raise ScenarioError(f"there is no column {brief(name)}: {suggest(name, self.names)}")
@@ -79,15 +95,34 @@ class Columns:
 
 
 def read_columns(
-    path: Path, *, encoding: str | None = None, sheet: object = None, table: str = "reference"
+    path: Path, *, encoding: str | None = None, sheet: object = None, by_number: bool = False
 ) -> Columns:
-    """The columns of a text table or a workbook. `table` is where the user sets the keywords."""
+    """The columns of a text table or a workbook. `by_number` says that it needs no header."""
     data = read_bytes(path)
     if is_workbook(data):
-        return named_columns(read_sheet(data, sheet, f"{table}.sheet"))
-    if sheet is not None:
-        raise ScenarioError(f"{table}.sheet applies to .xlsx files only: leave it out")
-    return named_columns(Delimited(decode(data, encoding)).table())
+        table = read_sheet(data, sheet, "reference.sheet")
+    elif sheet is not None:
+        raise ScenarioError("reference.sheet applies to .xlsx files only: leave it out")
+    else:
+        table = Delimited(decode(data, encoding)).table()
+    return _numbered_columns(table) if by_number else named_columns(table)
+
+
+def _numbered_columns(table: Table) -> Columns:
+    """All from the first row that has a number. Headings count for their units alone."""
+    rows = list(dropwhile(lambda row: not any(map(is_number, row.cells)), table.rows))
+    if not rows:
+        raise ScenarioError("has no rows of numbers")
+    with suppress(ScenarioError):
+        if (named := named_columns(table)).lines[0] >= rows[0].line:
+            return named
+    blank = ("",) * len(rows[0].cells)
+    for row in (row for row in rows if len(row.cells) > len(blank)):
+        raise ScenarioError(
+            f"line {row.line} has {len(row.cells)} columns, but the first row has {len(blank)}: "
+            "fill that in, and quote a decimal comma between commas"
+        )
+    return Columns(blank, blank, rows, table.delimiter, table.margin)
 
 
 def named_columns(table: Table) -> Columns:
@@ -108,7 +143,7 @@ def named_columns(table: Table) -> Columns:
     for name, below in zip(header, units + [""] * len(header), strict=False):
         beside = _BRACKETED.search(_plain(name))
         found.append((beside[1] if beside else below.strip("()[]-")).strip())
-    return Columns(tuple(header), tuple(found), rows, table.delimiter)
+    return Columns(tuple(header), tuple(found), rows, table.delimiter, table.margin)
 
 
 def _split_header(table: Table) -> tuple[list[str], list[str], Sequence[Row]]:
@@ -130,7 +165,10 @@ def _split_header(table: Table) -> tuple[list[str], list[str], Sequence[Row]]:
     # numpy.savetxt writes the header as a comment.
     if rows and table.comments and len(table.comments[-1].cells) >= len(rows[0].cells):
         return table.comments[-1].cells, [], rows
-    raise ScenarioError("has no header: name the columns in the first line, as in t,speed")
+    raise ScenarioError(
+        "has no header: name the columns in the first line, as in t,speed, or pick them by number "
+        "with reference.columns, and convert units with reference.scale"
+    )
 
 
 def _plain(text: str) -> str:

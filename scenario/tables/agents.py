@@ -32,7 +32,7 @@ from ..formats.matrix import matrix
 from ..laws.compiler import LawSettings
 from ..laws.network import IDLE
 from ..notes import warn
-from ..vectors import named_vector
+from ..vectors import named_vector, state_vector
 from .goal import build_parameters, equation_text, named_numbers, parameters_table
 from .phrases import first_few
 
@@ -131,7 +131,7 @@ def build_agents(
         if agent in graph.leaders and "controller" not in own:
             _warn_of_local(agent, values.get("controller"))
         if "x0" not in values:
-            values["x0"] = random_state(seed, agent, values["offset"])
+            values["x0"] = random_state(seed, agent, values["offset"], plant)
             drawn.add(agent)
         agents[agent] = AgentSettings(**values, disturbances=its_disturbances)
         _check_limits(agent, agents[agent])
@@ -152,17 +152,23 @@ def _warn_of_local(leader: str, controller: Mapping[str, Any] | None) -> None:
         )
 
 
-def random_state(seed: int, agent: str, offset: Array) -> Array:
-    """`offset` plus entries uniform in [-1, 1). A hash, unlike numpy's samplers, never changes."""
-    digest = hashlib.shake_256(f"x0/{seed}/{agent}".encode()).digest(8 * offset.size)
-    return frozen(offset + ((np.frombuffer(digest, ">u8") >> 11) * 2.0**-52 - 1.0))
+def random_state(seed: int, agent: str, offset: Array, plant: Plant) -> Array:
+    """`offset` plus entries uniform in [-1, 1). A hash, unlike numpy's samplers, never changes.
+
+    Nothing is drawn for a dead time, or with `defaults = "io"`.
+    """
+    drawn = plant.order * (plant.defaults != "io")
+    digest = hashlib.shake_256(f"x0/{seed}/{agent}".encode()).digest(8 * drawn)
+    x0 = np.array(offset)
+    x0[:drawn] += (np.frombuffer(digest, ">u8") >> 11) * 2.0**-52 - 1.0
+    return frozen(x0)
 
 
-def agent_table(settings: AgentSettings) -> dict[str, Any]:
+def agent_table(settings: AgentSettings, states: int) -> dict[str, Any]:
     """The table that gives these settings, apart from disturbances, own plant and controller."""
-    entries: dict[str, Any] = {"x0": settings.x0.tolist()}
+    entries: dict[str, Any] = {"x0": settings.x0[:states].tolist()}
     if settings.offset.any():
-        entries["offset"] = settings.offset.tolist()
+        entries["offset"] = settings.offset[:states].tolist()
     for key, limit in (("u_min", settings.u_min), ("u_max", settings.u_max)):
         if limit is not None:
             entries[key] = [for_json(entry) for entry in limit.tolist()]
@@ -178,7 +184,7 @@ def _checked(section: object, place: str, plant: Plant, *, local: bool) -> dict[
     law = None
     for key, value in entries.items():
         if key in ("x0", "offset"):
-            entries[key] = named_vector(value, plant.states, f"{place}.{key}", "state")
+            entries[key] = state_vector(value, plant, f"{place}.{key}")
         elif key in ("u_min", "u_max"):
             free = np.inf if key == "u_max" else -np.inf
             entries[key] = named_vector(value, plant.inputs, f"{place}.{key}", "input", rest=free)

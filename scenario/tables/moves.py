@@ -13,7 +13,7 @@ from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.topics import ALL
 
 from ..checks import known_agent, located, name_of, numbered_tables, required, seconds
-from ..vectors import named_vector, target_value
+from ..vectors import named_vector, signal_indices, state_vector, target_value
 from .agents import AgentSettings
 from .offsets import holding_input
 from .phrases import first_few, named_values
@@ -26,7 +26,10 @@ _FORM = "give the new offsets by agent, as in { 2 = [-10, 0] }"
 
 @dataclass(frozen=True)
 class TargetSettings:
-    """The states that the reference has `within` seconds after `at`. An entry of None is free."""
+    """The states that the reference has `within` seconds after `at`. An entry of None is free.
+
+    If it names an output, the states are followed by an entry for each output.
+    """
 
     at: float
     within: float
@@ -46,7 +49,7 @@ def build_targets(
             )
         at, within = move_times(entries, place)
         given = required(entries, place, "value", f"give states, as in {{ {plant.states[0]} = 1 }}")
-        value = target_value(given, plant.states, f"{place}.value")
+        value = target_value(given, plant, f"{place}.value")
         targets.append(TargetSettings(at, within, value))
         spans.append((at, at + within, place))
     if reference is not None and reference.profile is not None:
@@ -57,20 +60,21 @@ def build_targets(
 
 def target_tables(targets: Iterable[TargetSettings], plant: Plant) -> list[dict[str, Any]]:
     """The tables that give these targets."""
+    return [{"at": e.at, "within": e.within, "value": _by_name(e, plant)} for e in targets]
 
-    def by_name(value: tuple[float | None, ...]) -> dict[str, float]:
-        return {name: v for name, v in zip(plant.states, value, strict=True) if v is not None}
 
-    return [
-        {"at": each.at, "within": each.within, "value": by_name(each.value)} for each in targets
-    ]
+def _by_name(target: TargetSettings, plant: Plant) -> dict[str, float]:
+    given = dict(enumerate(target.value))
+    values = {name: given.get(index) for name, index in signal_indices(plant).items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def describe_targets(targets: Iterable[TargetSettings], plant: Plant) -> str:
     """The targets in a line."""
     return first_few(
-        f"{named_values(each.value, plant.states)} within {each.within:g} s, from {each.at:g} s"
-        for each in targets
+        f"{named_values(list(named.values()), list(named))} within {e.within:g} s, from {e.at:g} s"
+        for e in targets
+        for named in [_by_name(e, plant)]
     )
 
 
@@ -118,7 +122,7 @@ def build_formations(
             name = f"{place}.offsets.{agent}"
             if agent in offsets:
                 raise ScenarioError(f"{name} is given twice, as a number and as text")
-            offset = named_vector(value, plant.states, name, "state")
+            offset = state_vector(value, plant, name)
             if agents[agent].free_offset:
                 raise ScenarioError(
                     f"{name}: agent {agent} has free_offset, so its offset moves by itself and "
@@ -134,13 +138,13 @@ def build_formations(
     return tuple(sorted(formations, key=lambda formation: formation.at))
 
 
-def formation_tables(formations: Iterable[FormationSettings]) -> list[dict[str, Any]]:
+def formation_tables(formations: Iterable[FormationSettings], states: int) -> list[dict[str, Any]]:
     """The tables that give these changes."""
     return [
         {
             "at": each.at,
             "within": each.within,
-            "offsets": {agent: list(offset) for agent, offset in each.offsets.items()},
+            "offsets": {agent: list(offset[:states]) for agent, offset in each.offsets.items()},
         }
         for each in formations
     ]

@@ -1,4 +1,4 @@
-"""The table `[plant]`, whose record is `h2sync.design.Plant`, and an agent's own linear plant."""
+"""The table `[plant]`, whose record is `h2sync.design.Plant`."""
 
 import os
 from collections.abc import Mapping
@@ -11,14 +11,14 @@ import numpy as np
 from h2sync.common.errors import DesignError, ScenarioError
 from h2sync.common.wording import brief, listing
 from h2sync.design import Plant
-from h2sync.design.model.checks import as_matrix
-from h2sync.design.model.conversions import sample_time, to_continuous, unpack
+from h2sync.design.model.conversions import labels, unpack
 from h2sync.design.model.plant import Names
 
 from .. import notes
-from ..checks import located, table, used
+from ..checks import located, seconds, table, used
 from ..formats.text import resolve
 from ..vectors import named_vector, position
+from .plant_doubts import companion_polynomial, mind_coefficients, mind_coordinates, mind_dead_time
 from .plant_file import (
     CONVENTIONS,
     FILE_KEYS,
@@ -33,13 +33,11 @@ from .plant_file import (
     with_realisation,
 )
 
+_SETTINGS = ("positions", "dt", "dead_time", "defaults")
 _WRITTEN = ("A", "B", "C1", "E", "D1", "C2", "D2")
 # A weight in the scenario says the same as these matrices of the file, so it overrides them.
 _DISPLACES = {"process_noise": ("E", "D1", "D11"), "state_weight": ("C2", "D2", "D11")}
 _WEIGHS = dict(zip(WEIGHTS, ("state", "output", "state", "input"), strict=True))
-# What an agent's own linear plant takes. The cost is the network's, so it has none of its own.
-_OWN_NUMBERS = ("A", "B", "C1", "E", "D1", "C", "D", "D22", "num", "den")
-_COST = ("C2", "D2", "D11", *WEIGHTS)
 
 
 def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
@@ -56,7 +54,7 @@ def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
     Returns
     -------
     Plant
-        The checked plant, in continuous time. Names in the file that look like slips are
+        The checked plant, in continuous time if it can be. Names in the file that look like slips are
         reported to the logger "h2sync".
 
     Raises
@@ -76,8 +74,26 @@ def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
     return build_plant({**overrides, "file": path}, Path())
 
 
-def build_plant(section: object, folder: Path | None) -> Plant:
-    """The plant that a table, a path, a model of python-control or scipy, or a `Plant` gives."""
+def build_plant(section: object, folder: Path | None, step: float | None = None) -> Plant:
+    """The plant that a table, a path, a model of python-control or scipy, or a `Plant` gives.
+
+    `step` is the run's, at which a dead time is sampled.
+    """
+    plant = _undelayed(section, folder)
+    given = section.get("dead_time") if isinstance(section, Mapping) else None
+    dead_time = plant.dead_time if given is None else seconds(given, "plant.dead_time", zero=True)
+    if not dead_time:
+        return plant
+    if (step := step or plant.dt) is None:
+        raise ScenarioError(
+            "run.step is missing: plant.dead_time is counted in steps, so give one that divides it"
+        )
+    mind_dead_time("plant.dead_time", dead_time, step)
+    with located("plant"):
+        return plant.with_dead_time(dead_time, step)
+
+
+def _undelayed(section: object, folder: Path | None) -> Plant:
     if isinstance(section, Plant):
         return section
     if isinstance(section, str | os.PathLike):
@@ -87,21 +103,19 @@ def build_plant(section: object, folder: Path | None) -> Plant:
     if isinstance(section, Mapping):
         _refuse_habits(section)
         if section.get("positions") is not None:
-            plant = build_plant({**section, "positions": None}, folder)
+            plant = _undelayed({**section, "positions": None}, folder)
             return _with_positions(plant, section["positions"])
-    entries = table(
-        section, "plant", (*NUMBERS, *NAMES, "positions", "dt", "file", "system", *FILE_KEYS)
-    )
+    entries = table(section, "plant", (*NUMBERS, *NAMES, *_SETTINGS, "file", "system", *FILE_KEYS))
     by_name = {key: entries[key] for key in WEIGHTS if isinstance(entries.get(key), Mapping)}
     if by_name:
         # The names are known only once the rest is read. Its warnings come again below.
         with notes.collecting():
-            plant = build_plant(entries | dict.fromkeys(by_name, 1), folder)
+            plant = _undelayed(entries | dict.fromkeys(by_name, 1), folder)
         for key, value in by_name.items():
             per = _WEIGHS[key]
             entries[key] = named_vector(value, getattr(plant, f"{per}s"), f"plant.{key}", per)
     given = checked_matrices({key: entries[key] for key in entries if key in NUMBERS}, "plant.")
-    keywords = {key: entries[key] for key in (*NAMES, "dt") if key in entries}
+    keywords = {key: entries[key] for key in (*NAMES, "dt", "defaults") if key in entries}
     if "file" not in entries and (strays := [key for key in FILE_KEYS if key in entries]):
         raise ScenarioError(f"plant.{strays[0]} applies beside plant.file only: leave it out")
     if "system" in entries:
@@ -110,7 +124,9 @@ def build_plant(section: object, folder: Path | None) -> Plant:
                 "plant.system gives A, B, C and D: leave them, num, den and file out beside it"
             )
         with located("plant"):
-            return Plant.from_statespace(entries["system"], **given, **keywords)
+            *model, keywords["dt"] = unpack(system := entries["system"], keywords.get("dt"))
+            given |= dict(zip(("A", "B", "C1"), model, strict=True))
+            return _plant(given, labels(system) | keywords, "", realised=True)
     if "file" not in entries:
         with located("plant"):
             return _plant(given, keywords, "give A, B and C, num and den, or a file with them")
@@ -129,13 +145,20 @@ def plant_table(plant: Plant) -> dict[str, Any]:
     """The table that gives this plant. Its weights have become part of the matrices."""
     names = used(**{key: list(getattr(plant.names, key)) for key in NAMES})
     names |= used(positions=[plant.outputs[index] for index in plant.positions])
-    return {name: getattr(plant, name).tolist() for name in _WRITTEN} | names
+    model = plant.undelayed
+    matrices = {name: getattr(model, name) for name in _WRITTEN}
+    if model.sampling is not None:
+        matrices |= dict(zip(("A", "B", "E"), model.sampling.matrices, strict=True))
+    io = plant.defaults == "io" and "io"
+    settings = used(dt=model.fixed_step, dead_time=plant.dead_time, defaults=io)
+    return {name: matrix.tolist() for name, matrix in matrices.items()} | names | settings
 
 
 def describe_plant(plant: Plant) -> str:
     """The names of the plant's signals, in a line."""
     signals = {"state": plant.states, "input": plant.inputs, "output": plant.outputs}
-    return "; ".join(listing(list(names), noun) for noun, names in signals.items())
+    text = "; ".join(listing(list(names), noun) for noun, names in signals.items())
+    return text + f"; dead time {plant.dead_time:g} s" * bool(plant.dead_time)
 
 
 def _refuse_habits(section: Mapping[Any, Any]) -> None:
@@ -149,12 +172,25 @@ def _refuse_habits(section: Mapping[Any, Any]) -> None:
         )
 
 
-def _plant(given: dict[str, Any], keywords: dict[str, Any], cure: str) -> Plant:
-    given = with_realisation(given)
+def _plant(
+    given: dict[str, Any], keywords: dict[str, Any], cure: str, *, realised: bool = False
+) -> Plant:
+    """`realised` says that a program may have chosen the states."""
+    transfer, given = "den" in given, with_realisation(given)
     for name in ("A", "B", "C1"):
         if name not in given:
             raise ScenarioError(f"plant.{name} is missing: {cure}")
-    return Plant.from_matrices(**given, **keywords)
+    plant = Plant.from_matrices(**given, **keywords)
+    if (den := companion_polynomial(given["A"])) is not None:
+        if plant.dt is not None:
+            mind_coefficients(den)
+        unweighted = not (
+            given.keys() & {"E", "process_noise"} and given.keys() & {"C2", "state_weight"}
+        )
+        chosen = transfer or ((realised or plant.dt is not None) and not plant.names.states)
+        if chosen and unweighted and "defaults" not in keywords:
+            mind_coordinates(plant)
+    return plant
 
 
 def _with_names(plant: Plant, stored: Mapping[str, list[str]]) -> Plant:
@@ -192,49 +228,3 @@ def _with_positions(plant: Plant, given: object) -> Plant:
             raise ScenarioError(f"plant.positions has {name!r} twice: name each coordinate once")
         found.append(index)
     return replace(plant, names=replace(plant.names, positions=tuple(found)))
-
-
-def linear_table(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """An agent's own linear plant, with continuous-time arrays in place of a file or a model."""
-    entries = {key: value for key, value in table.items() if value is not None}
-    given = checked_matrices({key: entries[key] for key in entries if key in _OWN_NUMBERS}, "")
-    dt = entries.get("dt")
-    if "system" in entries:
-        if "file" in entries or given.keys() & {"A", "B", "C1", "num", "den"}:
-            raise ScenarioError("system gives A, B and C: leave them, and file, out beside it")
-        with located("system"):
-            *model, dt = unpack(entries["system"], dt)
-        given |= checked_matrices(dict(zip("ABC", model, strict=True)), "")
-    elif "file" in entries:
-        path = resolve(entries["file"], "file", folder)
-        with located(path), notes.about(path):
-            file = PlantFile(path, entries)
-            if not file.holds_any(_OWN_NUMBERS):
-                raise ScenarioError(f"holds none of A, B, C1, E and D1: {file.contents()}")
-            given = file.matrices(given, _COST) | given
-            dt = file.sample_time(given.get("A"))
-            file.mind_strays(relevant=_OWN_NUMBERS)
-            given, dt = _continuous(given, dt), None
-    with located("plant"):
-        given = _continuous(given, dt)
-    read = (*_OWN_NUMBERS, *FILE_KEYS, "dt", "file", "system")
-    return {key: value for key, value in table.items() if key not in read} | given
-
-
-def _continuous(given: dict[str, Any], dt: object) -> dict[str, Any]:
-    given = with_realisation(given)
-    if np.any(given.get("D22", 0)):
-        raise ScenarioError("D must be zero: y cannot depend on the u of the same step")
-    given = {name: value for name, value in given.items() if name != "D22"}
-    if (step := sample_time(dt)) is None:
-        return given
-    if not given.keys() >= {"A", "B"}:
-        raise ScenarioError("a discrete-time model needs both its own A and its own B")
-    A = as_matrix("plant.A", given["A"])
-    names = [name for name in ("B", "E") if name in given]
-    inputs = [as_matrix(f"plant.{name}", given[name], column=len(A) > 1) for name in names]
-    if any(len(matrix) != A.shape[1] for matrix in (A, *inputs)):
-        raise ScenarioError("A must be square, and B and E need one row per state")
-    if (converted := to_continuous(A, step, *inputs)) is None:
-        raise ScenarioError("A is discrete, and has no continuous model")
-    return given | dict(zip(("A", *names), converted, strict=True))

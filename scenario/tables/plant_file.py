@@ -139,15 +139,15 @@ def stored_sample_time(variables: Variables, *, looks_continuous: bool) -> float
     return next(iter(known.values()), 0.0) or None
 
 
-def mind_timing(variables: Variables) -> None:
+def mind_timing(variables: Variables, dead_time: bool) -> None:
     """Warn of the properties of MATLAB's models that change what the matrices mean."""
     for name in variables:
         plain = folded(name[:64])
         if plain not in (*_DELAYS, "timeunit", "variable"):
             continue
         value = _single(variables, name)
-        if plain in _DELAYS and is_real(value) and value > 0:
-            cure = "the plant has no dead time, so put a Padé approximation into its model"
+        if plain in _DELAYS and is_real(value) and value > 0 and not dead_time:
+            cure = "give it in seconds as plant.dead_time"
         elif plain == "timeunit" and isinstance(value, str) and value[:1].lower() not in "s":
             cure = "all times are taken as seconds, so convert the model to them"
         elif plain == "variable" and str(value).endswith("^-1"):
@@ -244,7 +244,7 @@ class PlantFile:
 
     def sample_time(self, A: Any) -> Any:
         """The table's `dt`, or else the file's, for this A or None. None means continuous time."""
-        mind_timing(self._variables)
+        mind_timing(self._variables, "dead_time" in self._entries)
         if "dt" in self._entries:
             return self._entries["dt"]
         # A workspace often keeps the step for a later c2d beside the continuous model. Sampling

@@ -57,6 +57,11 @@ def build_world(
             raise ScenarioError("world names code, which only a scenario from a file may do")
         return WorldSettings(entries)
     entries = table(entries, "world", _LINEAR_KEYS)
+    if plant.discrete:
+        raise ScenarioError(
+            "the linear world couples continuous models, but the plant is discrete or has a dead "
+            "time: give a continuous one, or write the world as a class"
+        )
     coupling = _coupling(entries.get("coupling"), len(plant.A))
     links = _links(entries["graph"], graph, folder) if "graph" in entries else graph.links
     return WorldSettings(entries | {"coupling": coupling, "graph": links}, coupling, links)

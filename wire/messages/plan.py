@@ -46,7 +46,10 @@ class Segment(Record, frozen=True, omit_defaults=True):
 
 
 class Target(Record, frozen=True):
-    """The reference is to have these states at step `end`. An entry of None is free."""
+    """The reference is to have these states at step `end`. An entry of None is free.
+
+    `value` has an entry for each state, and if it names an output, one for each of those too.
+    """
 
     first: Count
     end: Count
@@ -60,6 +63,8 @@ class Run(Record, frozen=True, omit_defaults=True):
     them. Their u is then the steering that all agents share. Unless `missing_named`, an agent that
     knows only `hold` may keep that rule. `heartbeat` is the time between an agent's statuses.
     With `sensed`, some law takes that sum, so every step's sample travels whatever `links` says.
+    A `discrete` model's A must not be exponentiated. Its last `hidden` states are the inputs that
+    wait out a dead time, which users and their own plants do not see.
     """
 
     id: Token
@@ -88,11 +93,23 @@ class Run(Record, frozen=True, omit_defaults=True):
     missing_named: bool = False
     heartbeat: Positive = 1.0
     sensed: bool = False
+    discrete: bool = False
+    hidden: Count = 0
 
     @property
     def lockstep(self) -> bool:
         """Whether agents wait for their samples."""
         return self.clock == "lockstep"
+
+    @property
+    def fixed_step(self) -> float | None:
+        """The step if the model is discrete, with A = (Φ − I)/h and S = h·I. Else None."""
+        return self.step if self.discrete else None
+
+    @property
+    def order(self) -> int:
+        """The number of states that users see."""
+        return len(self.A) - self.hidden
 
     @property
     def pulse(self) -> float:
@@ -280,7 +297,7 @@ def check_shapes(run: Run, members: Collection[Member], revisions: list[Revision
             *_segment_shapes(revision.course, n, m),
             *_segment_shapes(revision.moves, n, m),
         ]
-        expected += [([target.value], 1, n) for target in revision.targets]
+        expected += [([e.value], 1, n + p * (len(e.value) > n)) for e in revision.targets]
         if revision.law is not None:
             check_law(revision.law, n, p, m)
         for name, _ in (*revision.neighbours, *(revision.listeners or ())):

@@ -8,7 +8,7 @@ import pytest
 from scipy import io, signal
 
 from h2sync.scenario import Scenario, ScenarioError
-from h2sync.scenario.tables.plant import linear_table
+from h2sync.scenario.tables.own_linear import linear_table
 from helpers.file_writers import displayed, write_variables
 
 A, B, C = np.array([[0, 1], [-2, -0.5]]), np.array([[0], [2.0]]), np.array([[1.0, 0]])
