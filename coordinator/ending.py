@@ -83,7 +83,7 @@ def _network_state(manifest: Manifest, saved: Mapping[str, Checkpoint]) -> Netwo
         turns=[each.turns for each in saved.values() if each.turns is not None],
         reference=None if course is None else Course(run, course).at(step)[0],
         leader=next((row for row, name in enumerate(saved) if name == change.leader), None),
-    )
+    ).without_dead_time(run.order)
 
 
 def _caveats(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkState) -> list[str]:
@@ -201,7 +201,7 @@ class Completion:
         return Result(
             run=state.run.id,
             steps=steps,
-            x={name: checkpoint.x for name, checkpoint in finals.items()},
+            x={name: each.x and each.x[: state.run.order] for name, each in finals.items()},
             w={name: checkpoint.w for name, checkpoint in finals.items()},
             y={name: checkpoint.y for name, checkpoint in finals.items()},
             disagreement=end.disagreement if error is None else error,

@@ -38,6 +38,8 @@ class Timeline:
     def __init__(self, manifest: Manifest) -> None:
         self.run = manifest.run
         self.sizes = signal_sizes(manifest)
+        self.C1: Array = np.array(manifest.run.C1)[:, : manifest.run.order]
+        """The outputs by the states that users see."""
         self.names = Names.of(manifest)
         self.positions = positions_of(manifest)
         self.scenario = manifest.scenario
@@ -175,7 +177,7 @@ class Timeline:
 
     def weights(self, revision: int) -> tuple[Array, Array]:
         """C2 and D2, which only the scenario holds. Nothing has checked that: NaN is not known."""
-        n, m, _ = self.run.sizes
+        n, m = self.run.order, self.run.sizes[1]
         try:
             plant = self.scenarios[revision]["plant"]
             C2, D2 = (np.array(plant[key], dtype=float) for key in ("C2", "D2"))

@@ -77,6 +77,10 @@ class RunRecord(Trace):
     turns: Turns
     traffic: Traffic
 
+    def __post_init__(self) -> None:
+        # The states of a dead time are no part of what users see.
+        object.__setattr__(self, "x", self.x[:, :, : self.timeline.run.order])
+
     @property
     def steps(self) -> range:
         """The steps of the rows."""
@@ -103,12 +107,12 @@ class RunRecord(Trace):
 
     @cached_property
     def offset(self) -> Array:
-        return self.timeline.offsets(self.steps)
+        return self.timeline.offsets(self.steps)[:, :, : self.x.shape[2]]
 
     @cached_property
     def reference(self) -> Array | None:
         course = self.timeline.reference(self.steps)
-        return None if course is None else course[0]
+        return None if course is None else course[0][:, : self.x.shape[2]]
 
     @cached_property
     def errors(self) -> Array:
@@ -170,7 +174,7 @@ class RunRecord(Trace):
     @property
     def places(self) -> Array:
         """The outputs that `plant.positions` names, by step, agent and coordinate."""
-        return places(np.array(self.timeline.run.C1), self.timeline.positions, self.x, self.y)
+        return places(self.timeline.C1, self.timeline.positions, self.x, self.y)
 
     @cached_property
     def closest(self) -> Closest | None:
@@ -186,6 +190,7 @@ class RunRecord(Trace):
         timeline, x, u = self.timeline, self.x - self.offset, self.u
         columns, total = timeline.places, 0.0
         if (reference := timeline.reference(self.steps)) is not None:
+            reference = reference[0][:, : x.shape[2]], reference[1]
             x, u = (np.hstack([a, b[:, None]]) for a, b in zip((x, u), reference, strict=True))
             columns = columns | {REFERENCE: len(columns)}
         for number, rows in timeline.revisions_in(self.steps):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from h2sync.agents.plants.base import with_hidden
 from h2sync.common.arrays import Array, nearest_turn
 from h2sync.plan.figures import spread_by_step
 from h2sync.wire.messages.links import REFERENCE
@@ -46,6 +47,7 @@ class Views:
         inputs: tuple[Array, Array] | None = None,
     ) -> None:
         self.has_goal = inputs is not None and bool(timeline.latest.goals)
+        x = x[:, :, : timeline.run.order]
         self._x, self._y, self._inputs = x, y, inputs
         hidden = len(turns) or (np.isnan(x[:, :, 0]) & ~np.isnan(y[:, :, 0])).any()
         self.signal = "y" if hidden else "x"
@@ -115,7 +117,7 @@ class Views:
         y = (self.values if self.signal == "y" else self._y) - offsets @ C1.T
         for number, rows in timeline.revisions_in(steps):
             y[rows] -= d[rows] @ np.array(timeline.changes[number].revision.D1).T
-        signals = [self._x - offsets, y, u - pushes]
+        signals = [with_hidden(self._x, timeline.run.hidden) - offsets, y, u - pushes]
         if (course := timeline.reference(steps)) is not None:
             extra = course[0], course[0] @ C1.T, course[1]
             signals = [np.hstack([a, b[:, None]]) for a, b in zip(signals, extra, strict=True)]
@@ -149,7 +151,7 @@ class Views:
     @cached_property
     def tracking_error(self) -> Array:
         """By step, the largest of the `deviations` in the outputs."""
-        C1 = np.array(self._timeline.run.C1)
+        C1 = self._timeline.C1
         in_y = self.deviations @ C1.T if self.signal == "x" else self.deviations
         largest: Array = np.fmax.reduce(np.abs(in_y), axis=(1, 2))
         return largest
@@ -181,7 +183,8 @@ class Views:
         return Gaps(list(columns), actual, wanted)
 
     def _shown(self, states: Array) -> Array:
-        return states if self.signal == "x" else states @ np.array(self._timeline.run.C1).T
+        states = states[..., : self._timeline.run.order]
+        return states if self.signal == "x" else states @ self._timeline.C1.T
 
 
 def worst(errors: Array, count: int) -> list[int]:

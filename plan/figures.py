@@ -4,7 +4,7 @@ The simulator, the coordinator, the monitor and `measure` all take their figures
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -201,6 +201,12 @@ class NetworkState:
     reference: Array | None = None
     leader: int | None = None
 
+    def without_dead_time(self, order: int) -> "NetworkState":
+        """The same with only the first `order` states, which users see."""
+        reference = None if self.reference is None else self.reference[:order]
+        C1, x, offsets = (each[:, :order] for each in (self.C1, self.x, self.offsets))
+        return replace(self, C1=C1, x=x, offsets=offsets, reference=reference)
+
     @property
     def by_outputs(self) -> bool:
         """Whether the agents are compared by y."""
@@ -227,9 +233,10 @@ class NetworkState:
 
         `began` has a row of x0 − offset for each agent.
         """
+        began = began[:, : self.x.shape[1]]
         seen, ended = self.C1.T if self.by_outputs else np.eye(began.shape[1]), self._aligned
         if self.reference is not None and reference_began is not None:
-            began = np.vstack([began, reference_began])
+            began = np.vstack([began, np.asarray(reference_began)[: began.shape[1]]])
             ended = np.vstack([ended, self.reference @ seen])
         began = began @ seen
         first, last = float(disagreement(began)), float(disagreement(ended))

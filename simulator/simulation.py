@@ -114,7 +114,8 @@ class Simulation:
             turns=list(own.turns.values()),
             reference=None if setpoints.reference_x is None else setpoints.reference_x[0],
             leader=self._wiring.leader,
-        )
+        ).without_dead_time(self._scenario.plant.order)
+        x = end.x
         limited = [names[column] for column in np.flatnonzero(protocol.limited)]
         departures = describe_departures(list(own.plant_names), limited, list(own.controller_names))
         warnings = *self._design.warnings, *self._shut_links(), *own.warnings()

@@ -23,8 +23,8 @@ _DENSE = 1200
 class LinearRecipe(Recipe):
     """The nominal model, with the matrices that the table gives in place of its own.
 
-    With `dt` they are those of a discrete model, x⁺ = x + dt (A x + B u + E d). Its last states then
-    hold the inputs of `dead_steps` steps.
+    With `dt` they are those of a discrete model, x⁺ = x + dt (A x + B u + E d). Its last states
+    then hold the inputs of `dead_steps` steps.
     """
 
     keys = (*MATRICES, "x0", "dt", "dead_steps")

@@ -72,7 +72,7 @@ class _Bounds:
         self._judged[self.led] = True
 
     def survey(self, segments: list[Segment], density: int = 1) -> tuple[Steps, Array, Array]:
-        """Steps within the move, the named states there, and by what share of its size each is out."""
+        """Steps within the move, the named states there, and how far each is out, by its size."""
         table = SegmentTable(self._move.model, segments)
         steps = _steps_between(table.firsts, density)
         parts = np.array_split(steps, 1 + len(steps) * len(self._move.x0) // _SAMPLES)

@@ -1,4 +1,4 @@
-"""Rows with noise: telling that a course chases it, and a course that may miss the rows a little."""
+"""Rows with noise: telling that a course chases it, and a course that may miss the rows."""
 
 import math
 from dataclasses import replace

@@ -268,7 +268,7 @@ class Curves:
         """Each agent's latest share of the tracking error, or else of the disagreement."""
         errors = views.errors[-1]
         if led and views.signal == "x":
-            errors = errors @ np.array(self._run.C1).T
+            errors = errors @ np.array(self._run.C1)[:, : self._run.order].T
         largest: Array = np.fmax.reduce(np.abs(errors), axis=1)
         return largest
 

@@ -83,6 +83,8 @@ class Comparison:
             each = self._agents[agent]
             for name, table in finals.items():
                 found = getattr(each, name) if each.next_step == file.end else None
+                if name == "x" and found is not None:
+                    found = found[: timeline.run.order]
                 known = found is not None and np.isfinite(found).all()
                 table[agent] = found.tolist() if found is not None and known else None
                 given = getattr(result, name).get(agent) if result else None
@@ -381,16 +383,16 @@ def _final_figures(file: RecordingFile, x: Finals) -> dict[str, Any]:
     number = timeline.revisions_in(range(file.end - 1, file.end))[0][0]
     leader = timeline.changes[number].leader
     course = timeline.reference(after, number)
-    origin = None if course is None else course[0][0]
+    origin = None if course is None else course[0][0, : timeline.run.order]
     reference = origin.tolist() if origin is not None and np.isfinite(origin).all() else None
     if not x or None in x.values():
         keys = "disagreement", "tracking_error"
         return {"reference": reference} | {key: getattr(file.result, key, None) for key in keys}
     offsets = timeline.offsets(after, number)[0, [timeline.places[a] for a in x]]
-    aligned = np.array([*x.values()]) - offsets
+    aligned = np.array([*x.values()]) - offsets[:, : timeline.run.order]
     if leader in x:
         origin = aligned[[*x].index(leader)]
-    apart = math.nan if origin is None else np.abs((aligned - origin) @ np.array(timeline.run.C1).T)
+    apart = math.nan if origin is None else np.abs((aligned - origin) @ timeline.C1.T)
     return {
         "disagreement": _known(spread_by_step(aligned[None])[0]),
         "reference": reference,

@@ -13,7 +13,8 @@ from h2sync.common.wording import brief
 
 # Python and pandas write the days in front. Without hours, only a fraction shows what is meant.
 _CLOCK = re.compile(
-    r"(?:(\d{1,9}) days?,? )?(?:(\d{1,9}):(?=\d\d:)|(?=\d+:\d\d[.,]))(\d{1,9}):([0-5]\d(?:[.,]\d+)?)"
+    r"(?:(\d{1,9}) days?,? )?(?:(\d{1,9}):(?=\d\d:)|(?=\d+:\d\d[.,]))"
+    r"(\d{1,9}):([0-5]\d(?:[.,]\d+)?)"
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]|$)")
 

@@ -54,8 +54,8 @@ def read_plant(path: str | os.PathLike[str], **overrides: Any) -> Plant:
     Returns
     -------
     Plant
-        The checked plant, in continuous time if it can be. Names in the file that look like slips are
-        reported to the logger "h2sync".
+        The checked plant, in continuous time if it can be. Names in the file that look like slips
+        are reported to the logger "h2sync".
 
     Raises
     ------

@@ -1,4 +1,4 @@
-"""A reference's profile: its rows from a file or a table, and the keys that say how to read them."""
+"""A reference's profile: its rows from a file or a table, and the keys for reading them."""
 
 import difflib
 from collections.abc import Mapping, Sequence

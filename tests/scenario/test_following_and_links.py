@@ -246,7 +246,7 @@ def test_a_doubtful_column_of_a_profile_gets_a_warning(data, warning, tmp_path):
     [
         ("t,speed\n0,1\n2,2\n\n1,3\n", "drive.csv: line 5: t = 1 follows t = 2"),
         ("t,speed,positon\n0,1,0\n2,2,3\n", "did you mean 'position'"),
-        ("t,speed,positon\n0,1,0\n2,2,\n", "column 'positon': line 3"),
+        ("t,speed,positon\n0,1,0\n2,2,\n", "'positon' is unknown.*did you mean 'position'"),
         ("t,speed\n0,1\n2,\n3,4\n", "line 3 has no value"),
         ("t (days),speed\n0,1\n2,2\n", "give them in seconds"),
     ],

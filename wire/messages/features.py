@@ -19,6 +19,7 @@ FEATURES = {
     "goal": "a goal",
     "signed": "negative weights",
     "link-model": "a model for each link",
+    "discrete": "its own plant beside a discrete model",
 }
 """Those that this release's agents have. `plan.features` says which of them a plan needs."""
 

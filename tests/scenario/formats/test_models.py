@@ -239,7 +239,7 @@ def test_half_of_a_discrete_model_is_not_mixed_with_the_nominal_one(tmp_path):
     [
         *(({name: 0.1}, "set plant.dt") for name in ("Ts_model", "sysTs", "Tstep")),
         ({"meta": {"sample_time": 0.1}}, "meta.sample_time = 0.1 is not read"),
-        ({"InputDelay": 0.3}, "no dead time"),
+        ({"InputDelay": 0.3}, "as plant.dead_time"),
         ({"TimeUnit": "minutes"}, "taken as seconds"),
         ({"Variable": "z^-1"}, "highest power of z"),
         ({"InputDelay": 0, "TimeUnit": "seconds", "Variable": "s", "points": 3, "width": 1}, None),
