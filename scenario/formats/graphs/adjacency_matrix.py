@@ -216,6 +216,15 @@ def as_matrix(table: Table, keys: Keys, suffix: str) -> Reading:
     return found or _gappy(table, keys) or _full(table, keys) or Reading(Fit.NONE, _refuse)
 
 
+def has_names_last(table: Table) -> bool:
+    """Whether the table ends in a square of entries with a word after each row."""
+    size = len(table.rows[-1].cells) - 1
+    return 1 < size <= len(table.rows) <= size + TITLE_ROWS and all(
+        len(cells) == size + 1 and all(map(is_entry, cells[:-1])) and not is_entry(cells[-1])
+        for _, cells in table.rows[-size:]
+    )
+
+
 def _refuse(size: int = 0) -> Links:
     check_shape((size, size), "the matrix")
     raise ScenarioError("is not a square table of numbers, with or without agents' names")

@@ -310,6 +310,7 @@ def split_arrow(cells: list[str]) -> list[str]:
 
 
 _MISSING = re.compile(r"nan|-?inf|n/?a|null|none|#.*|[-–—]", re.IGNORECASE)
+_TIMES = ("time", "timestamp", "ts", "unixtime", "date", "datetime", "year")
 _WHOLE = re.compile(r"\d{1,15}([.,]0+)?|\d([.,]\d+)?[eE]\+0\d")
 
 
@@ -385,6 +386,8 @@ def _links(table: Table, keys: Keys) -> Links:
         edges = weighted([(a, b, marks.attributes_of(line)) for line, a, b in ends], named)
     else:
         weights = _weights(layout, column, table.delimiter)
+        if column is not None and keys.weight is None and weights:
+            _mind_times(layout.header[column : column + 1], list(weights.values()))
         edges = [(a, b, weights.get(line, 1.0)) for line, a, b in ends]
     if layout.header and not layout.named:
         _mind_serial(layout)
@@ -417,6 +420,22 @@ def _weights(layout: Layout, column: int | None, delimiter: str) -> dict[int, fl
     if given or column < len(layout.header):
         warn_unweighted([f"line {row.line}" for row in layout.rows if row.line not in given])
     return dict(zip(given, numbers(list(given.items()), delimiter), strict=True))
+
+
+def _mind_times(heading: list[str], weights: list[float]) -> None:
+    """Temporal networks put the time of each contact where others put a weight."""
+    name = folded("".join(heading))
+    low, high = min(weights), max(weights)
+    # Unix time from 1973 to 2096, in seconds or finer, or a date. Capacities are round numbers.
+    unix = any(1e8 * unit <= low and high <= 4e9 * unit for unit in (1, 1e3, 1e6, 1e9))
+    dates = low >= 19000101 and high <= 21001231
+    if name in _TIMES or (
+        name not in WEIGHTS and (unix or dates) and any(weight % 1e6 for weight in weights)
+    ):
+        notes.warn(
+            f"the weights, such as {weights[0]:.15g}, look like times: set graph.weight = false to "
+            "give all links the weight 1, or set it to their column's number if they are weights"
+        )
 
 
 def _weight_column(layout: Layout, keys: Keys) -> int | None:

@@ -23,10 +23,10 @@ from .graphml import graphml_links
 from .json_graph import json_links
 from .links import Keys, Links
 from .matrix_market import matrix_market_links
+from .other_formats import check_declared, refuse_other_formats
 from .tables import table_links, text_links
 from .tgf import is_tgf, tgf_links
 
-_OTHER_FORMATS = re.compile(r"\*(vertices|network)\b|(strict )?(di)?graph\b[^\n]*\{", re.IGNORECASE)
 _SPARSE_PRINT = re.compile(r"^ +\(\d+, ?\d+\)\s+-?[\d.]+\S*$", re.MULTILINE)
 
 
@@ -48,6 +48,8 @@ def file_links(path: Path, keys: Keys) -> Links:
 def content_links(text: str, keys: Keys, suffix: str = "") -> Links:
     """The graph in the text of a file."""
     start = text.lstrip()
+    if not start.startswith(("<", "{")) and not gml.OPENING.search(text):
+        refuse_other_formats(text, suffix, keys)
     if not start.startswith(("<", "{")) and is_script(start):
         return _variable_links(script_variables(text), keys, scalars=False)
     _refuse_key("variable", keys.variable, ".mat, .npz and .m")
@@ -61,13 +63,11 @@ def content_links(text: str, keys: Keys, suffix: str = "") -> Links:
         return _array_links(parse_matlab(start, square=True), keys)
     if gml.OPENING.search(text):
         return _untabled(gml.gml_links(text, keys), keys)
-    if _OTHER_FORMATS.match(start):
-        raise ScenarioError("is in Pajek or DOT format: export it as GraphML, GML or an edge list")
     if _SPARSE_PRINT.search(text, 0, 1000):
         raise ScenarioError("is the printout of a sparse matrix: print full(W), or save the matrix")
     if keys.form is None and is_tgf(text, suffix):
         return _untabled(tgf_links(text, keys), keys)
-    return text_links(text, keys, suffix)
+    return check_declared(text, text_links(text, keys, suffix))
 
 
 def _refuse_key(key: str, value: object, formats: str) -> None:

@@ -12,7 +12,7 @@ from ...checks import check_count
 from ..cells import Table
 from ..delimited import Delimited
 from .adjacency_list import as_adjacency_list
-from .adjacency_matrix import as_matrix
+from .adjacency_matrix import as_matrix, has_names_last
 from .edge_list import as_edge_list, lay_out, split_arrow, take_marks
 from .links import Fit, Keys, Links
 
@@ -39,6 +39,11 @@ def table_links(table: Table, keys: Keys, suffix: str = "") -> Links:
     readings = {form: reading(table, keys, suffix) for form, reading in _READINGS.items()}
     best, second = sorted(readings, key=lambda form: -readings[form].fit)[:2]
     lead = readings[best].fit - readings[second].fit
+    if readings[best].fit == Fit.NONE and has_names_last(table):
+        raise ScenarioError(
+            "is a matrix with its names in the last column: move them to the first, or remove "
+            "them and list them in graph.agents"
+        )
     if readings[best].fit > Fit.NONE and lead == 0:
         raise ScenarioError(
             f"is ambiguous, because it reads both as {_WORDS[best]} and as {_WORDS[second]}: "
