@@ -23,6 +23,7 @@ from h2sync.common.errors import SettingsError
 from h2sync.common.garbage import fewer_collections
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import Topics
+from h2sync.wire.transport.dialer import ACCEPTED_BY
 from h2sync.wire.transport.runner import run_main, wait_for_end
 
 from .serving import serve
@@ -36,6 +37,7 @@ class Order:
     """Start one process with these agents.
 
     `plants` is a pickled pair of maps by id: of the plants' factories, and of the controllers'.
+    `accepted` says that the broker has taken these credentials from the parent.
     `values` are digests of what their code reaches in the parent.
     """
 
@@ -46,6 +48,7 @@ class Order:
     stay: bool
     fork: bool
     path: list[str]
+    accepted: bool
     values: Values
 
 
@@ -116,6 +119,7 @@ def _host(order: Order, reports: int, lifeline: int) -> NoReturn:
     try:
         _report(reports, key=order.key, pid=os.getpid())
         threading.Thread(target=end_with_parent, daemon=True).start()
+        ACCEPTED_BY.update([order.broker] * order.accepted)
         sys.path += [entry for entry in order.path if entry not in sys.path]
         (plants, controllers), topics = pickle.loads(order.plants), Topics(order.network)
         factories = [*plants.values(), *controllers.values()]

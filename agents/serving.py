@@ -15,7 +15,7 @@ from h2sync.wire.discovery import explain_waiting
 from h2sync.wire.driver import Driver
 from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.connection import Connection
-from h2sync.wire.transport.runner import allow_open_files
+from h2sync.wire.transport.runner import allow_open_files, check_sockets
 
 from .agent import Agent
 from .controllers.base import ControllerFactory
@@ -37,6 +37,7 @@ async def serve(
     One agent's failure leaves the others running. It goes to `on_error` at once, or else the
     first is raised at the end.
     """
+    check_sockets(len(plants), "start these agents in several processes")
     allow_open_files(len(plants) + 64)
     process = process_name(os.getpid())
     errors: list[RunError] = []

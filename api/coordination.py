@@ -58,7 +58,7 @@ class PreparedRun:
         check_sendable(self.manifest)
         budget = (1 + design.delay) * design.step
         if scenario.run.clock == "realtime" and budget < _SHORTEST_BUDGET:
-            self._warn(
+            self.warn(
                 f"a sample has only {1e3 * budget:.2g} ms to arrive, so many will be missed: raise "
                 "--delay or --step, or use the lockstep clock"
             )
@@ -70,10 +70,11 @@ class PreparedRun:
             if state is not None:
                 self.disk = stack.enter_context(StateFolder(state, self.manifest))
                 for text in self.disk.warnings:
-                    self._warn(text)
+                    self.warn(text)
             yield
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
+        """Log a warning, and keep it for the result."""
         _log.warning("%s", text)
         self.warnings.append(text)
 

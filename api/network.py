@@ -18,13 +18,14 @@ from msgspec.structs import replace
 from h2sync.agents.plants.own import identity
 from h2sync.common.errors import MessageError, RunError, ScenarioError, SettingsError
 from h2sync.common.garbage import fewer_collections
-from h2sync.common.wording import brief
+from h2sync.common.wording import brief, listing
 from h2sync.coordinator import Progress
 from h2sync.coordinator.coordinator import Coordinator
+from h2sync.coordinator.state_folder import holds_run
 from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
 from h2sync.design import Design
-from h2sync.monitor.files import check_recording
+from h2sync.monitor.files import check_recording, next_part
 from h2sync.monitor.proximity import ProximityWatch
 from h2sync.monitor.recording.live import LiveRecorder
 from h2sync.monitor.trace import check_trace_fits, memory_size
@@ -34,7 +35,7 @@ from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
 from h2sync.wire.messages.running import Answer, Command
 from h2sync.wire.transport.connection import Connection
-from h2sync.wire.transport.runner import allow_open_files, run_blocking
+from h2sync.wire.transport.runner import allow_open_files, check_sockets, run_blocking
 
 from .coordination import Folder, LocalCoordinator, PreparedRun
 from .prepare import Source, own_controllers, own_plants, planned, scenario_of
@@ -97,6 +98,17 @@ class LocalAgents:
             and (name in self.controllers or not member.own_controller)
         ]
 
+    def describe_lacking(self) -> str:
+        """A sentence on the agents of a run from the disk that we cannot start, or an empty one."""
+        wanted, startable = self._coordinator.wanted(), set(self.startable())
+        if not (names := [name for name in wanted if name not in startable]):
+            return ""
+        return (
+            f"the run in the state folder has {listing(names, 'agent')} with an own controller or "
+            "plant, which this scenario lacks: start with the scenario that has it, which after an "
+            "apply is the latest, or empty the folder to begin anew"
+        )
+
     def supervise(self, pool: AgentPool) -> None:
         """Have the pool run the agents that we can start, less those that run elsewhere."""
         wanted, now = self._coordinator.wanted(), monotonic()
@@ -137,6 +149,7 @@ def check_capacity(scenario: Scenario, processes: int | None, *, embedded: bool)
             f"{agents:,} agents in {processes:,} processes need about {needed / 1e9:,.1f} GB of "
             f"memory, but this machine has {room / 1e9:,.1f} GB: {cure}"
         )
+    check_sockets(math.ceil(agents / processes), f"give --processes {math.ceil(agents / 500)}")
     holder = "the broker" if embedded else "each process"
     try:
         allow_open_files((agents if embedded else math.ceil(agents / processes)) + _SPARE_FILES)
@@ -170,7 +183,8 @@ class Network(Remote):
     force : bool
         Let `out` overwrite a file.
     state : path, optional
-        A folder in which the run outlasts a power cut. A run that is there goes on.
+        A folder in which the run outlasts a power cut. A run that is there goes on, and if `out`
+        exists, the rest is recorded beside it, as NAME.2.mcap.
     trace : bool
         Give the result a `trace` of every step.
 
@@ -215,7 +229,7 @@ class Network(Remote):
         check_processes(processes)
         super().__init__(loaded.name, broker or os.environ.get("H2SYNC_BROKER") or None)
         check_capacity(loaded, processes, embedded=self._given_broker is None)
-        self._out = None if out is None else check_recording(out, force)
+        self._out = None if out is None else check_recording(out, force or holds_run(state))
         self._plan = planned(scenario if isinstance(scenario, RunPlan) else loaded, design)
         self.design = self._plan.design
         if trace:
@@ -337,8 +351,8 @@ class Network(Remote):
         stack.enter_context(fewer_collections(len(scenario.agents)))
         prepared, watchers = PreparedRun(self._plan), [self._supervise]
         stack.enter_context(prepared.kept_in(self._state))
-        nearby = None
-        if self._given_broker is None:
+        out, nearby, alone = self._recording_path(prepared), None, self._given_broker is None
+        if alone:
             embedded = EmbeddedBroker(clients=len(scenario.agents))
             self._given_broker = (await stack.enter_async_context(embedded)).broker
             stack.callback(setattr, self, "_given_broker", None)
@@ -348,9 +362,14 @@ class Network(Remote):
         coordinator = LocalCoordinator(prepared, self.broker, hold=self._hold)
         machine = coordinator.machine
         agents = LocalAgents(machine, scenario, self.broker)
-        if self._out is not None or self._trace:
+        if lacking := agents.describe_lacking():
+            # On a broker that others know, those agents may be started by hand.
+            if alone:
+                raise SettingsError(lacking)
+            _log.warning("%s. Until then the run waits for `h2sync agent`", lacking)
+        if out is not None or self._trace:
             recorder = LiveRecorder(
-                self._out, self.broker, self.name, force=self._force, only=machine.leads
+                out, self.broker, self.name, force=self._force, only=machine.leads
             )
             self._recorder = await stack.enter_async_context(recorder)
             # The run's last messages may still be on their way.
@@ -367,6 +386,23 @@ class Network(Remote):
         self._task = asyncio.create_task(self._conduct(watchers))
         stack.push_async_callback(self._end)
         await self.until(lambda progress: progress.phase not in ("gathering", "adopting"))
+
+    async def __aexit__(self, *exception: object) -> None:
+        try:
+            await super().__aexit__(*exception)
+        except RunError as error:
+            error.result = self._parts[0].machine.result
+            raise
+
+    def _recording_path(self, prepared: PreparedRun) -> Path | None:
+        """A run that goes on from the disk never overwrites its first part."""
+        if self._out is None:
+            return None
+        if prepared.disk is None or prepared.disk.read() is None:
+            return check_recording(self._out, self._force)
+        if (path := next_part(self._out)) != self._out:
+            prepared.warn(f"{self._out} is kept as it is, and the rest of the run goes to {path}")
+        return path
 
     async def _conduct(self, watchers: list[Callable[[], Coroutine[Any, Any, None]]]) -> Result:
         serving = asyncio.create_task(self._parts[0].serve())

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from h2sync.common.arrays import Array
-from h2sync.common.errors import ScenarioError
+from h2sync.common.errors import RunError, ScenarioError
 from h2sync.design import Design
 from h2sync.monitor.files import check_recording
 from h2sync.monitor.recording.writer import SimulationRecorder, cannot_write
@@ -120,21 +120,29 @@ def simulate(
         raise
     if recorder is not None:
         recorder.close(result)
-    if builder is None:
-        return result
-    turns = [each.tolist() for each in own.turns.values()]
-    return result.with_trace(builder.finish(turns))
+    if builder is not None:
+        result = result.with_trace(builder.finish([each.tolist() for each in own.turns.values()]))
+    if recorder is not None and recorder.error is not None:
+        recorder.error.result = result
+        raise recorder.error
+    return result
 
 
 class _LazyRecorder:
-    """Makes the file with the first step, so that a run that fails before it leaves none."""
+    """Makes the file with the first step, so that a run that fails before it leaves none.
+
+    If writing fails, the run goes on without it, and `error` says why.
+    """
 
     def __init__(self, path: Path, manifest: Manifest, force: bool) -> None:
         self._path, self._manifest, self._force = path, manifest, force
         self._recorder: SimulationRecorder | None = None
+        self.error: RunError | None = None
 
     def add(self, signals: Signals, own: OwnCode) -> None:
         """Take a block of steps."""
+        if self.error is not None:
+            return
         with self._writing():
             if self._recorder is None:
                 agents = list(self._manifest.members)
@@ -153,11 +161,11 @@ class _LazyRecorder:
         """Finish with the run's result, or with what ended it."""
         if self._recorder is not None:
             with self._writing():
-                self._recorder.close(outcome)
+                self._recorder.close(self.error or outcome)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise cannot_write(self._path, error) from None
+            self.error = self.error or cannot_write(self._path, error)

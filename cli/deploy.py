@@ -1,11 +1,12 @@
 """`h2sync deploy`."""
 
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from h2sync.common import shell
 
 from .options import load_scenario, network_option, run_options, scenario_argument
 
@@ -91,7 +92,7 @@ def _starting(
         words = ["--broker", f"mqtts://localhost:{deployment.broker.port}", f"--network={network}"]
         words += [f"--{key}={value}" for key, value in overrides.items() if value is not None]
         yield (
-            f"  h2sync coordinator {_path(path)} {shlex.join(words)} --username coordinator"
+            f"  h2sync coordinator {_path(path)} {shell.join(words)} --username coordinator"
             f" --password-file {_path(home / 'password')} --ca {_path(home / 'ca.crt')}"
         )
 
@@ -132,7 +133,7 @@ def _agents(deployment: "Deployment", scenario: "Scenario", out: Path, path: Pat
         words += ["--ca", f"{user}/ca.crt"]
         for part in own_parts(scenario.agents[agent]):
             words += [f"--{part}", click.format_filename(path.name)]
-        yield "  " + shlex.join([*words, *["--"] * agent.startswith("-"), agent])
+        yield "  " + shell.join([*words, *["--"] * agent.startswith("-"), agent])
     if own:
         yield "An agent with its own plant or controller also needs the scenario and its files."
 
@@ -148,13 +149,18 @@ def _devices(deployment: "Deployment", out: Path) -> Iterator[str]:
 def _operating(deployment: "Deployment", scenario: "Scenario", out: Path) -> Iterator[str]:
     home = out.absolute() / "members" / "operator"
     yield "For status, disturb, steer, goto, apply, stop and halt on this machine:"
-    yield f"  export H2SYNC_BROKER=mqtts://localhost:{deployment.broker.port}"
-    yield f"  export H2SYNC_NETWORK={shlex.quote(scenario.name)} H2SYNC_USERNAME=operator"
-    yield f"  export H2SYNC_PASSWORD_FILE={_path(home / 'password')}"
-    yield f"  export H2SYNC_CA={_path(home / 'ca.crt')}"
+    variables = {
+        "BROKER": f"mqtts://localhost:{deployment.broker.port}",
+        "NETWORK": scenario.name,
+        "USERNAME": "operator",
+        "PASSWORD_FILE": click.format_filename(home / "password"),
+        "CA": click.format_filename(home / "ca.crt"),
+    }
+    for name, value in variables.items():
+        yield "  " + shell.set_variable(f"H2SYNC_{name}", value)
     yield f"Compose's dashboard is on 127.0.0.1:8765. Its token: {_path(home / 'dashboard-token')}"
 
 
 def _path(path: Path) -> str:
     text = click.format_filename(path)
-    return shlex.quote(f"./{text}" if text.startswith("-") else text)
+    return shell.quote(f"./{text}" if text.startswith("-") else text)

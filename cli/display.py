@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import json
-import shlex
 import sys
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -17,6 +16,7 @@ from rich.table import Table
 
 from h2sync.api import Broker, Progress, Result, Scenario
 from h2sync.api.prepare import plan_quietly
+from h2sync.common import shell
 from h2sync.common.errors import RunError
 from h2sync.common.wording import counted, listing
 from h2sync.design import Plant
@@ -129,7 +129,7 @@ def show_disturb_line(scenario: Scenario, broker: Broker) -> None:
     """Print a command that disturbs the first agent."""
     agent, broker = next(iter(scenario.agents)), published(broker)
     value = json.dumps([1] + [0] * (scenario.plant.E.shape[1] - 1))
-    secured = broker.username or broker.cert
+    secured = broker.username or broker.cert or broker.query
     ours = ["h2sync", "disturb", "--broker", str(broker), "--network", scenario.name]
     ours += [word for each in broker.fallbacks for word in ("--fallback", str(each))]
     ours += ["--ca", broker.ca] if broker.ca else []
@@ -140,7 +140,7 @@ def show_disturb_line(scenario: Scenario, broker: Broker) -> None:
         lines.append([*theirs, "-t", Topics(scenario.name).of("disturb", agent), "-m", value])
     how = " and an operator's credentials" if secured else ""
     which = "either line" if len(lines) > 1 else "this line"
-    text = [f"Disturb an agent with {which}{how}:", *(f"  {shlex.join(each)}" for each in lines)]
+    text = [f"Disturb an agent with {which}{how}:", *(f"  {shell.join(each)}" for each in lines)]
     console(stderr=True).print("\n".join(text), soft_wrap=True)
 
 

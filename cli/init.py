@@ -1,8 +1,8 @@
 """`h2sync init`."""
 
-import shlex
-
 import click
+
+from h2sync.common import shell
 
 
 @click.command()
@@ -16,4 +16,4 @@ def init(file: str, force: bool) -> None:
     shown = click.format_filename(file)
     click.echo(f"Wrote {shown}. Put your plant and graph in it, then try:")
     for command in ("design", "run"):
-        click.echo(f"  h2sync {command} {shlex.quote(shown)}")
+        click.echo(f"  h2sync {command} {shell.quote(shown)}")

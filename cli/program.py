@@ -32,7 +32,17 @@ _COMMANDS = [
 ]
 
 
+# These run until they are told to end. Every other command owes a result.
+_SERVICES = ("broker", "coordinator", "agent", "dashboard")
+
+
 class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            sys.exit("Interrupted before there was a result.")
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -73,7 +83,10 @@ def main() -> None:
     'h2sync, version ...'
     """
     # A container's first process ignores SIGTERM until it has a handler.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if sys.argv[1:] and sys.argv[1] in _SERVICES:
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    else:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     _reserve_stdout()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

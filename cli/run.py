@@ -1,11 +1,17 @@
 """`run`, `demo` and `simulate`: a whole network from one command."""
 
 import atexit
+import contextlib
 import gc
+import signal
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from h2sync.common.errors import RunError
 
 from .dashboard import Companion, dashboard_options
 from .options import (
@@ -21,7 +27,7 @@ from .options import (
 )
 
 if TYPE_CHECKING:
-    from h2sync.api import Broker, Result
+    from h2sync.api import Broker, Result, Scenario
 
 
 def _network_options(command: Command) -> Command:
@@ -52,6 +58,7 @@ def run(path: Path, **options: Any) -> None:
     """Start a broker, the coordinator and one process per agent.
 
     Ctrl-C stops all agents at one step and prints the result. A second Ctrl-C ends at once.
+    With --state, SIGTERM keeps the run for the next start.
     """
     _run_network(path, **options)
 
@@ -66,18 +73,32 @@ def simulate(
 ) -> None:
     """Compute the same run in one process, with no broker."""
     from .. import api
-    from .display import exit_interrupted, show_design, show_result, stdout_aside
+    from .display import show_design, show_result, stdout_aside
     from .progress_bar import show_fraction
 
     scenario = load_scenario(path, None, overrides)
     _check_out(out, force)
     plan = show_design(scenario, as_json=as_json)
-    try:
-        with stdout_aside(as_json), show_fraction("simulating") as progress:
-            result = api.simulate(plan, out=out, force=force, progress=progress)
-    except KeyboardInterrupt:
-        exit_interrupted()
+    with (
+        _keeping_result(as_json, scenario),
+        stdout_aside(as_json),
+        show_fraction("simulating") as progress,
+    ):
+        result = api.simulate(plan, out=out, force=force, progress=progress)
     show_result(result, as_json=as_json, names=scenario.plant)
+
+
+@contextlib.contextmanager
+def _keeping_result(as_json: bool, scenario: "Scenario") -> Iterator[None]:
+    """Print the result of a run whose recording has failed, before the error."""
+    from .display import show_result
+
+    try:
+        yield
+    except RunError as error:
+        if error.result is not None:
+            show_result(error.result, as_json=as_json, names=scenario.plant)
+        raise
 
 
 def _check_out(out: Path | None, force: bool) -> None:
@@ -104,6 +125,7 @@ def _run_network(
 ) -> None:
     from h2sync.api import Network
     from h2sync.api.network import check_capacity
+    from h2sync.coordinator.state_folder import holds_run
     from h2sync.wire.transport.runner import run_main
 
     from .display import (
@@ -117,7 +139,7 @@ def _run_network(
     )
 
     scenario = load_scenario(path, network, overrides)
-    _check_out(out, force)
+    _check_out(out, force or holds_run(state))
     check_capacity(scenario, processes, embedded=broker is None)
     plan = show_design(scenario, as_json=as_json)
     page = Companion(dashboard, dashboard_port)
@@ -144,7 +166,7 @@ def _run_network(
 
     async def main() -> None:
         async with page:
-            with stdout_aside(as_json):
+            with _keeping_result(as_json, scenario), stdout_aside(as_json):
                 result = await conduct()
             show_result(result, as_json=as_json, names=scenario.plant)
             started.clear()
@@ -152,9 +174,12 @@ def _run_network(
             if not interrupted and not as_json:
                 await page.linger()
 
-    def on_signal() -> bool:
+    def on_signal(number: int) -> bool:
         nonlocal interrupted
         interrupted = True
+        # A reboot or a batch system sends SIGTERM. To stop the run would empty its state folder.
+        if number == signal.SIGTERM and state is not None:
+            return False
         for running in started:
             running.request_stop()
         return bool(started)
@@ -162,6 +187,8 @@ def _run_network(
     # Python's last search for garbage would take a second over a large network's records.
     atexit.register(gc.freeze)
     run_main(main(), on_signal)
+    if not results and holds_run(state):
+        sys.exit(f"Interrupted. The run is kept in {state}, and the same command goes on with it.")
     if not results:
         exit_interrupted()
     check_stopped(results[0])

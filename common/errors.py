@@ -1,5 +1,7 @@
 """Every error that h2sync raises on purpose. Each class carries its command's exit code."""
 
+from typing import Any
+
 
 class H2SyncError(Exception):
     """The base of all of h2sync's errors.
@@ -47,7 +49,15 @@ class SpecificationError(H2SyncError):
 
 
 class RunError(H2SyncError):
-    """A run, or one member's part in it, cannot go on."""
+    """A run, or one member's part in it, cannot go on.
+
+    Attributes
+    ----------
+    result : Result or None
+        The run's result, where only its recording has failed.
+    """
+
+    result: Any = None
 
 
 class BrokerError(RunError):

@@ -72,7 +72,11 @@ class ActiveRun:
             state.note_misses([name])
         stored = self._disk.stored(name, checkpoint) if self._disk else None
         ack = Ack(
-            self._channel.instance, checkpoint.instance, saved=checkpoint.serial, stored=stored
+            self._channel.instance,
+            checkpoint.instance,
+            saved=checkpoint.serial,
+            stored=stored,
+            unsaved=self._disk.unsaved if self._disk else "",
         )
         self._channel.send("ack", ack, name)
 

@@ -1,6 +1,7 @@
 """Taking over a run whose coordinator has gone."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,8 @@ from .snapshot import Snapshot
 
 # The heartbeats for which a new coordinator of a realtime run waits for silent agents.
 _GRACE = 1.2
+# A coordinator has eight subscriptions of its own, and some brokers allow ten.
+_AT_A_TIME = 2
 
 
 class CannotAdoptError(RunError):
@@ -155,10 +158,20 @@ class Adoption:
         self._roster = roster
         self._instance = instance
         self._began = now
+        self._asked: dict[str, float] = {}
 
-    def agents(self, retained: Manifest | None) -> set[str]:
-        """All whose checkpoints the broker may hold."""
-        return {*self._own.members, *self._base(retained).members}
+    def next_checkpoints(self, retained: Manifest | None, now: float) -> list[str]:
+        """The agents whose retained checkpoints to ask for by name now.
+
+        Hosted brokers allow few subscriptions, so those that we lack take turns. Agents that are
+        offline come first, since the others send theirs unasked.
+        """
+        roster = self._roster
+        names = {*self._own.members, *self._base(retained).members}
+        lacking = [name for name in names if roster[name].saved(self.run_id) is None]
+        lacking.sort(key=lambda n: (bool(roster[n].live(now)), self._asked.get(n, -math.inf), n))
+        self._asked |= dict.fromkeys(lacking[:_AT_A_TIME], now)
+        return lacking[:_AT_A_TIME]
 
     def is_hopeless(self, retained: Manifest | None, now: float) -> bool:
         """Whether no agent is left to tell a realtime run's start and its clock."""

@@ -344,8 +344,10 @@ class Coordinator(Machine):
     def _adopt(self, adoption: Adoption, now: float) -> None:
         # Some brokers send no retained message to a subscription with a wildcard.
         topics = self._channel.topics
-        named = {topics.of("checkpoint", name) for name in adoption.agents(self._retained)}
-        if not named <= self.subscriptions:
+        named = {
+            topics.of("checkpoint", name) for name in adoption.next_checkpoints(self._retained, now)
+        }
+        if self._always | named != self.subscriptions:
             self.subscriptions = self._always | named
         if manifest := adoption.manifest(self._retained, now):
             adoption.take_over(self._open(manifest, now), now)

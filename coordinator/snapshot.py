@@ -16,6 +16,10 @@ from .run_state import RunState, needed
 
 _INTERVAL = 0.5
 _POLL = 0.005
+_UNSAVED = (
+    "this was accepted but not saved, as the state cannot be written ({}): a power cut would lose "
+    "it until there is room in the state folder"
+)
 
 
 class Snapshot(Message, frozen=True):
@@ -76,7 +80,8 @@ class Disk(Protocol):
 class DiskCopy:
     """Keeps the disk up to date, and holds back answers until it has what they promise.
 
-    Nothing else waits for the disk. If a write fails, the answers go out all the same.
+    Nothing else waits for the disk. If a write fails, the answers go out all the same, and say
+    that they were not saved.
     """
 
     def __init__(self, disk: Disk, channel: Channel) -> None:
@@ -90,7 +95,8 @@ class DiskCopy:
         self._written_at = -math.inf
         self._held: list[Answer] = []
         self._urgent: dict[str, Checkpoint] = {}
-        self._trouble = False
+        self.unsaved = ""
+        """While writing fails, the note for every answer that would promise the disk."""
         self._cleared = False
 
     def stored(self, name: str, checkpoint: Checkpoint) -> tuple[int, int] | None:
@@ -145,21 +151,23 @@ class DiskCopy:
             return
         (self.latest, answers), self._job, self._writing = self._writing, None, None
         error = job.exception()
-        if error is not None and not self._trouble:
-            cause = getattr(error, "strerror", None) or error
+        cause = getattr(error, "strerror", None) or error
+        if error is not None and not self.unsaved:
             text = "Control goes on, but a power cut would lose all since the last write"
             state.warn(f"the state cannot be written: {cause}. {text}", now, again=True)
-        elif error is None and self._trouble:
+        elif error is None and self.unsaved:
             state.say("info", "the state is being written again", now)
-        self._trouble = error is not None
+        self.unsaved = "" if error is None else _UNSAVED.format(cause)[:400]
         for answer in answers:
-            self._channel.reply(answer)
+            self._channel.reply(answer.noting(self.unsaved))
         urgent, self._urgent = self._urgent, {}
         for name, checkpoint in urgent.items():
             if name not in state.manifest.members or state.saved(name) is None:
                 continue
             if (serial := self.stored(name, checkpoint)) is not None:
-                ack = Ack(self._channel.instance, checkpoint.instance, stored=serial)
+                ack = Ack(
+                    self._channel.instance, checkpoint.instance, stored=serial, unsaved=self.unsaved
+                )
                 self._channel.send("ack", ack, name)
             elif (saved := state.saved(name)) and saved.instance != checkpoint.instance:
                 self._urgent.pop(name, None)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import os
+import sys
 from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Self
@@ -23,6 +24,11 @@ _VERSION = 1
 _DIGEST = 32
 _COPIES = ("run-a.state", "run-b.state")
 _LAST_WRITE = 5.0
+
+
+def holds_run(path: str | os.PathLike[str] | None) -> bool:
+    """Whether a state folder, if there is one, may have a run to go on with."""
+    return path is not None and any(os.path.lexists(Path(path, name)) for name in _COPIES)
 
 
 class StateFolder:
@@ -45,12 +51,16 @@ class StateFolder:
 
     def __enter__(self) -> Self:
         try:
+            new = [each for each in (self._path, *self._path.parents) if not each.exists()]
             self._path.mkdir(parents=True, exist_ok=True)
+            for folder in new:
+                _sync_folder(folder.parent)
             self._lock.acquire(blocking=False)
         except filelock.Timeout:
             raise SettingsError(
                 f"the state folder {self._path} is in use by another coordinator: stop that one, "
-                "or give --state another folder"
+                "or give --state another folder. On a file system without flock, a dead one may "
+                f"have left its lock: then remove {self._lock.lock_file}"
             ) from None
         except OSError as error:
             cause = "it is a file" if self._path.is_file() else error.strerror
@@ -154,7 +164,7 @@ class StateFolder:
             with partial.open("wb") as file:
                 file.write(content + hashlib.sha256(content).digest())
                 file.flush()
-                os.fsync(file.fileno())
+                _sync(file.fileno())
             partial.replace(self._files[0])
         except OSError:
             with contextlib.suppress(OSError):
@@ -162,18 +172,31 @@ class StateFolder:
             raise
         self._sequence += 1
         self._files.reverse()
-        self._sync()
+        _sync_folder(self._path)
 
     def _clear(self) -> None:
         for file in (self._path / "run.partial", *self._files):
             file.unlink(missing_ok=True)
-        self._sync()
+        _sync_folder(self._path)
 
-    def _sync(self) -> None:
-        """Make a rename last. Windows cannot open a folder, and some file systems refuse."""
+
+def _sync(descriptor: int) -> None:
+    """Return once the drive has the file. On macOS, fsync leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        # Network file systems refuse it.
         with contextlib.suppress(OSError):
-            folder = os.open(self._path, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def _sync_folder(path: Path) -> None:
+    """Make a new name in it last. Windows cannot open a folder, and some file systems refuse."""
+    with contextlib.suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            _sync(folder)
+        finally:
+            os.close(folder)

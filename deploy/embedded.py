@@ -15,11 +15,12 @@ from typing import Self
 from h2sync.common.errors import BrokerError, SettingsError
 from h2sync.wire import Broker
 from h2sync.wire.transport.broker import LocalBroker
-from h2sync.wire.transport.runner import allow_open_files
+from h2sync.wire.transport.runner import allow_open_files, check_sockets
 
 from . import keeper
 from .child import end_child, start_child
 
+_OWN_CLIENTS = 3  # The coordinator, an operator and a recorder.
 _log = logging.getLogger("h2sync")
 _HOST = "127.0.0.1"
 
@@ -80,6 +81,8 @@ class EmbeddedBroker:
         self._folder: Path | None = None
 
     async def __aenter__(self) -> Self:
+        if self.kind == "amqtt":
+            check_sockets(self._clients + _OWN_CLIENTS, "install Mosquitto, or give --broker")
         allow_open_files(self._clients + 64)
         if self._falls_back:
             _log.info("Mosquitto is not installed, so the broker is amqtt, which is much slower")

@@ -19,6 +19,7 @@ from h2sync.agents.usercode.sharing import shared_values
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire import Broker
+from h2sync.wire.transport.dialer import ACCEPTED_BY
 from h2sync.wire.transport.runner import in_thread
 
 from .child import end_child, start_child
@@ -123,6 +124,7 @@ class AgentPool:
             stay=self._stay,
             fork=_FORK,
             path=sys.path,
+            accepted=self._broker in ACCEPTED_BY,
             values=shared_values([*plants.values(), *controllers.values()], imported=True),
         )
         if not (_FORK and self._hosts and self._hosts[-1].poll() is None):

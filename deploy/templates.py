@@ -8,7 +8,8 @@ from h2sync.wire.transport.framing import LARGEST_FRAME
 
 from .accounts import user_of
 
-_PYTHON = f"python:{sys.version_info.major}.{sys.version_info.minor}-slim"
+# The newest Python for which all our dependencies have wheels. The image has no compiler.
+_NEWEST_PYTHON = (3, 14)
 
 _MOSQUITTO = """\
 # Written by `h2sync deploy`. Start Mosquitto in this folder: the paths are relative.
@@ -139,7 +140,7 @@ def mosquitto_file(port: int, *, contained: bool = False) -> str:
 
 def dockerfile(wheel: str) -> str:
     """An image with h2sync installed from the file `wheel` beside it."""
-    return _DOCKERFILE.format(python=_PYTHON, wheel=wheel)
+    return _DOCKERFILE.format(python=_python_image(), wheel=wheel)
 
 
 def compose_file(
@@ -157,11 +158,16 @@ def compose_file(
         port=port,
         address="" if public else "127.0.0.1:",
         owner=f"{owner[0]}:{owner[1]}",
-        python=_PYTHON,
+        python=_python_image(),
         tag=tag,
     )
     services = (_AGENT.format(user=user_of("agent", name), agent=_literal(name)) for name in agents)
     return head + "".join(services)
+
+
+def _python_image() -> str:
+    """Our own version where that can be, since the image gets the versions installed here."""
+    return "python:{}.{}-slim".format(*min(sys.version_info[:2], _NEWEST_PYTHON))
 
 
 def _literal(text: str) -> str:

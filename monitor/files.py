@@ -1,6 +1,7 @@
 """Writing users' files without losing any."""
 
 import contextlib
+import itertools
 import os
 import secrets
 import tempfile
@@ -47,6 +48,12 @@ def check_recording(out: PathLike, force: bool) -> Path:
             f"`h2sync {command}`"
         )
     return check_target(out, force)
+
+
+def next_part(path: Path) -> Path:
+    """`path` if it is free, and else the first free one of NAME.2.mcap, NAME.3.mcap and so on."""
+    later = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], later) if not os.path.lexists(each))
 
 
 def _as_path(out: PathLike) -> Path:

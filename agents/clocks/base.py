@@ -80,6 +80,7 @@ class AgentRun(ABC):
         self._answers: deque[tuple[Serial, Answer]] = deque(maxlen=1024)
         self._serial = self._barrier = (self.generation, 0)
         self._acknowledged = self._confirmed = self._stored = (0, 0)
+        self._unsaved = ""
         self._report_at = 0.0
         sent_from = loop.acted if saved.sent_from is None else saved.sent_from
         exchange.begin(loop.absorbed, sent_from, saved.sent)
@@ -173,7 +174,7 @@ class AgentRun(ABC):
             self._acknowledged = max(self._acknowledged, ack.saved)
             self._confirmed = max(self._confirmed, ack.saved)
         if ack.stored is not None and ack.stored <= self._serial:
-            self._stored = max(self._stored, ack.stored)
+            self._stored, self._unsaved = max(self._stored, ack.stored), ack.unsaved
         self._release_answers()
 
     def republish(self) -> None:
@@ -214,7 +215,8 @@ class AgentRun(ABC):
         safe = self._acknowledged if self.run.lockstep else self._serial
         safe = min(safe, self._stored) if self._durable else safe
         while self._answers and self._answers[0][0] <= safe:
-            self._outbox.append((self._event_topic, self._answers.popleft()[1].encode(), False))
+            answer = self._answers.popleft()[1].noting(self._unsaved)
+            self._outbox.append((self._event_topic, answer.encode(), False))
 
     def _commit(self) -> None:
         self._barrier = (self.generation, self._serial[1] + 1)

@@ -224,14 +224,18 @@ def _describe(path: Path) -> Any:
     try:
         # Many tools export descriptions that work but do not validate.
         description = fmpy.read_model_description(str(path), validate=False)
-        platforms = fmpy.supported_platforms(str(path))
+        with zipfile.ZipFile(path) as archive:
+            files = [name.replace("\\", "/").split("/") for name in archive.namelist()]
     except Exception as error:  # noqa: BLE001
         raise SettingsError(f"{path.name} is not an FMU that can be read: {error!s:.200}") from None
     if description.fmiVersion == "1.0" or description.coSimulation is None:
         raise SettingsError(f"{path.name} must be exported for FMI 2 or 3, as co-simulation")
-    if fmpy.platform not in platforms:
+    # These are the folders that FMPy loads from. Its own list of platforms omits aarch64-linux.
+    ours = fmpy.platform if description.fmiVersion == "2.0" else fmpy.platform_tuple
+    platforms = sorted({f[1] for f in files if f[0] == "binaries" and _LIBRARY.search(f[-1])})
+    if ours not in platforms:
         raise SettingsError(
-            f"{path.name} has no binary for {fmpy.platform}, only for {platforms}: "
+            f"{path.name} has no binary for {ours}, only for {platforms}: "
             "export it for this platform, or build it from its sources with `fmpy compile`"
         )
     return description

@@ -127,6 +127,18 @@ def test_no_step_waits_for_the_disk_but_an_answer_does(manifest):
     assert net.result().steps == 300
 
 
+def test_an_answer_says_that_a_full_disk_has_not_saved_it_until_there_is_room(manifest):
+    net = kept(manifest, disk=Full)
+
+    def notes():
+        push = net.ask("disturb", json.dumps(PUSH).encode(), "3")
+        return [push.note, net.ask("steer", b"[0.5]").note]
+
+    assert all("not saved" in note and "No space left" in note for note in notes())
+    net.disk.__class__ = Disk
+    assert notes() == [None, None]
+
+
 def test_a_full_disk_gives_one_warning_and_control_goes_on(manifest):
     net = kept(manifest, disk=Full)
     first = net.ask("disturb", json.dumps(PUSH).encode(), "3").step

@@ -123,7 +123,8 @@ class Status(Message, frozen=True):
 class Ack(Message, frozen=True):
     """The coordinator's answer to a status (`echo`, `clock`) or to a checkpoint (`saved`).
 
-    `stored` is the serial of the agent's newest checkpoint on the coordinator's disk.
+    `stored` is the serial of the agent's newest checkpoint on the coordinator's disk. If that
+    write has failed, `unsaved` is the note for the answers that waited for it.
     """
 
     coordinator: Token
@@ -132,6 +133,7 @@ class Ack(Message, frozen=True):
     clock: Number = 0.0
     saved: tuple[Count, Count] | None = None
     stored: tuple[Count, Count] | None = None
+    unsaved: Text = ""
 
 
 class Scheduled(Record, frozen=True):
@@ -219,6 +221,11 @@ class Answer(Message, frozen=True):
     run: Token | None = None
     kind: Token | None = None
     note: Text | None = None
+
+    def noting(self, line: str) -> "Answer":
+        """The answer with one more line in its note, unless that is empty."""
+        note = "\n".join(filter(None, (line, self.note)))[:4000]
+        return msgspec.structs.replace(self, note=note or None)
 
     def encode(self) -> bytes:
         """The payload, without the keys that do not apply."""

@@ -3,14 +3,17 @@
 import os
 import re
 import ssl
+import string
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from h2sync.common.errors import SettingsError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+# A comma parts two URLs, unless it is in a password, or in a query with no scheme after it.
+_URL = re.compile(r"(?:[^\s,?]|,(?=[^@/\s]*@))+(?:\?(?:[^\s,]|,(?!\s|$|\w+://))*)?")
 _File = str | os.PathLike[str] | None
 
 
@@ -40,6 +43,8 @@ class Broker:
         Whether the broker's certificate goes unchecked.
     fallbacks : tuple of Broker
         Where the network meets when this broker is gone.
+    query : str
+        What follows the ? of a WebSocket's URL. It may hold a token, so it is never shown.
 
     Examples
     --------
@@ -59,6 +64,7 @@ class Broker:
     key: str | None = None
     insecure: bool = False
     fallbacks: tuple["Broker", ...] = ()
+    query: str = field(default="", repr=False)
 
     @classmethod
     def from_url(
@@ -237,7 +243,7 @@ def _parse(text: str, whose: str) -> Broker:
         # A part of the password would be taken for the address, and shown as that.
         raise SettingsError(
             f"{whose} URL has /, ? or # before its @: give the password in H2SYNC_PASSWORD "
-            "or with --password-file"
+            "or with --password-file. In a query, write @ as %40"
         )
     return Broker(
         parts.scheme,
@@ -246,6 +252,7 @@ def _parse(text: str, whose: str) -> Broker:
         parts.path if parts.scheme.startswith("ws") else "",
         unquote(parts.username or "") or None,
         unquote(parts.password or "") or None,
+        query=quote(parts.query, safe=string.punctuation) if parts.scheme.startswith("ws") else "",
     )
 
 
@@ -273,8 +280,7 @@ def _fallbacks(given: str | Broker | Iterable[str | Broker], first: Broker) -> l
         if isinstance(entry, Broker):
             found += [replace(entry, fallbacks=()), *entry.fallbacks]
             continue
-        # A comma before an @, with no scheme between them, belongs to a password.
-        for text in filter(None, re.split(r"\s+|,(?![^@/\s]*@)", entry)):
+        for text in _URL.findall(entry):
             own = _parse(text, "a fallback's")
             same_user = own.username in (None, first.username)
             found.append(
@@ -306,7 +312,7 @@ def _joined(first: Broker, others: list[Broker]) -> Broker:
         if any_encrypted and not broker.encrypted:
             broker = replace(broker, ca=None, cert=None, key=None)
         broker.tls_context()
-        brokers.setdefault(str(broker), broker)
+        brokers.setdefault(f"{broker}?{broker.query}", broker)
     first, *others = brokers.values()
     return replace(first, fallbacks=tuple(others))
 

@@ -14,6 +14,12 @@ _STRICT = range(78, 95)
 _NO_KEY_USAGE = 92
 _OUT_OF_DATE = (9, 10)
 _OTHER_NAME = (62, 64)
+_NOT_CARRIED = {
+    ".": "NATS and RabbitMQ do",
+    "*": "RabbitMQ does",
+    " ": "NATS does",
+    ">": "NATS does",
+}
 _SIZE_SETTINGS = "raise max_packet_size and message_size_limit in Mosquitto, or max_payload in NATS"
 
 
@@ -73,6 +79,20 @@ def hung_up(error: OSError) -> bool:
     return isinstance(error, kinds)
 
 
+def crowded(broker: Broker) -> str:
+    """The message for "Not authorized" from a broker that has taken the same credentials before."""
+    return (
+        f"the broker at {broker} refuses one more connection (Not authorized), though it took the "
+        "same credentials before. RabbitMQ says so at its limit of connections: allow one for each "
+        "agent and a few more, with max-connections. Otherwise the account has been changed"
+    )
+
+
+def quota(needed: int) -> str:
+    """What to check when a subscription fails that the ACL may well allow."""
+    return f"its quota of subscriptions for each client, of which this one needs {needed}"
+
+
 def too_large(broker: Broker, does: str, topic: str, size: int, what: str = "") -> str:
     """The message for a payload that passes a limit of the broker's."""
     return (
@@ -93,11 +113,11 @@ def bad_topic(broker: Broker, does: str, topic: str) -> str:
     """The message for a topic that the broker will not have. It names the level to blame."""
     text = f"the broker at {broker} {does} {topic}"
     for place, level in enumerate(topic.split("/")):
-        if odd := [mark for mark in level if mark in ".*>" or mark.isspace()]:
+        if odd := [mark for mark in level if mark in _NOT_CARRIED]:
             what = "the network's name" if place == 1 else "the id"
             return (
-                f"{text}: {what} {level!r} holds {odd[0]!r}, which NATS and RabbitMQ do not carry "
-                f"in topics. Choose another, or check the ACL"
+                f"{text}: {what} {level!r} holds {odd[0]!r}, which {_NOT_CARRIED[odd[0]]} not "
+                f"carry in topics. Choose another, or check the ACL"
             )
     return f"{text}: check its ACL"
 

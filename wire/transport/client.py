@@ -13,7 +13,7 @@ import io
 import math
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -31,12 +31,19 @@ _WOULD_BLOCK = (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSL
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _CHUNK = 65_536
 _LARGE = 16_384
+_MOST_FILTERS = 8
 _CONNACK, _PUBLISH, _SUBACK, _UNSUBACK, _PINGRESP = 2, 3, 9, 11, 13
 _PINGREQ, _DISCONNECT = b"\xc0\x00", b"\xe0\x00"
 _T = TypeVar("_T")
 
 Denied = asyncio.Future[list[str]]
 """The broker's answer to a request, as the filters that it forbids. Await it `unless_lost`."""
+
+
+def in_packets(filters: Iterable[str]) -> Iterator[list[str]]:
+    """The filters in order, in lists that fit one request. AWS IoT drops whoever sends more."""
+    ordered = sorted(filters)
+    return (ordered[at : at + _MOST_FILTERS] for at in range(0, len(ordered), _MOST_FILTERS))
 
 
 class RefusedError(OSError):
@@ -78,7 +85,7 @@ class Client(aiomqtt.Client):
             keepalive=keepalive,
             timeout=math.inf,
             transport="websockets" if self._websocket else "tcp" if self._tcp else "unix",
-            websocket_path=(broker.path or "/mqtt") if self._websocket else None,
+            websocket_path=_request_path(broker) if self._websocket else None,
             tls_context=tls,
         )
         self.lost: asyncio.Future[Exception] = self._loop.create_future()
@@ -299,3 +306,7 @@ class Client(aiomqtt.Client):
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """Nothing to undo: `write` takes every byte that paho offers."""
+
+
+def _request_path(broker: Broker) -> str:
+    return (broker.path or "/mqtt") + (broker.query and f"?{broker.query}")

@@ -14,7 +14,7 @@ from h2sync.wire.clock import monotonic
 
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
-from .client import Client
+from .client import Client, in_packets
 from .dialer import Dialer, new_identifier
 from .framing import publication, publications
 
@@ -66,6 +66,11 @@ class Inquiry:
             for name in sorted(filters):
                 if await self._is_fatal(partial(self._survives, filters=[name])):
                     return causes.bad_topic(self._broker, "drops whoever reads", name)
+            if await self._is_fatal(partial(self._survives, filters=sorted(filters))):
+                return (
+                    f"the broker at {self._broker} drops us as we subscribe, though it allows each "
+                    f"topic alone: check {causes.quota(len(sorted(filters)))}"
+                )
         for topic, payload, retain in sent:
             if not await self._is_fatal(partial(self._survives, [(topic, payload, retain)])):
                 continue
@@ -120,8 +125,8 @@ class Inquiry:
             client = await self._dialer.dial(
                 Handlers(), nothing, identifier=new_identifier(), will=will, paced=False
             )
-            if filters:
-                await client.unless_lost(client.read_topics(list(filters)))
+            for packet in in_packets(filters):
+                await client.unless_lost(client.read_topics(packet))
             if messages:
                 client.write(publications(messages))
             await client.round_trip()
@@ -135,6 +140,7 @@ class Inquiry:
 
 _OVERDUE = 3.0
 _BULKY = 1500
+_AMQP = str.maketrans(".*", "/+")
 
 
 class DeliveryWatch:
@@ -159,9 +165,9 @@ class DeliveryWatch:
     def expect(self, filters: Collection[str]) -> None:
         """Take the connection's topic filters."""
         self._filters = filters
-        # RabbitMQ turns each dot of a topic into a slash, after which no wildcard matches it.
-        dotted = [] if any("#" in name for name in filters) else [n for n in filters if "." in n]
-        self._renamed = {name.replace(".", "/"): name for name in dotted}
+        # RabbitMQ turns each . of a topic into / and each * into +, and we would not know it again.
+        exact = [] if any("#" in name for name in filters) else filters
+        self._renamed = {new: name for name in exact if (new := name.translate(_AMQP)) != name}
         self._listen()
 
     def send(self, messages: list[Outgoing], data: bytes) -> None:

@@ -24,6 +24,9 @@ KEEPALIVES = (300, 60, 5)
 SMALL = 256
 """Bytes that every broker and every link is taken to carry with ease."""
 
+ACCEPTED_BY: set[Broker] = set()
+"""The brokers that have accepted their credentials from this process, or from its parent."""
+
 _log = logging.getLogger("h2sync")
 # Mosquitto's queue of new connections holds 100, and one that overflows it loses a second.
 _AT_ONCE, _MOST_AT_ONCE = 40, 600
@@ -111,6 +114,7 @@ class Dialer:
                         raise
                     self._keepalives = tuple(each for each in KEEPALIVES if each < asked)
                 else:
+                    ACCEPTED_BY.add(self.broker)
                     return client
 
     def report_waiting(self, cause: str) -> None:

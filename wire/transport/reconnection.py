@@ -11,9 +11,9 @@ from h2sync.wire.clock import monotonic
 
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
-from .client import Client, Denied, RefusedError
+from .client import Client, Denied, RefusedError, in_packets
 from .diagnosis import DeliveryWatch, Inquiry, Suspects
-from .dialer import KEEPALIVES, SMALL, Dialer, new_identifier
+from .dialer import ACCEPTED_BY, KEEPALIVES, SMALL, Dialer, new_identifier
 from .framing import publications
 
 _LARGEST_BACKLOG = 16 << 20
@@ -69,10 +69,10 @@ class Line:
         if self._client is None or self._delivery is None:
             return
         self._delivery.expect(wanted)
-        if added := sorted(wanted - self._held):
-            self._asked.append(self._client.read_topics(added))
-        if removed := sorted(self._held - wanted):
+        # Leaving comes first, since the broker may have a quota.
+        for removed in in_packets(self._held - wanted):
             self._client.leave_topics(removed)
+        self._asked += map(self._client.read_topics, in_packets(wanted - self._held))
         self._held = wanted
         if self._changed is not None and not self._changed.done():
             self._changed.set_result(None)
@@ -169,6 +169,7 @@ class Line:
 
     def _denied(self, name: str) -> None:
         text = causes.bad_topic(self._dialer.broker, "forbids reading", name)
+        text += f", and {causes.quota(len(self._wanted))}"
         # An ACL from before there was a halt must still serve.
         if name.split("/")[2:] == ["halt"]:
             self._dialer.warn_once(f"a halt cannot reach this process, since {text}")
@@ -185,7 +186,9 @@ class Line:
         if refusal := causes.refusal(error, dialer.broker):
             # Mosquitto answers a will that is too large as it does a wrong password.
             if isinstance(error, RefusedError) and error.code == causes.NOT_AUTHORISED:
-                refusal = await Inquiry(dialer).of_will(self._will) or refusal
+                of_will = await Inquiry(dialer).of_will(self._will)
+                known = dialer.broker in ACCEPTED_BY
+                refusal = of_will or (causes.crowded(dialer.broker) if known else refusal)
             raise BrokerError(refusal)
         if not self._quiet:
             (dialer.report_loss if was_online else dialer.report_waiting)(self.trouble)

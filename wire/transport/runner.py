@@ -16,11 +16,12 @@ from h2sync.common.errors import SettingsError
 from h2sync.wire.clock import monotonic
 
 _T = TypeVar("_T")
+_WINDOWS_SOCKETS = 510
 
 
 def run_main(
     main: Coroutine[Any, Any, _T],
-    on_signal: Callable[[], bool] | None = None,
+    on_signal: Callable[[int], bool] | None = None,
     *,
     fast: bool = False,
 ) -> _T | None:
@@ -42,8 +43,8 @@ def run_main(
         task = loop.create_task(main)
         handlers = [on_signal] if on_signal else []
 
-        def interrupt() -> None:
-            if not (handlers and handlers.pop()()) and not task.cancelling():
+        def interrupt(number: int) -> None:
+            if not (handlers and handlers.pop()(number)) and not task.cancelling():
                 task.cancel()
 
         previous = {}
@@ -55,7 +56,7 @@ def run_main(
             wakeup = signal.set_wakeup_fd(ringer.fileno(), warn_on_full_buffer=False)
             for number in (signal.SIGINT, signal.SIGTERM):
                 previous[number] = signal.signal(
-                    number, lambda *_: loop.call_soon_threadsafe(interrupt)
+                    number, lambda got, _: loop.call_soon_threadsafe(interrupt, got)
                 )
         try:
             return loop.run_until_complete(task)
@@ -84,6 +85,15 @@ def allow_open_files(needed: int) -> None:
         )
     if soft != resource.RLIM_INFINITY and soft < needed:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
+def check_sockets(needed: int, cure: str) -> None:
+    """Refuse more connections than one event loop can watch on Windows, where select() has 512."""
+    if sys.platform == "win32" and needed > _WINDOWS_SOCKETS:
+        raise SettingsError(
+            f"this needs {needed:,} connections in one process, but Windows allows "
+            f"{_WINDOWS_SOCKETS}: {cure}"
+        )
 
 
 def wait_for_end(pipe: int) -> None:

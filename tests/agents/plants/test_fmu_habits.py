@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from h2sync.agents import PlantError
-from h2sync.api import run, simulate
-from helpers.support import program, write
+from h2sync.api import InputError, run, simulate
+from helpers.support import paper, program, write
 
 LAG = """
 from pythonfmu import Fmi2Causality, Fmi2Slave, Real
@@ -171,3 +171,20 @@ def test_fmus_from_files_of_the_same_names_each_run_their_own(twins, alone):
 def test_a_discarded_step_names_its_time(twins, alone):
     with pytest.raises(PlantError, match=r"could not finish the step of 0\.1 s from t = 2 s"):
         simulate(alone(twins[0], [0]) | {"run": {"step": 0.1, "duration": 3}})
+
+
+def test_an_fmi_3_binary_is_looked_for_in_the_folder_of_this_architecture(
+    fmi3, monkeypatch, tmp_path
+):
+    import fmpy
+
+    with zipfile.ZipFile(fmi3["use"]) as built, zipfile.ZipFile(tmp_path / "a.fmu", "w") as moved:
+        for name in built.namelist():
+            moved.writestr(name.replace(fmpy.platform_tuple, "riscv64-linux"), built.read(name))
+    scenario = paper(duration=0.1)
+    scenario["agents"]["1"]["plant"] = fmi3 | {"use": str(tmp_path / "a.fmu")}
+    with pytest.raises(InputError, match=f"no binary for {fmpy.platform_tuple}.*riscv64-linux"):
+        simulate(scenario)
+    for module in (fmpy, fmpy.fmi3):
+        monkeypatch.setattr(module, "platform_tuple", "riscv64-linux")
+    assert simulate(scenario).steps == 10
