@@ -88,7 +88,7 @@ def coordinator(
     "--plant",
     "use",
     metavar="WHAT",
-    help="file.py:Name, module:Name, model.fmu, linear or device; or a scenario file, "
+    help="file.py:Name, module:Name, model.fmu, linear, device or ros2; or a scenario file, "
     "for the plant under its [agents.ID].",
 )
 @click.option(

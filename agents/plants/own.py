@@ -44,9 +44,11 @@ from .base import (
 )
 from .device import DeviceRecipe
 from .function import FunctionRecipe
+from .hardware import HardwareRecipe
+from .ros2 import Ros2Recipe
 from .world import GuardedWorld
 
-_USES = '"linear", "device", "model.fmu", "file.py:Name" or "module:Name"'
+_USES = '"linear", "device", "ros2", "model.fmu", "file.py:Name" or "module:Name"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,7 @@ def check_separate(plants: Mapping[str, PlantFactory | None]) -> None:
     """Raise `SettingsError` if two agents would command one device."""
     owners: dict[str, str] = {}
     for agent, plant in plants.items():
-        if isinstance(plant, OwnPlant) and isinstance(plant.recipe, DeviceRecipe):
+        if isinstance(plant, OwnPlant) and isinstance(plant.recipe, HardwareRecipe):
             topic = plant.recipe.u_topic(agent)
             if owners.setdefault(topic, agent) != agent:
                 raise SettingsError(
@@ -167,8 +169,12 @@ def _recipe(
     if isinstance(use, os.PathLike):
         use = os.fspath(use)
     if isinstance(use, str):
-        if use == "device":
-            return use, DeviceRecipe(table, broker, topics)
+        if use in ("device", "ros2"):
+            if broker is None:
+                raise SettingsError(
+                    "a device is real hardware, so it cannot be simulated: use `run`"
+                )
+            return use, Ros2Recipe(table) if use == "ros2" else DeviceRecipe(table, broker, topics)
         if use == "linear":
             from .linear import LinearRecipe
 

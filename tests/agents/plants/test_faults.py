@@ -165,7 +165,7 @@ class Forgetful(Unfinished):
         ({"use": "linear", "A": "eye(3)"}, "A is 3×3, but must be 2×2"),
         ({"use": "linear", "A": [[1, 2], [3]]}, "A row 2 has 1 entries"),
         ({"use": "linear", "file": "absent.mat"}, "absent.mat"),
-        ({"use": "device", "safe_u": 0}, "a device needs a broker"),
+        ({"use": "device", "safe_u": 0}, "cannot be simulated"),
     ],
 )
 def test_a_bad_table_is_refused(plant, message, disturbed, tmp_path, monkeypatch):
