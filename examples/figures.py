@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from h2sync import load_recording, plot, simulate
+from h2sync import load_recording, plot
 
 HERE = Path(__file__).resolve().parent
 STYLE = {
@@ -79,20 +79,7 @@ def study(path):
         {"__name__": "__main__"},
     )
     exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
-    figure, left, right = two_panels(width_ratios=[2, 1])
-    rows = names["costs"].summary()
-    for name, law in names["laws"].items():
-        plot(simulate(names["lossy"](law), trace=True), view="gaps", ax=left, label=name)
-        own = [row for row in rows if row["agents.all.controller"] == name]
-        loss, cost, spread = (
-            [row[key] for row in own] for key in ("links.loss", "cost_per_second", "spread")
-        )
-        right.errorbar(100 * np.array(loss), cost, spread, fmt="o-", markersize=4, capsize=3)
-    left.set_ylabel("Gap (m), at 20% loss")
-    right.set(
-        xlabel="Samples lost (%)", ylabel="Cost per second", xticks=[0, 10, 20], ylim=(0, None)
-    )
-    figure.savefig(path)
+    names["costs"].plot().savefig(path, dpi=150)
 
 
 def carts(path):

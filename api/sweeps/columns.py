@@ -39,16 +39,13 @@ class Columns:
 
     metrics: dict[str, Metric | str]
     skip: float
+    exact: bool = False
+    """Whether figures were named that a large network's certificate would leave out."""
 
     @property
     def traced(self) -> bool:
         """Whether a run must keep its steps. Without that it pays nothing."""
         return self.skip > 0 or any(name not in CERTIFIED for name in self.metrics)
-
-    @property
-    def exact(self) -> bool:
-        """Whether figures are wanted that a large network's certificate would leave out."""
-        return any(name in CERTIFIED for name in self.metrics)
 
     def check(self, scenario: Scenario) -> None:
         """Refuse a scenario whose runs cannot have these figures."""
@@ -118,7 +115,7 @@ def choose_columns(metrics: Metrics, skip: float, keys: Collection[str], *, runs
                 f"the metric {name!r} needs runs, and with 0 seeds there are none: give a number "
                 f"of seeds, or take one of {', '.join(CERTIFIED)}"
             )
-    return Columns(dict(pairs), skip)
+    return Columns(dict(pairs), skip, exact=any(name in CERTIFIED for name, _ in pairs))
 
 
 def _own(name: str, metric: Metric, trace: Trace) -> Any:
@@ -151,7 +148,7 @@ def check_bounded(scenario: Scenario, design: Design, result: Result) -> None:
         return max(ended.disagreement, float(together))
 
     start = np.abs(np.concatenate([each.x0 for each in scenario.agents.values()])).max()
-    scale = max(float(start), push_size(scenario), *np.abs(result.reference or ()))
+    scale = max(float(start), push_size(scenario), *np.abs(result.reference or ())) or 1.0
     if (final := size(result)) <= _EXPLODED * scale:
         return
     half = simulate(scenario.with_run(duration=result.steps * design.step / 2), design=design)

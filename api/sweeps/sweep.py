@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import pickle
+import re
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -45,6 +46,7 @@ _MOST_PROCESSES = 1024
 _MOST_ON_WINDOWS = 61
 """Windows cannot wait for more processes than this."""
 _MOST_WARNINGS = 20
+_IDLE_PARAMETER = re.compile(r"the parameter \S+ has no effect")
 _log = logging.getLogger("h2sync")
 
 
@@ -88,11 +90,12 @@ class Dispatch:
     """A case's first job makes its design and runs one seed. The other seeds then share that.
 
     `outcomes` holds what is done, by case and place of the seed, also after an interruption.
+    `warnings` has the cases that gave each.
     """
 
     def __init__(self, grid: Grid, workers: Workers) -> None:
         self.outcomes: dict[tuple[Case, int], Outcome] = {}
-        self.warnings: dict[str, None] = {}
+        self.warnings: dict[str, set[Case]] = {}
         self.caveats: dict[str, None] = {}
         self._grid, self._workers, self._cases = grid, workers, iter(grid)
         self._columns = Parcel(grid.columns)
@@ -167,7 +170,8 @@ class Dispatch:
             report = Report([Outcome(error=f"the executor failed: {explain(error)}")])
             report = replace(report, outcomes=report.outcomes * len(job.places))
         self._record(job.case, job.places, report.outcomes)
-        self.warnings |= dict.fromkeys(report.warnings)
+        for text in report.warnings:
+            self.warnings.setdefault(text, set()).add(job.case)
         del self._under_way[future]
         if self._run_alone:
             self._run_alone.popleft()
@@ -312,7 +316,13 @@ def run_grid(grid: Grid, workers: Workers, progress: Callable[[float], None] | N
         rows.append(grid.labels(case) | blank | figures)
         cost, seconds = outcome.figures.get("run_cost"), outcome.seconds
         runs.append((case, cost / seconds if cost is not None and seconds else None))
-    warnings = [*_step_warnings(grid.keys, rows), *dispatch.warnings]
+    ran = {case for (case, _), outcome in dispatch.outcomes.items() if outcome.error is None}
+    warnings = _step_warnings(grid.keys, rows) + [
+        text
+        for text, cases in dispatch.warnings.items()
+        # Where laws are compared, a parameter of one is idle under the others.
+        if cases >= ran or not _IDLE_PARAMETER.match(text)
+    ]
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"the runs have {more:,} more warnings"]
     if len(rows) < grid.size:

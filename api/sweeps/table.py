@@ -287,7 +287,8 @@ class Sweep:
         names["stable"] = "certificate"
         for row in summary:
             row["stable"] = "not stable" * (row["stable"] is False)
-            row |= {k: (v[1] - v[0]) / 2 for k, v in row.items() if k.endswith("_interval") and v}
+            for key in [key for key, name in names.items() if name == "±95%" and row[key]]:
+                row[key] = (row[key][1] - row[key][0]) / 2
         kept = {*self.keys, *self.metrics, "sampled_cost", *[_COST] * self._has_runs}
         shown = [key for key in names if key in kept or any(row[key] for row in summary)]
         shown = [key for key in shown if key != "step" or "run.step" not in self.keys]

@@ -11,6 +11,7 @@ from helpers.studies import Consensus
 
 LAW = "agents.all.controller"
 LAWS = {"H2": None, "P": {"use": "static", "gain": 1}}
+LAWFUL = {"law": "u = -k*diff(y)"}
 TANKS = {
     "plant": {"A": 0, "B": 1, "C": 1, "positions": ["y1"]},
     "graph": {"family": "cycle", "size": 3},
@@ -154,6 +155,24 @@ def test_a_run_that_explodes_is_a_failed_row_and_is_never_averaged(use):
     calm, wild = found.summary()
     assert "exploded" in found.rows[1]["error"]
     assert (calm["failed"], wild["failed"], wild["cost_per_second"]) == (0, 1, None)
+
+
+def test_a_law_that_is_only_certified_as_not_stable_keeps_its_figures_and_is_marked():
+    # The differences are multiplied by 1 − 3 h k at each step.
+    law = {"parameters": {"k": 1}, "agents": CALM["agents"] | {"all": {"controller": LAWFUL}}}
+    found = here(CALM | law, {"parameters.k": [1, 3, 6.7]})
+    assert [(row["stable"], row["error"]) for row in found.rows] == [
+        *((True, None), (True, None), (False, None))
+    ]
+    assert found.rows[2]["disagreement"] == pytest.approx(7 / 3 * 1.01**40)
+    assert [line[-1] for line in found.shown()[1]] == ["", "", "not stable"]
+    assert "Not stable" in [text.get_text() for text in found.plot().legends[0].get_texts()]
+
+
+def test_a_parameter_is_called_idle_only_if_no_law_of_the_sweep_takes_it():
+    scenario = CALM | {"parameters": {"k": 1}}
+    assert here(scenario, {LAW: [None, LAWFUL]}).warnings == []
+    assert "k has no effect" in here(scenario, {"run.delay": [0, 1]}).warnings[0]
 
 
 def test_a_large_but_steady_signal_is_no_explosion():

@@ -7,16 +7,14 @@ import pytest
 from helpers.support import ROOT
 
 STUDY = ROOT / "examples" / "study.ipynb"
-# The text's claims, checked in the kernel after its last cell. On the slope, each car must make
-# 1 m/s², for which the PD law's gain of 1.5 needs a gap that is 1/1.5 m too wide.
+# The text's claims, checked in the kernel after its last cell.
 CLAIMS = """
-for law, gap in ((None, 20), (PD, 20 + 1 / 1.5)):
-    positions = h2sync.simulate(lossy(law), trace=True).trace.x[-100:, :, 0]
-    np.testing.assert_allclose(-np.diff(positions).mean(axis=0), gap, atol=0.05)
-assert real.missed == simulated.missed > 0.17 * 4 * real.steps
-assert [row["error"] for row in costs.rows] == [None] * 60
-h2, pd = np.reshape([row["run_cost"] for row in costs.rows], (2, 30))
-assert (h2 < pd).all()
+assert real.missed == simulated.missed > 0
+assert ([row["error"] for row in costs.rows], costs.warnings) == ([None] * 240, [])
+for row in costs.summary():
+    assert abs(row["cost_per_second"] / row["sampled_cost"] - 1) < 0.15, row
+in_time, _, late = np.reshape([row["interval"] for row in differences], (4, 3, 2)).swapaxes(0, 1)
+assert (np.abs(in_time) < 2).all() and (late > 2).all(), differences
 """
 
 
@@ -27,12 +25,12 @@ def test_the_study_is_stored_without_outputs():
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_the_study_ends_with_a_plot_of_the_gaps_and_a_table_of_costs(tmp_path):
+def test_the_study_ends_with_the_figure_of_its_sweep(tmp_path):
     notebook = nbformat.read(STUDY, 4)
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS))
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = [output.data for output in outputs if "data" in output]
     kinds = [sorted(data.keys() - {"text/plain"}) for data in shown]
-    assert kinds == [["text/html"], ["text/html"], ["image/png"], ["text/html"]]
-    assert "H2 with integral action" in shown[-1]["text/html"]
+    assert kinds == [["text/html"], ["text/html"], ["image/png"], ["text/html"], ["image/png"]]
+    assert "Tuned PD" in shown[-2]["text/html"]

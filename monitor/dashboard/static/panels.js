@@ -28,7 +28,7 @@ function matrix(rows) {
 export function showCertificate({ certificate: given, revision }) {
   // Where laws run, the figures of the H2 gains are not those of the network.
   const ofNetwork = given.uncovered?.length && given.actual;
-  const shown = ofNetwork ? { uncovered: given.uncovered, warnings: given.warnings, actual: given.actual, max_delay: given.actual.max_delay } : given;
+  const shown = ofNetwork ? { uncovered: given.uncovered, warnings: given.warnings, actual: given.actual } : given;
   const certificate = { ...shown, actual_cost: given.actual?.sampled_cost };
   const { method, verdict, stable, F, G, lambda2, lambdaN, max_delay, actual, uncovered, warnings } = certificate;
   show(byId("method"), (METHODS[method] ?? "") + (revision ? `, revision ${revision}` : ""));
@@ -55,10 +55,8 @@ export function showCertificate({ certificate: given, revision }) {
     ["λ", lambda2 && [...new Set([number(lambda2), number(lambdaN)])].join(" to ")],
     ["largest step", certificate.max_step && `${number(certificate.max_step)} s`],
     ["largest delay", Number.isFinite(max_delay) && plural(max_delay, "step")],
-    ["time constant", actual?.time_constant && `${number(actual.time_constant)} s`],
-    ["peak gain", actual?.peak_gain && number(actual.peak_gain)],
-    ["string gain", actual?.string_gain && number(actual.string_gain, 5)],
     ["largest loss", actual?.max_loss && `${number(100 * actual.max_loss)}%`],
+    ["leaves out", (actual?.leaves_out ?? given.leaves_out ?? []).join("; ")],
   ];
   const pairs = facts.filter(([, text]) => text).map(([name, text]) => {
     const pair = element("div");

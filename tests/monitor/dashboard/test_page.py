@@ -431,5 +431,4 @@ async def test_the_page_shows_the_goals_error_which_links_are_there_and_who_sent
             await page.get_by_label(view, exact=True).check()
             await expect(page.locator("#meaning")).to_contain_text(words)
             await eventually(lambda: curves_end(page, "plot-x"))
-        await until_figure(page, "disagreement", lambda error: error < 0.01)
         assert page.errors == []

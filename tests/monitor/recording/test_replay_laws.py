@@ -5,9 +5,10 @@ import csv
 import numpy as np
 import pytest
 
-from h2sync.api import export, load_recording, replay, simulate
+from h2sync.api import export, load, load_recording, replay, simulate
+from h2sync.wire.messages.running import Command
 from helpers.memory_network import MemoryNetwork, manifest_of
-from helpers.recordings import TARGET, Listener, at_row, convoy, nudge, pd_ring, rewrite
+from helpers.recordings import CLOSING, TARGET, Listener, at_row, convoy, nudge, pd_ring, rewrite
 from helpers.studies import Consensus
 
 FILTERED = {
@@ -71,6 +72,75 @@ def test_a_reference_and_integrators_replay_with_sparse_sending(integral, tmp_pa
     simulated(convoy() | TARGET | keys, tmp_path / "run.mcap")
     found = replay(tmp_path / "run.mcap")
     assert (found.difference, found.checked) == (None, found.recorded)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("links", ["plain", "every", "threshold", "range", "override"])
+@pytest.mark.parametrize("controller", ["PD", "filtered", "H2"])
+def test_real_losses_and_a_restart_in_real_time_are_no_difference(controller, links, tmp_path):
+    net = MemoryNetwork(manifest_of(ring(controller, links, clock="realtime", duration=10)))
+    listener, chance = Listener(net, tmp_path / "run.mcap"), np.random.default_rng(0)
+    net.start_all().until_step(1)
+    net.drop = lambda sender, receiver, topic: "sample" in topic and chance.random() < 0.2
+    net.until_step(60)
+    net.kill("2")
+    net.start("2")
+    found = replay(listener.finish())
+    assert found.difference is None
+    assert found.checked > 0.6 * found.recorded
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+def test_a_change_of_a_laws_matrices_and_of_the_graph_is_replayed(clock, tmp_path):
+    scenario = ring("filtered", "every", clock=clock, duration=60 if clock == "lockstep" else 8)
+    net = MemoryNetwork(manifest_of(scenario))
+    listener = Listener(net, tmp_path / "run.mcap")
+    net.start_all().until_step(10)
+    law = FILTERED["law"].replace("0.15", "0.3").replace("0.3 0.5", "0.2 0.6")
+    scenario["agents"]["all"] = {"controller": FILTERED | {"law": law}}
+    scenario["graph"] = {"family": "complete", "size": 6}
+    assert net.ask("command", Command("apply", scenario=load(scenario).to_dict()).encode()).accepted
+    found = replay(listener.finish())
+    assert found.difference is None
+    assert found.checked > found.recorded - 6 * 6
+
+
+class Prompt(Consensus):
+    same_step = True
+
+    def sample(self, y, u):
+        self.steps = getattr(self, "steps", -1) + 1
+        return None if self.steps % 4 == 3 else y
+
+
+OBSERVER = {
+    "states": {"xhat": [0, 0]},
+    "law": "xhat' = A*xhat - diff(xhat)\nu = -[1 2]*(y - xhat)",
+    "leader": {"xhat": "x"},
+}
+KINDS = {
+    "a leader's offer": convoy() | {"agents": {"all": {"controller": OBSERVER}}},
+    "the reference's offer": convoy() | TARGET | {"agents": {"all": {"controller": OBSERVER}}},
+    "a prompt class": pd_ring({"use": Prompt}, delay=1) | LINKS["latency"],
+    "two leaders": pd_ring() | {"graph": {"family": "path", "size": 6, "leaders": [1, 6]}},
+    "a world": pd_ring() | {"world": {"use": "linear", "coupling": "[0 0; 2 0]"}},
+    "dead time": pd_ring() | {"plant": pd_ring()["plant"] | {"dead_time": 0.1}},
+    "a goal in a moving formation": convoy()
+    | TARGET
+    | CLOSING
+    | {"goal": {"error": "y(1) - leader(y(1)) + u - mean(u)"}},
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_network_replays_to_its_results_figures(kind, tmp_path):
+    result = simulated(KINDS[kind], tmp_path / "run.mcap")
+    found = replay(tmp_path / "run.mcap")
+    assert (found.difference, found.checked) == (None, found.recorded)
+    costs = [found.run_cost, result.trace.cost()]
+    assert costs == pytest.approx([result.run_cost] * 2)
+    assert (found.disagreement, found.sent) == (pytest.approx(result.disagreement), result.sent)
 
 
 def drop(key):
