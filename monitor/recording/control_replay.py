@@ -127,7 +127,7 @@ class LawReplay:
         """Take a revision's matrices and neighbours."""
         n, m, p = self._run.sizes
         law = law or self._law
-        if len(law.lags) != len(self._law.lags):
+        if law.lags != self._law.lags:
             self._stored = _Past(None)
         self._law, self._at = law, layout(law, p, m)
         self._weights: Mapping[str, float] = setup.neighbours

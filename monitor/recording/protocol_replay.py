@@ -198,7 +198,9 @@ class ProtocolReplay:
             )
             if self._run.sensed:
                 now = senders[name].history.get(step)
-                verdict = "missed" if name in report.unsensed else "heard"
+                # With no link model, a sensor lacks just the samples that were missed.
+                unsensed = missed if self._run.links is None else report.unsensed
+                verdict = "missed" if name in unsensed else "heard"
                 heard = as_heard(now and now.raw, raw, self._turns)
                 pairs.sensed[name] = sensor.pair(step, verdict, raw, heard, sent=True, rule=rule)
         if self._stage.pinned and control is not None:

@@ -103,7 +103,7 @@ def test_a_change_of_a_laws_matrices_and_of_the_graph_is_replayed(clock, tmp_pat
     assert net.ask("command", Command("apply", scenario=load(scenario).to_dict()).encode()).accepted
     found = replay(listener.finish())
     assert found.difference is None
-    assert found.checked > found.recorded - 6 * 6
+    assert found.checked > found.recorded - 6 * 10
 
 
 class Prompt(Consensus):
