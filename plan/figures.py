@@ -294,9 +294,10 @@ def diverged(
     agent: str, reason: str, growth: float, departed: bool, *, laws: bool = False
 ) -> RunError:
     """The error for a run whose signals have passed the limit, with the likely cause."""
-    if laws and growth <= 0:
+    if laws:
+        together = "A is unstable, so the agents may grow together. Or the" if growth > 0 else "The"
         cause = (
-            "A law may be unstable at this step and delay: `h2sync design` tells, and "
+            f"{together} law may be unstable at this step and delay: `h2sync design` tells, and "
             "`h2sync tune` searches its parameters"
         )
     elif departed:

@@ -75,8 +75,6 @@ class Channel:
             filled = filled & ~stands
             if (stands := stands & self._any_accepted & self._reception.alive).any():
                 used, gone = exchange.terms(theirs), gone & ~stands
-        if absent is not None and exchange.predicts:
-            exchange.forget(absent)
         if self._controllers is not None:
             self._controllers.arrive(own, theirs, ~gone)
         return np.where(gone, exchange.stand_ins() * filled, used) if gone.any() else used

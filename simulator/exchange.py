@@ -52,7 +52,7 @@ class Exchange:
         self.stores: list[Store] = [self._held, self._estimates, *self._delays.lines]
 
     @property
-    def predicts(self) -> bool:
+    def _predicts(self) -> bool:
         """Whether any link keeps an estimate of its neighbour."""
         return self._estimates.size > 0
 
@@ -83,7 +83,7 @@ class Exchange:
         if self._holding is True:
             return self._held.value
         found = np.zeros((self.rows, len(self._wiring.senders)))
-        if (observers := self._observers) is not None and self.predicts:
+        if (observers := self._observers) is not None and self._predicts:
             # The silent neighbour is taken to have the shared steering, and to react to us alone.
             estimates, p = self._estimates.value, len(observers.C1)
             inputs = self._wiring.back_weights * observers.F.dot(estimates)
@@ -92,11 +92,6 @@ class Exchange:
                 inputs[: self._steered] -= self._shared
             found[:p], found[p : observers.width] = observers.C1.dot(estimates), inputs
         return found if self._holding is None else np.where(self._holding, self._held.value, found)
-
-    def forget(self, links: Flags) -> None:
-        """Drop these links' estimates. What they hold becomes zero with the terms that they use."""
-        if self.predicts:
-            self._estimates.value = np.where(links, 0.0, self._estimates.value)
 
     def deliver(self, sample: Array, drive: Drive, used: Array | None) -> None:
         """Give the controllers the sums of the terms `used`, or with None of all true ones."""
@@ -122,7 +117,7 @@ class Exchange:
             self._laws.hear(sums)
         if used is not None and self._holding is not None:
             self._held.value = used
-        if used is not None and observers is not None and self.predicts:
+        if used is not None and observers is not None and self._predicts:
             both = np.concatenate([self._estimates.value, used[: observers.width]])
             self._estimates.value = observers.matrix @ both
 

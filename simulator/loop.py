@@ -76,9 +76,7 @@ class Loop:
         self._wanted = wanted
         self._base = None if len(wiring.pinned) else wiring.leader or 0
         self._own_code = bool(own.plants or own.controllers)
-        # An estimate that is dropped when its link goes is more than a correction of the terms.
-        forgets = model is not None and bool(model.switches) and protocol.exchange.predicts
-        linear = self._channel is None or (self._channel.linear and not forgets)
+        linear = self._channel is None or self._channel.linear
         terms = 0 if rules is None else len(rules) * protocol.exchange.rows
         self._linear = None
         if linear and not self._own_code and max(protocol.size, terms) <= LARGEST:
