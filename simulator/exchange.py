@@ -107,10 +107,8 @@ class Exchange:
             )
         if "sensed" in self._kinds:
             sums["sensed"] = diff.copy() if used is None else self._sensed(sample)
-        own = sample if used is None else self._own[:width]
         if drive.reference is not None:
-            self._add_reference(sums, sample, own, drive)
-        sums["own"] = own
+            self._add_reference(sums, sample, sample if used is None else self._own[:width], drive)
         if observers is not None:
             observers.observe(diff[: observers.width])
         if self._laws is not None:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array
@@ -16,13 +15,8 @@ from .signals import Drive
 from .stores import DelayLine, Register, Store
 from .wiring import Flags, Wiring
 
-Gains = Mapping[str, Array]
-"""Those of `static`: "gain", and perhaps "local"."""
 Sums = Mapping[str, Array]
-"""Each of the sums that some law takes, by entry of the sample and agent.
-
-Besides there may be "own", each agent's sample as it was sent, which `static` feeds back.
-"""
+"""Each of the sums that some law takes, by entry of the sample and agent."""
 
 
 class Laws:
@@ -31,20 +25,16 @@ class Laws:
     A sample is y, u and the shared states, with zeros for u if the law is `same_step`.
     """
 
-    def __init__(self, plan: RunPlan, static: Mapping[str, Gains], wiring: Wiring) -> None:
+    def __init__(self, plan: RunPlan, static: Mapping[str, Law], wiring: Wiring) -> None:
         laws, plant, delay = plan.laws, plan.scenario.plant, plan.run.delay
         (n, m), p, agents = plant.B.shape, len(plant.C1), len(wiring.names)
-        alike: dict[object, dict[int, Law]] = {}
-        for name, law in laws.items():
+        alike: dict[tuple[object, ...], dict[int, Law]] = {}
+        for name, law in {**laws, **static}.items():
             form = tuple(law.states), tuple(law.shared), law.same_step, tuple(law.lags)
-            alike.setdefault(form, {})[wiring.columns[name]] = law
+            alike.setdefault((name in laws, *form), {})[wiring.columns[name]] = law
         self._groups = [_Group(each, p, m, agents, delay) for each in alike.values()]
-        self._shown = list(self._groups)
-        if static:
-            distinct = {id(gains): gains for gains in static.values()}
-            as_laws = {key: _static_law(gains) for key, gains in distinct.items()}
-            columns = {wiring.columns[name]: as_laws[id(gains)] for name, gains in static.items()}
-            self._groups.append(_Group(columns, p, m, agents, delay, _STATIC_SUMS))
+        # The state that gives `static` its lag is not shown as w.
+        self._shown = [group for group, form in zip(self._groups, alike, strict=True) if form[0]]
         self.stores = [store for group in self._groups for store in group.stores]
         self.sums = {kind for group in self._groups for kind in group.entries}
         """Those of diff, heard and sensed on which some law depends."""
@@ -126,15 +116,7 @@ class _Group:
     Their matrices act on (y, u, v, past, sums), where the sums have only the entries that matter.
     """
 
-    def __init__(
-        self,
-        laws: Mapping[int, Law],
-        p: int,
-        m: int,
-        agents: int,
-        delay: int,
-        sums: Sequence[str] = SUMS,
-    ) -> None:
+    def __init__(self, laws: Mapping[int, Law], p: int, m: int, agents: int, delay: int) -> None:
         first, count = next(iter(laws.values())), len(laws)
         at, states = layout(first, p, m), len(first.initial)
         self.columns: Any = slice(None) if count == agents else np.array(list(laws))
@@ -157,9 +139,7 @@ class _Group:
         z, on_the_wire = np.arange(at.width), np.arange(len(at.sampled))
         on_the_wire[p:] += m * first.same_step
         self.entries: dict[str, NDArray[np.intp]] = {
-            kind: on_the_wire[found]
-            for kind, place in zip(sums, (at.diff, at.heard, at.sensed), strict=True)
-            if (found := used[place]).any()
+            kind: on_the_wire[found] for kind in SUMS if (found := used[getattr(at, kind)]).any()
         }
         summed = z[at.diff.start : at.sensed.stop][used[at.diff.start : at.sensed.stop]]
         self._waiting = DelayLine(delay, len(summed), count)
@@ -190,20 +170,6 @@ class _Group:
         self.v.value = found[: self._ends[0]]
         for line, start, stop in zip(self._pasts, self._ends, self._ends[1:], strict=False):
             line.push(found[start:stop])
-
-
-_STATIC_SUMS = ("diff", "own", "sensed")
-
-
-def _static_law(gains: Gains) -> Law:
-    """u = v and v⁺ = −gain·diff(y) + local·own(y), where `own` has the place of `heard`."""
-    m, p = gains["gain"].shape
-    law = Law([("v", m)], [0.0] * m, [], False, [], [])
-    at = layout(law, p, m)
-    acts, follows = np.zeros((2, m, at.width))
-    acts[:, at.v] = np.eye(m)
-    follows[:, at.diff][:, :p], follows[:, at.heard][:, :p] = -gains["gain"], gains.get("local", 0)
-    return replace(law, input=acts.tolist(), next=follows.tolist())
 
 
 def _times(matrix: Array, signals: Array) -> Array:

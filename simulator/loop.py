@@ -45,7 +45,7 @@ class Loop:
             # Only the H2 controller has a model to predict by.
             observes = np.array([scenario.agents[link[1]].h2 for link in graph.links], dtype=bool)
             rules = np.where(observes | (run.missing != "predict"), run.missing, "hold")
-        self.protocol = protocol = Protocol(plan, wiring, rules, departures)
+        self.protocol = protocol = Protocol(plan, own.static, wiring, rules, departures)
         if self.controllers is not None:
             self.controllers.expect(protocol.sample_sizes, protocol.reads, laws=bool(plan.laws))
         same_step = own.same_step | {name for name, law in plan.laws.items() if law.same_step}
@@ -80,7 +80,7 @@ class Loop:
         terms = 0 if rules is None else len(rules) * protocol.exchange.rows
         self._linear = None
         if linear and not self._own_code and max(protocol.size, terms) <= LARGEST:
-            self._linear = Protocol(plan, wiring, rules, Departures())
+            self._linear = Protocol(plan, own.static, wiring, rules, Departures())
         self._lifted: dict[tuple[bool, ...], LiftedSystem] = {}
         self._calm = True
         self._incomplete: deque[Block] = deque()

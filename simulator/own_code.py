@@ -12,7 +12,7 @@ from h2sync.agents.usercode.sharing import SharedState
 from h2sync.common.arrays import Array
 from h2sync.plan.compile import RunPlan
 from h2sync.plan.links import faults_by_link
-from h2sync.scenario.laws.network import static_gains
+from h2sync.scenario.laws.network import static_laws
 
 from .own_plants import OwnPlants
 
@@ -39,7 +39,8 @@ class OwnCode:
         self._outputs = len(scenario.plant.C1), len(scenario.agents)
         self.controller_names = {agent: str(make) for agent, make in make_controllers.items()}
         self.controllers: dict[int, Controller] = {}
-        classes = make_controllers.keys() - static_gains(scenario).keys()
+        self.static = static_laws(scenario, plan.run.step, plan.run.delay)
+        classes = make_controllers.keys() - self.static.keys()
         setups = _controller_setups(plan) if classes else {}
         with worker.shared():
             self.plants = OwnPlants(plan, make_plants, make_world, stack)

@@ -1,7 +1,7 @@
 """The sampled network in matrix form, one step of all agents at a time."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from h2sync.common.arrays import Array, inner
+from h2sync.common.laws import Law
 from h2sync.plan.compile import RunPlan
-from h2sync.scenario.laws.network import static_gains
 
 from .exchange import Exchange
 from .laws import Laws
@@ -51,11 +51,17 @@ class Departures:
 class Protocol:
     """Without departures, a `step` is linear. x is NaN where it is not visible.
 
+    `static` has that controller as a law, for each agent that runs it.
     `rules` says for each link what stands in for a missing sample, and is None if none can be.
     """
 
     def __init__(
-        self, plan: RunPlan, wiring: Wiring, rules: NDArray[np.str_] | None, departures: Departures
+        self,
+        plan: RunPlan,
+        static: Mapping[str, Law],
+        wiring: Wiring,
+        rules: NDArray[np.str_] | None,
+        departures: Departures,
     ) -> None:
         plant, design = plan.scenario.plant, plan.design
         (n, m), p, agents = plant.B.shape, len(plant.C1), len(wiring.names)
@@ -66,7 +72,6 @@ class Protocol:
 
         h2 = np.array([each.h2 for each in plan.scenario.agents.values()])
         self._observers = observers = Observers(plant, design, h2) if h2.any() else None
-        static = static_gains(plan.scenario)
         self.laws = laws = Laws(plan, static, wiring) if plan.laws or static else None
         self.state_sizes = h2 * (len(observers.states) if observers else 0)
         self.sample_sizes = h2 * (observers.width if observers else 0)

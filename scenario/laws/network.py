@@ -101,7 +101,7 @@ def agent_laws(
     """
     laws = _Equations(scenario, step, gains).laws() if _any_law(scenario) else {}
     if static:
-        laws |= _static_laws(scenario, step, scenario.run.delay)
+        laws |= static_laws(scenario, step, scenario.run.delay)
     return {name: laws[name] for name in scenario.agents if name in laws}
 
 
@@ -419,32 +419,24 @@ def _sizes(law: LawSettings) -> dict[str, int]:
     return {name: len(initial) for name, initial in law.states}
 
 
-def static_gains(scenario: Network) -> dict[str, dict[str, Array]]:
-    """`gain`, and `local` if it is given, for each agent that runs `static`.
-
-    Agents with one table share one object. One whose gains do not fit is left out: it cannot run.
-    """
-    shape = scenario.plant.B.shape[1], len(scenario.plant.C1)
+def static_laws(scenario: Network, step: float, delay: int) -> dict[str, Law]:
+    """`static` as a law, with its lag. An agent whose gains do not fit is left out."""
     tables = {name: e.controller or {} for name, e in scenario.agents.items() if _runs_static(e)}
-    distinct = {id(table): table for table in tables.values()}
-    gains = {key: _fitted(table, shape) for key, table in distinct.items()}
-    return {name: found for name, table in tables.items() if (found := gains[id(table)])}
-
-
-def _static_laws(scenario: Network, step: float, delay: int) -> dict[str, Law]:
-    if not (by_agent := static_gains(scenario)):
+    if not tables:
         return {}
     scope = Scope.of(scenario.plant).at(step)
 
-    def compiled(gains: dict[str, Array]) -> Law:
+    def compiled(table: Mapping[str, Any]) -> Law | None:
+        if not (gains := _fitted(table, (scope.sizes["u"], scope.sizes["y"]))):
+            return None
         local = f" + local*past(y, {delay}*h)" * ("local" in gains)
         states = (("v", (0.0,) * scope.sizes["u"]),)
         settings = LawSettings(f"u = v\nv+ = -gain*diff(y){local}", states)
         return compile_law(settings, scope.for_agent(gains), "static")
 
-    distinct = {id(gains): gains for gains in by_agent.values()}
-    laws = {key: compiled(gains) for key, gains in distinct.items()}
-    return {name: laws[id(gains)] for name, gains in by_agent.items()}
+    distinct = {id(table): table for table in tables.values()}
+    laws = {key: compiled(table) for key, table in distinct.items()}
+    return {name: law for name, table in tables.items() if (law := laws[id(table)])}
 
 
 def _fitted(table: Mapping[str, Any], shape: tuple[int, int]) -> dict[str, Array]:
