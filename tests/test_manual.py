@@ -13,7 +13,14 @@ PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob(
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/commands.md", "docs/dashboard.md", "docs/recordings.md"],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/commands.md",
+        "docs/dashboard.md",
+        "docs/recordings.md",
+        "docs/lab.md",
+    ],
 )
 def test_a_page_runs_as_written(page, tmp_path):
     if "mosquitto_pub" in (ROOT / page).read_text():

@@ -85,3 +85,19 @@ async def test_a_coordinator_adopts_and_changes_the_run_of_the_other_code(
     await member(first, "stop").ends()
     result = await successor.json()
     assert (result["run"], result["absent"]) == (run, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES[-1:], ids=str)
+async def test_an_older_agent_that_cannot_halt_is_named_and_its_coordinator_ends_its_run(
+    member, tmp_path
+):
+    scenario = keys.NETWORKS["carts"](3)
+    path = write(tmp_path / "path.json", load(scenario).to_dict())
+    old, new = member("old", "agent", "1"), member("new", "agent", "2", "3")
+    coordinator = member("new", "coordinator", path)
+    await coordinator.says("an older h2sync runs agent 1, and cannot halt")
+    await new.says("runs from")
+    assert "no confirmation from agent 1:" in (await member("new", "halt").ends(1)).stderr
+    for command in (coordinator, old, new):
+        assert "halted" in (await command.ends(1)).stderr
