@@ -10,6 +10,7 @@ import h2sync
 from h2sync.scenario import Scenario
 
 A, B, E = np.array([[0.0, 1], [0, -0.3]]), np.array([[0.0], [1]]), np.array([[0.0], [1]])
+DELAYED = {"A": -1, "B": 1, "C": 1, "dead_time": 0.1}
 K = np.array([[0.0, 0], [2, 0.1]])
 
 
@@ -118,6 +119,7 @@ def test_a_world_at_fault_is_named_with_the_step(fault, message):
         ({"use": "linear", "coupling": K, "graph": {"family": "path", "size": 5}}, {}, "'5'"),
         ({"use": Nominal, "coupling": K}, {}, "Nominal has no key 'coupling'"),
         ({"use": Nominal, "safe_u": [0, 0]}, {}, "world.safe_u"),
+        ("linear", {"plant": DELAYED, "design": {}, "disturbances": []}, "or has dead time"),
         ({"use": dict}, {}, "must be a subclass of h2sync.agents.World"),
         ({"use": "road"}, {}, 'must be "linear", '),
     ],
