@@ -15,4 +15,5 @@ async def test_an_interrupted_run_resumes_to_the_released_result(release, name, 
     options = "--state", state, "--processes", "1", "--json"
     result = await h2sync("run", release.scenario(name), *options).json()
     assert_holds(result, release.stored("state")[name])
-    assert_holds(result, over_a_broker(release.stored("scenarios")[name]), tolerance=1e-9)
+    uninterrupted = over_a_broker(release.stored("scenarios")[name])
+    assert_holds(result | {"resumed_at": None}, uninterrupted, tolerance=1e-9)
