@@ -61,4 +61,4 @@ class Observers:
         """Take each agent's weighted sum of differences."""
         if self._running is not None:
             total = total * self._running
-        self._w.value = self.matrix @ np.concatenate([self._w.value, total])
+        self._w.value = self.matrix.dot(np.concatenate([self._w.value, total]))

@@ -15,6 +15,8 @@ from h2sync.wire.messages.links import REFERENCE
 from .signals import Drive
 from .wiring import Flags, Wiring
 
+_NO_STATE = np.zeros(0)
+
 
 class _Pending(NamedTuple):
     """One step's samples by receiver, and the states that the receivers had just before them."""
@@ -39,14 +41,18 @@ class OwnControllers:
         self._turns = turns
         self.same_step = [c for c, each in controllers.items() if each.same_step]
         self._lagging = sorted(controllers.keys() - set(self.same_step))
-        self._links: dict[int, list[tuple[int, int]]] = {column: [] for column in controllers}
+        self._plain = [c for c in self._lagging if getattr(controllers[c], "default_form", False)]
+        """The columns whose samples are y and u joined, which takes no call."""
+        self._others = sorted(controllers.keys() - set(self._plain))
+        self._columns, self._plain_columns = np.array(list(controllers)), np.array(self._plain, int)
+        self._links: dict[int, list[tuple[str, int, int]]] = {column: [] for column in controllers}
         ends = zip(wiring.senders.tolist(), wiring.receivers.tolist(), strict=True)
         for link, (sender, receiver) in enumerate(ends):
             if receiver in controllers:
-                self._links[receiver].append((link, sender))
+                self._links[receiver].append((wiring.names[sender], link, sender))
         self._pinned = set(wiring.pinned.tolist())
         self._pending: deque[_Pending] = deque()
-        self._step, self._laws = 0, False
+        self._step, self._widest, self._laws = 0, 0, False
         self._sizes = self._reads = [0] * len(wiring.names)
         self._arrived: tuple[Array, Array, Flags] | None = None
         self.samples: dict[int, Array] = {}
@@ -63,14 +69,18 @@ class OwnControllers:
     def act(self, y: Array, u: Array, *, same_step: bool) -> None:
         """Write the inputs of the controllers that are `same_step`, or of the others, into u."""
         self._y = y
-        for column in self.same_step if same_step else self._lagging:
-            u[:, column] = self._controllers[column].act(y[:, column])
+        if columns := self.same_step if same_step else self._lagging:
+            rows = y.T
+            u.T[columns] = [self._controllers[column].act(rows[column]) for column in columns]
 
     def sample(self, others: Array, u: Array) -> Array:
         """All samples, filled up with zeros: the controllers' own, and those of the `others`."""
-        before, self.samples, self.silent = self.samples, {}, []
-        for column, controller in self._controllers.items():
-            applied = None if column in self.same_step else u[:, column]
+        before, self.silent = self.samples, []
+        plain = np.concatenate([self._y, u]).take(self._plain_columns, axis=1)
+        self.samples = dict(zip(self._plain, plain.T, strict=True))
+        for column in self._others:
+            controller = self._controllers[column]
+            applied = None if controller.same_step else u[:, column]
             sample = controller.sample(self._y[:, column], applied)
             if sample is None and not self._step:
                 raise ControllerError(
@@ -82,11 +92,15 @@ class OwnControllers:
             self.samples[column] = before[column] if sample is None else sample
         if not self._step:
             self._check_sizes()
-        everyone = np.zeros((max(len(others), *self._sizes), others.shape[1]))
+            self._widest = max(len(others), *self._sizes)
+        if plain.shape == (self._widest, others.shape[1]):
+            return plain
+        everyone = np.zeros((self._widest, others.shape[1]))
         everyone[: len(others)] = others
-        everyone[:, list(self.samples)] = 0
-        for column, sample in self.samples.items():
-            everyone[: len(sample), column] = sample
+        everyone[:, self._columns] = 0
+        everyone[: len(plain), self._plain_columns] = plain
+        for column in self._others:
+            everyone[: self._sizes[column], column] = self.samples[column]
         return everyone
 
     def arrive(self, own: Array, theirs: Array, there: Flags) -> None:
@@ -95,21 +109,23 @@ class OwnControllers:
 
     def hear(self, everyone: Array, drive: Drive) -> None:
         """Take this step's samples. Unless told by `arrive`, all are there as they were sent."""
-        own, theirs, there = self._arrived or (everyone, None, None)
-        names, sizes = self._wiring.names, self._sizes
-        pending = _Pending(self._step, {c: own[: sizes[c], c] for c in self._controllers}, {}, {})
+        own, theirs, there = self._arrived or (everyone, everyone, None)
+        by_agent = list(own.T)
+        by_link, arrived = (None, None) if there is None else (theirs.T, there.tolist())
+        pending = _Pending(self._step, {}, {}, {})
         for column, links in self._links.items():
-            pending.heard[column] = found = {}
-            for link, sender in links:
-                if there is not None and not there[link]:
-                    found[names[sender]] = None
+            found: dict[str, Array | None] = {}
+            size = self._sizes[column]
+            cut = size < len(own)
+            pending.own[column] = by_agent[column][:size] if cut else by_agent[column]
+            pending.heard[column] = found
+            for name, link, sender in links:
+                if arrived is not None and not arrived[link]:
+                    found[name] = None
                     continue
-                sample = (
-                    own[: sizes[column], sender]
-                    if theirs is None
-                    else theirs[: sizes[column], link]
-                )
-                found[names[sender]] = self._turned(sample, own, column)
+                sample = by_agent[sender] if by_link is None else by_link[link]
+                sample = sample[:size] if cut else sample
+                found[name] = sample if self._turns is None else self._turned(sample, own, column)
             if drive.reference is not None and column in self._pinned:
                 assert drive.reference_x is not None
                 y, u = np.split(drive.reference[:, 0], [len(self._y)])
@@ -137,8 +153,8 @@ class OwnControllers:
     def states(self, columns: Iterable[int] | None = None) -> dict[int, Array]:
         """What each controller shows as w."""
         chosen = self._controllers if columns is None else columns
-        shown = {column: self._controllers[column].state() for column in chosen}
-        return {column: np.zeros(0) if w is None else w for column, w in shown.items()}
+        shown = ((column, self._controllers[column].state()) for column in chosen)
+        return {column: _NO_STATE if w is None else w for column, w in shown}
 
     def _receive(self, pending: _Pending, columns: list[int]) -> dict[int, Array]:
         self.receiving = pending.step

@@ -66,6 +66,7 @@ class Protocol:
         plant, design = plan.scenario.plant, plan.design
         (n, m), p, agents = plant.B.shape, len(plant.C1), len(wiring.names)
         self._departures, self._C1, self._D1 = departures, plant.C1, plant.D1
+        self._nominal = departures.plants is None or not departures.plants.everywhere
         Phi, S = plant.hold(design.step)
         self._motion, self._SE = np.hstack([Phi, S @ plant.B]), S @ plant.E
         self._no_d, self._no_u = np.zeros((plant.E.shape[1], agents)), np.zeros((m, agents))
@@ -140,7 +141,7 @@ class Protocol:
     def measure(self, d: Array | None) -> Array:
         """y at the present step."""
         y: Array = self._C1.dot(self._x.value)
-        if d is not None:
+        if d is not None and self._nominal:
             y += self._D1.dot(d)
         if (plants := self._departures.plants) is not None:
             plants.measure(self._no_d if d is None else d, self._x.value, y)
@@ -185,9 +186,12 @@ class Protocol:
         if laws is not None:
             laws.update(error, u)
 
-        self._x.value = self._motion @ np.concatenate([x, applied])
-        if drive.d is not None:
-            self._x.value += self._SE.dot(drive.d)
+        if self._nominal:
+            self._x.value = self._motion.dot(np.concatenate([x, applied]))
+            if drive.d is not None:
+                self._x.value += self._SE.dot(drive.d)
+        else:
+            self._x.value = np.zeros(x.shape)
         if own.plants is not None:
             own.plants.advance(applied, self._no_d if drive.d is None else drive.d)
         return Step(x, w, applied, y, sample)

@@ -120,8 +120,10 @@ class OwnPlant:
         def subject(row: int | None) -> str:
             return f"the plant {self} of {whose(setup, row)}"
 
-        make = self.recipe.open_all
-        return GuardedWorld(subject, make, setup, self.timeout, u0=self.u0, y0=self.y0)
+        make, ours = self.recipe.open_all, self.recipe.output is None
+        return GuardedWorld(
+            subject, make, setup, self.timeout, u0=self.u0, y0=self.y0, our_sensors=ours
+        )
 
     def _check_fit(self, setup: PlantSetup) -> None:
         try:

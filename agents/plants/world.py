@@ -98,6 +98,7 @@ class GuardedWorld(World):
 
     `subject` names it, given the row of the agent that is concerned, or None. u and y are
     shifted by the operating point. It gets `safe_u` when it closes, unless it has had that.
+    With `our_sensors`, `measure` and `state` run no code of the user's, and need no guard.
     """
 
     def __init__(
@@ -110,7 +111,9 @@ class GuardedWorld(World):
         u0: Array | None = None,
         y0: Array | None = None,
         safe_u: Array | None = None,
+        our_sensors: bool = False,
     ) -> None:
+        self._our_sensors = our_sensors
         self._setup, self._u0, self._y0, self._safe_u = setup, u0, y0, safe_u
         self._subject = subject
         self._visible: bool | None = None
@@ -124,8 +127,11 @@ class GuardedWorld(World):
         self._calls.explain_with(lambda: self.advice.if_blocked)
 
     def measure(self, d: Array) -> Array:
-        value = self._calls.call("measure", self._made.measure, d.copy())
-        y = self._checked(value, "y", len(self._setup.C1))
+        if self._our_sensors:
+            y = self._made.measure(d)
+        else:
+            value = self._calls.call("measure", self._made.measure, d.copy())
+            y = self._checked(value, "y", len(self._setup.C1))
         return y if self._y0 is None else y - self._y0
 
     def advance(self, u: Array, d: Array) -> None:
@@ -133,6 +139,8 @@ class GuardedWorld(World):
         self._calls.call("advance", self._made.advance, u, d.copy())
 
     def state(self) -> Array | None:
+        if self._our_sensors:
+            return self._made.state()
         if self._visible is False:
             return None
         x = self._calls.call("state", self._made.state)
