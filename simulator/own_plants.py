@@ -95,14 +95,19 @@ class OwnPlants:
 
 
 def _setup(plan: RunPlan, agent: str) -> PlantSetup:
-    model, x0 = plan.scenario.plant, plan.scenario.agents[agent].x0
-    matrices = map(np.array, (x0, model.A, model.B, model.C1, model.E, model.D1))
+    model, run, x0 = plan.scenario.plant, plan.run, np.array(plan.scenario.agents[agent].x0)
+    A, B, C1, E, D1 = map(np.array, (model.A, model.B, model.C1, model.E, model.D1))
     return PlantSetup(
         agent,
-        plan.run.step,
+        run.step,
         True,
-        *matrices,
-        seed=plan.run.seed,
-        discrete=plan.run.discrete,
-        hidden=plan.run.hidden,
-    )  # type: ignore[misc]
+        x0,
+        A,
+        B,
+        C1,
+        E,
+        D1,
+        seed=run.seed,
+        discrete=run.discrete,
+        hidden=run.hidden,
+    )

@@ -119,7 +119,7 @@ def test_a_world_at_fault_is_named_with_the_step(fault, message):
         ({"use": "linear", "coupling": K, "graph": {"family": "path", "size": 5}}, {}, "'5'"),
         ({"use": Nominal, "coupling": K}, {}, "Nominal has no key 'coupling'"),
         ({"use": Nominal, "safe_u": [0, 0]}, {}, "world.safe_u"),
-        ("linear", {"plant": DELAYED, "design": {}, "disturbances": []}, "or has dead time"),
+        ("linear", {"plant": DELAYED, "design": {}, "disturbances": []}, "or has a dead time"),
         ({"use": dict}, {}, "must be a subclass of h2sync.agents.World"),
         ({"use": "road"}, {}, 'must be "linear", '),
     ],
