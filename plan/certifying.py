@@ -181,8 +181,10 @@ def _pattern(
 
 def timeout_warning(scenario: Scenario, found: Design) -> str | None:
     """Loss that is likely to time a link out within the run, which no certificate covers."""
-    model, network = link_model(scenario, found.step), found.actual and found.actual.figures.network
-    if model is None or network is None or found.missing == "zero" or not network.random:
+    if found.actual is None or found.missing == "zero":
+        return None
+    network = found.actual.figures.network
+    if not network.random or (model := link_model(scenario, found.step)) is None:
         return None
     sendings = min(scenario.run.duration, _HORIZON) / found.step / model.every
     others = set(found.uncovered)

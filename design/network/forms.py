@@ -208,7 +208,7 @@ def _lifted(phases: list[Loop]) -> Loop:
 
 def _few_rows(rows: Array) -> Array:
     """Rows with the same Gram matrix. Columns of zeros stay exact."""
-    return np.linalg.qr(rows, mode="r") if len(rows) > 2 * rows.shape[1] else rows
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > 2 * rows.shape[1] else rows
 
 
 @dataclass(frozen=True, eq=False)

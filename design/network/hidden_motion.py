@@ -267,6 +267,6 @@ def _shares(rows: Any, motion: Array, units: Array) -> Array:
 def _kernel(matrix: Array, tolerance: float) -> Array:
     """An orthonormal basis of what the matrix takes below an absolute tolerance."""
     if len(matrix) > matrix.shape[1]:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
     _, values, directions = np.linalg.svd(matrix)
     return directions[np.count_nonzero(values > tolerance) :].T
