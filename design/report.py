@@ -184,7 +184,7 @@ def _actual_rows(actual: Actual, *, beside_nominal: bool) -> Iterator[Row]:
     figures, network = actual.figures, actual.figures.network
     if actual.cost is not None and (network.unlike or network.coupling):
         yield Row("actual J", f"{actual.cost:.8g}")
-    where = "without loss"
+    where = "on these links" if network.has_patterns else "without loss"
     if network.misses.any():
         where = f"at loss {actual.loss:g}" if actual.loss else "with its lost and late samples"
         where += f", rule {actual.missing}"
@@ -235,8 +235,10 @@ def _lossless_rows(figures: Figures, string_gain: float | None) -> Iterator[Row]
         yield Row("peak gain", f"{figures.peak_gain:.7g}{lossless}")
     yield from _skipped(figures, "peak_gain", "peak gain")
     if string_gain is not None:
-        verdict = "string stable" if string_gain <= STRING_STABLE else "not string stable"
-        yield Row("string gain", f"{string_gain:.7g}{lossless}: {verdict}")
+        if string_gain <= STRING_STABLE:
+            yield Row("string gain", f"{string_gain:.5g}{lossless}: string stable")
+        else:
+            yield Row("string gain", f"{string_gain:.7g}{lossless}: not string stable")
     yield from _skipped(figures, "string_gain", "string gain")
 
 

@@ -78,7 +78,7 @@ class Gain:
     @cached_property
     def angles(self) -> Array:
         """A logarithmic grid, and the resonances that are too sharp for it."""
-        logs = np.log(1 + self.poles[np.abs(1 + self.poles) > 1e-3])
+        logs = np.log(1 + 0j + self.poles[np.abs(1 + self.poles) > 1e-3])
         lowest = float(np.clip(1e-3 * np.abs(logs).min(initial=1), 1e-14, 1e-3))
         plain = np.geomspace(lowest, _LAST, int(_PER_DECADE * np.log10(np.pi / lowest)))
         damping = -logs.real / np.maximum(logs.imag, 1e-300)

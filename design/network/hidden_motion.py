@@ -33,6 +33,15 @@ ON_THE_EDGE = 1e-12
 _HIDDEN, _SHOWN = 1e-8, 1e-6
 """A motion's share in the error is rounding below the first, and real above the second."""
 
+_REACHES = (1e-10, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+"""How far from a pole that does not decay others are taken with it, beside the matrix's size."""
+
+_APART = 1e-4
+"""LAPACK's reciprocal condition of a group of poles, from which it is well apart from the rest."""
+
+_VAST = 1e9
+"""A motion that drives another by so much more has lost its digits."""
+
 _HUGE = 1e100
 
 
@@ -55,8 +64,9 @@ class Reduction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Schur:
-    """One part's matrix is diag(scale)·Q T Qᵀ·diag(scale)⁻¹."""
+    """One part's matrix is diag(scale)·block·diag(scale)⁻¹, and block = Q T Qᵀ."""
 
+    block: Array
     T: Array
     Q: Array
     scale: Array
@@ -65,30 +75,44 @@ class _Schur:
     @classmethod
     def of(cls, block: Array) -> "_Schur":
         scale = balancing(block)
-        scale = scale / np.median(scale)
-        T, Q = linalg.schur(block * scale / scale[:, None], check_finite=False)[:2]
+        scale = scale / np.sort(scale)[len(scale) // 2]
+        block = block * scale / scale[:, None]
+        T, Q = (np.asarray(each, dtype=np.float64) for each in linalg.schur(block)[:2])
         turns = np.sqrt(np.abs(np.diag(T, 1) * np.diag(T, -1)))
         poles = np.diag(T) + 1j * (np.append(turns, 0) - np.append(0, turns))
-        return cls(np.asarray(T, dtype=np.float64), np.asarray(Q, dtype=np.float64), scale, poles)
+        return cls(block, T, Q, scale, poles)
 
     @property
     def size(self) -> float:
         return float(np.abs(self.T).max())
 
-    def motion(self, excess: Array, edge: float, reach: float) -> tuple[Array, Array]:
+    def motion(self, excess: Array, edge: float) -> tuple[Array, Array]:
         """A basis of the motion whose poles have an `excess` of −edge or more, and its matrix.
 
-        Rounding scatters a multiple pole round its true place, so the poles near those are taken
-        too: as far as the scatter goes, and at least `reach` times the size of the matrix.
+        Rounding scatters a multiple pole round its true place. So the poles near those are taken
+        too, until what is taken is well apart from the rest.
         """
-        lasting = excess >= -edge
-        radii = np.clip(2.5 * excess[lasting], reach * self.size, 1e-2 * self.size)
-        chosen = (np.abs(self.poles[:, None] - self.poles[lasting]) <= radii).any(axis=1)
+        lasting, size = excess >= -edge, len(self.T)
+        distances = np.abs(self.poles[:, None] - self.poles[lasting]).min(axis=1)
         trsen: Any = linalg.lapack.dtrsen
-        T, Q, _, _, count, _, _, failed = trsen(chosen, self.T, self.Q, job="N")
+        for reach in np.unique([np.sum(distances <= each * self.size) for each in _REACHES]):
+            chosen = distances <= np.sort(distances)[reach - 1]
+            T, Q, _, _, count, apart, _, failed = trsen(
+                chosen, self.T, self.Q, job="E", lwork=size**2 // 2 + 1
+            )
+            if not failed and apart > _APART:
+                break
         if failed:
             raise np.linalg.LinAlgError
-        return Q[:, :count], T[:count, :count]
+        basis, rest, inner = Q[:, :count], Q[:, count:], T[:count, :count]
+        if rest.size:
+            # A Newton step. The residual is true to each entry, and the Schur form only to the norm.
+            residual = self.block @ basis - basis @ inner
+            trsyl: Any = linalg.lapack.dtrsyl
+            turn, scale, _ = trsyl(T[count:, count:], inner, -rest.T @ residual, isgn=-1)
+            inner = inner + basis.T @ residual + T[:count, count:] @ turn / scale
+            basis = basis + rest @ turn / scale
+        return basis, inner
 
 
 def _forms(loop: Loop) -> Iterator[tuple[Indices, _Schur]]:
@@ -116,7 +140,7 @@ def fastest_rise(loop: Loop) -> float:
     edge, fastest = ON_THE_EDGE * max((form.size for form in forms), default=0.0), 0.0
     for form in forms:
         if (excess := rises(form.poles, loop.sampled)).max() > edge:
-            _, T = form.motion(excess, edge, 1e-7)
+            _, T = form.motion(excess, edge)
             # A scattered pole is far smaller than the entries of its own Jordan block.
             if excess.max() > 1e-3 * np.abs(T).max():
                 fastest = max(fastest, float(excess.max()))
@@ -140,8 +164,7 @@ def reduced(loop: Loop, level: float = 0.0) -> Reduction:
         if id(form) in lasting:
             below = np.flatnonzero(driven & quotient.kept)
             try:
-                # A part that is driven may have a slow pole of this one, and would resonate.
-                basis, T = form.motion(excesses[id(form)], edge, 1e-7 if below.size else 1e-4)
+                basis, T = form.motion(excesses[id(form)], edge)
                 decays = quotient.take_out(part, below, form.scale, basis, T)
             except np.linalg.LinAlgError:
                 decays = None
@@ -173,18 +196,19 @@ class _Quotient:
         if below.size:
             rows = loop.change[below]
             motion[below] = _driven_motion(rows[:, below], rows @ motion, T)
-        size = max(1.0, float(np.abs(motion[below]).max(initial=0)))
-        if not size < _HUGE:
+        # Rounding grows with the motion that this one drives.
+        size = max(1.0, 1e-3 * float(np.abs(motion[below]).max(initial=0)))
+        if not size < _VAST:
             return None
-        errors = _shares(self._first.matrix[n + loop.costs :, :n], motion, units) / size
-        hidden = self._unseen(errors, motion / size, units, T, _HIDDEN)
+        errors = _shares(self._first.matrix[n + loop.costs :, :n], motion, units)
+        hidden = self._unseen(errors, motion, units, T, _HIDDEN)
         if not self._rest_decays(hidden, T):
-            doubtful = self._unseen(errors, motion / size, units, T, _SHOWN)
+            doubtful = self._unseen(errors, motion, units, T, _SHOWN * size)
             return None if self._rest_decays(doubtful, T) else False
         if not hidden.size:
             return True
         motion = motion @ hidden
-        if np.abs(_shares(self._first.C, motion, units)).max(initial=0) > _SHOWN * size:
+        if np.abs(_shares(self._first.C, motion, units)).max(initial=0) > _SHOWN:
             self.drifts |= bool(self._first.disturbed[part].any())
         pivots = part[linalg.qr((basis @ hidden).T, mode="r", pivoting=True)[1][: hidden.shape[1]]]
         shared = np.zeros((loop.matrix.shape[0], len(pivots)))
@@ -260,8 +284,9 @@ def _lengths(rows: Any, units: Array) -> Array:
 
 
 def _shares(rows: Any, motion: Array, units: Array) -> Array:
-    """What each row makes of a motion, beside the most that it could."""
-    return np.asarray(rows @ motion / _lengths(rows, units)[:, None])
+    """What each row makes of a motion, beside its length, or beside vast terms that cancel."""
+    terms = (abs(rows) @ np.abs(motion)).max(axis=1, initial=0)
+    return np.asarray(rows @ motion / np.maximum(_lengths(rows, units), 1e-3 * terms)[:, None])
 
 
 def _kernel(matrix: Array, tolerance: float) -> Array:

@@ -32,7 +32,8 @@ class Case:
         }
         size = self.count if pick([0, 1]) else self.count - 1
         self.edges = [(k, (k + 1) % self.count, pick([1, 1, 1, 0.6])) for k in range(size)]
-        self.leading = [0, self.count - 1][: self.leaders] or [0] * (self.directed * (size < self.count))
+        chain = self.directed and size < self.count
+        self.leading = [0, self.count - 1][: self.leaders or chain]
         links = self.edges + [(b, a, w) for a, b, w in self.edges] * (not self.directed)
         self.links = [link for link in links if link[1] not in self.leading]
         self.loss, self.rule = pick([0, 0, 0.2, 0.6]), pick(["hold", "zero"])
@@ -129,7 +130,11 @@ class Case:
             X = np.zeros_like(X)
             X[:, 0, :states, :states] = following
         costs, errors = np.array(energies).T
-        return costs.sum() / STEP, errors[steps // 4 : steps // 2].max(), errors[-steps // 4 :].max()
+        return (
+            costs.sum() / STEP,
+            errors[steps // 4 : steps // 2].max(),
+            errors[-steps // 4 :].max(),
+        )
 
 
 def agrees(seed):

@@ -95,7 +95,10 @@ def test_the_cruise_control_has_its_reference_costs(scenario, cost):
 
 def test_the_cruise_control_is_string_stable_only_with_enough_headway():
     wide, close = design(cruise()).actual, design(cruise(0.3)).actual
-    assert (wide.peak_gain, wide.time_constant) == (digits(11.760467), pytest.approx(2.72, abs=5e-3))
+    assert (wide.peak_gain, wide.time_constant) == (
+        digits(11.760467),
+        pytest.approx(2.72, abs=5e-3),
+    )
     assert (wide.string_gain, close.string_gain) == (digits(1), digits(1.064136))
 
 
