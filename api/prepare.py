@@ -17,9 +17,10 @@ from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
 from h2sync.plan.compile import RunPlan, compile_plan
-from h2sync.plan.designing import design_scenario
+from h2sync.plan.designing import design_scenario, recertified
 from h2sync.scenario import Scenario, load, notes
 from h2sync.scenario.formats.matrix import matrix
+from h2sync.scenario.laws.network import needs_gains
 from h2sync.scenario.tables.own_linear import linear_table, true_plant
 from h2sync.scenario.vectors import named_vector
 from h2sync.wire import Broker
@@ -264,7 +265,7 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             "design= is for a plant with other numbers of states, inputs or outputs, so its "
             "gains do not fit: leave it out, or pass this scenario's"
         )
-    if found.method == "none" and any(e.controller is None for e in scenario.agents.values()):
+    if found.method == "none" and needs_gains(scenario):
         raise ScenarioError(
             "design= has no gains, as it was made for agents with controllers of their own: "
             "leave it out"
@@ -282,4 +283,6 @@ def _adopted(scenario: Scenario, found: Design) -> Design:
             f"design= has a step of {found.step:g} s and a delay of {found.delay}, which run in "
             "place of the scenario's run.step and run.delay"
         )
-    return found.with_links(scenario.links.loss, scenario.links.missing).with_notes(*noted)
+    with notes.collecting():
+        fleet = _fleet(scenario)[0]
+    return recertified(scenario, found, fleet).with_notes(*noted)

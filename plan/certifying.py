@@ -2,22 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from h2sync.agents.controllers.static import fitted
-from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import counted
 from h2sync.design import Design
 from h2sync.design.limits import MAX_PERIOD
 from h2sync.design.network.controllers import Controller, Equations, Static
 from h2sync.design.network.description import Channel, Conditions, Coupling, Fate, Network
-from h2sync.scenario.formats.matrix import matrix
-from h2sync.scenario.laws.network import agent_goals, agent_laws
+from h2sync.scenario.laws.network import agent_goals, agent_laws, static_gains
 from h2sync.scenario.scenario import Scenario
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import LinkModel, Outage
@@ -89,19 +85,9 @@ def _controllers(scenario: Scenario, found: Design) -> dict[str, Controller]:
     laws = _shared(agent_laws(scenario, found.step, (found.F, found.G)))
     models = {id(law): Equations(law, outputs, inputs) for law in laws.values()}
     controllers: dict[str, Controller] = {name: models[id(law)] for name, law in laws.items()}
-    static: dict[int, Static] = {}
-    for name, agent in scenario.agents.items():
-        table = agent.controller or {}
-        if not (isinstance(use := table.get("use"), str) and use == "static" and "gain" in table):
-            continue
-        # Gains that do not fit are refused by whoever runs them.
-        with suppress(ScenarioError, SettingsError):
-            if id(table) not in static:
-                given = (key for key in ("gain", "local") if table.get(key) is not None)
-                gains = (fitted(key, matrix(table[key], key), inputs, outputs) for key in given)
-                static[id(table)] = Static(*gains)
-            controllers[name] = static[id(table)]
-    return controllers
+    by_agent = static_gains(scenario)
+    static = {id(gains): Static(gains["gain"], gains.get("local")) for gains in by_agent.values()}
+    return controllers | {name: static[id(gains)] for name, gains in by_agent.items()}
 
 
 def _shared(records: dict[str, Any]) -> dict[str, Any]:
@@ -164,7 +150,7 @@ def _pattern(
     # The first round only brings the streak to what it is in the long run.
     for step in range(period, 3 * period):
         if switching > 1 and not there[model.switch_at(step) or 0]:
-            fates.append(Fate.NOTHING)
+            fates.append(Fate.ABSENT)
             streak, first_miss = 0, None
         elif step % model.every:
             fates.append(Fate.STAND_IN if timeout and streak <= timeout else Fate.NOTHING)

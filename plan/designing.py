@@ -61,3 +61,20 @@ def certified(
     conditions = replace(conditions, fleet=as_fleet(scenario.plant, scenario.graph, fleet or {}))
     found = found.with_actual(conditions, progress)
     return found.with_notes(*filter(None, [timeout_warning(scenario, found)]))
+
+
+def recertified(scenario: Scenario, found: Design, fleet: Mapping[str, TruePlant]) -> Design:
+    """A design from elsewhere, for a network whose laws, goal, links or world may be others.
+
+    `Design.with_links` serves one that has only `links.loss`, whose certificate may be dear.
+    """
+    others = tuple(name for name, each in scenario.agents.items() if not each.h2)
+    ours = replace(found, uncovered=others, actual=None)
+    if (conditions := conditions_of(scenario, ours)) is None:
+        return ours
+    if replace(conditions, loss=0.0) and found.fits(scenario.plant, scenario.graph):
+        ours = replace(ours, loss=scenario.links.loss, rule=scenario.links.missing)
+        return certified(scenario, ours, fleet)
+    if found.uncovered or (found.actual and found.actual.figures.network.has_goal):
+        found = ours
+    return found.with_links(scenario.links.loss, scenario.links.missing)

@@ -58,8 +58,8 @@ class Predictor(NamedTuple):
 class Ports:
     """What a controller leaves for the assembly to connect.
 
-    `linked` goes over the links, and `sensed` does not. A link that has a `predictor` adds a_ij
-    times its state to `estimate`, and nothing to `linked`. `effort` is a second input that costs as
+    `linked` goes over the links, and `sensed` does not. A link that has a `predictor` may add
+    a_ij times its state to `estimate` in place of that. `effort` is a second input that costs as
     u does. `noise` is a disturbance of the controller's own. `offers` has, for a shared state, the
     matrix on (x, y, u) that stands for it at a node that hears nobody.
     """

@@ -70,6 +70,8 @@ class Fate(IntEnum):
     STAND_IN = 1
     """The sample is missing, and the rule fills in."""
     NOTHING = 2
+    ABSENT = 3
+    """Nothing, and the link forgets its estimate too."""
 
 
 class Channel(NamedTuple):

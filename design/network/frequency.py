@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,13 +25,6 @@ _MOST_RESONANCES = 200
 _REFINED = 6
 # At π itself a held integrator has a zero, and a ratio of amplitudes may be 0/0.
 _LAST = np.pi * (1 - 1e-6)
-
-
-def dense_responses(matrix: Array, states: int, angles: Array) -> Responses:
-    """Those of the system [Φ − I, E; C, D]."""
-    n = states
-    shifted = np.expm1(1j * angles)[:, None, None] * np.eye(n) - matrix[:n, :n]
-    return np.asarray(matrix[n:, :n] @ np.linalg.solve(shifted, matrix[:n, n:]) + matrix[n:, n:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +111,7 @@ def peak(gains: Sequence[Gain]) -> float:
     return max(near, default=0.0)
 
 
-def largest_gains(responses: Responses) -> Array:
+def _norms(responses: Responses) -> Array:
     """The largest singular value of each matrix."""
     if not responses.size:
         return np.zeros(len(responses))
@@ -131,17 +124,14 @@ def disturbance_gain(loop: Loop, poles: Poles) -> Gain:
     """That from d to z of a stable loop."""
     if loop.states <= _DENSE:
         return small_gain(loop.matrix[: loop.states + loop.costs].toarray(), loop.states, poles)
-    transfer = Transfer(loop)
-    return Gain(
-        lambda angles: np.array([largest_gains(transfer(each)[None])[0] for each in angles]), poles
-    )
+    return Gain(partial(_sparse_gains, Transfer(loop)), poles)
 
 
 def small_gain(matrix: Array, states: int, poles: Poles) -> Gain:
     """The same, for a dense system [Φ − I, E; C, D]."""
     if states > _DENSE:
         return disturbance_gain(Loop(sparse.csr_array(matrix), states, len(matrix) - states), poles)
-    return Gain(lambda angles: largest_gains(dense_responses(matrix, states, angles)), poles)
+    return Gain(partial(_dense_gains, matrix, states), poles)
 
 
 def string_gain(steered: Loop, poles: Poles) -> Gain:
@@ -149,13 +139,23 @@ def string_gain(steered: Loop, poles: Poles) -> Gain:
 
     Each of the leader's inputs is steered alone.
     """
-    transfer, inputs = Transfer(steered), steered.matrix.shape[1] - steered.states
+    return Gain(partial(_largest_ratios, Transfer(steered)), poles, steady=False)
 
-    def ratio(angle: float) -> float:
-        amplitudes = np.hypot.reduce(np.abs(transfer(angle)).reshape(-1, inputs, inputs), axis=1)
-        before, after = amplitudes[:-1], amplitudes[1:]
-        # What has died out along a chain, down to the smallest numbers, has no ratio.
-        with np.errstate(divide="ignore", over="ignore"):
-            return float((after[after > 1e-250] / before[after > 1e-250]).max(initial=0))
 
-    return Gain(lambda angles: np.array([ratio(each) for each in angles]), poles, steady=False)
+def _dense_gains(matrix: Array, n: int, angles: Array) -> Array:
+    shifted = np.expm1(1j * angles)[:, None, None] * np.eye(n) - matrix[:n, :n]
+    return _norms(matrix[n:, :n] @ np.linalg.solve(shifted, matrix[:n, n:]) + matrix[n:, n:])
+
+
+def _sparse_gains(transfer: Transfer, angles: Array) -> Array:
+    return np.concatenate([_norms(transfer(angle)[None]) for angle in angles])
+
+
+def _largest_ratios(transfer: Transfer, angles: Array) -> Array:
+    responses = np.abs([transfer(angle) for angle in angles])
+    inputs = responses.shape[-1]
+    amplitudes = np.hypot.reduce(responses.reshape(len(angles), -1, inputs, inputs), axis=2)
+    before, after = amplitudes[:, :-1], amplitudes[:, 1:]
+    # What has died out along a chain, down to the smallest numbers, has no ratio.
+    with np.errstate(all="ignore"):
+        return np.asarray(np.where(after > 1e-250, after / before, 0).max(axis=(1, 2)))

@@ -106,7 +106,7 @@ class _Schur:
             raise np.linalg.LinAlgError
         basis, rest, inner = Q[:, :count], Q[:, count:], T[:count, :count]
         if rest.size:
-            # A Newton step. The residual is true to each entry, and the Schur form only to the norm.
+            # A Newton step: the residual is true to each entry, a Schur form only to the norm.
             residual = self.block @ basis - basis @ inner
             trsyl: Any = linalg.lapack.dtrsyl
             turn, scale, _ = trsyl(T[count:, count:], inner, -rest.T @ residual, isgn=-1)

@@ -18,6 +18,7 @@ from PIL import Image
 from h2sync import api
 from h2sync.monitor.figures import style
 from h2sync.monitor.timeline import marks
+from helpers.laws_published import cruise
 from helpers.recordings import CLOSING, TARGET, convoy
 from helpers.support import paper
 
@@ -250,12 +251,23 @@ def test_a_chinese_id_gets_a_font_that_has_it_or_a_warning(
 
 def test_a_design_shows_its_graph_and_its_cost_up_to_each_margin():
     found = api.design(paper() | {"graph": {"edges": [["$a$", "b"], ["b", "c"]]}, "agents": {}})
-    graph, step, delay, loss = found.plot().axes
+    graph, step, delay, loss, response = found.plot().axes
     assert {"$a$", "b", "c"} == {each.get_text() for each in graph.texts}
     assert len(graph.collections[0].get_segments()) == 2
     assert step.get_title("right") == f"stable up to {found.max_step:.3g} s"
     assert delay.lines[0].get_ydata()[0] == pytest.approx(found.sampled_cost)
     assert loss.lines[0].get_ydata()[0] == pytest.approx(found.sampled_cost)
+    assert response.lines[0].get_ydata().max() == pytest.approx(found.peak_gain, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_laws_design_shows_its_own_costs_and_the_gain_along_the_string():
+    found = api.design(cruise(0.3, cars=3))
+    _, delay, loss, _, string = found.plot().axes
+    for axes in (delay, loss):
+        assert axes.lines[0].get_ydata()[0] == pytest.approx(found.actual.sampled_cost)
+    assert string.get_title("right") == "string gain 1.0641"
+    assert string.lines[0].get_ydata().max() == pytest.approx(1.064136, abs=1e-3)
 
 
 @pytest.mark.slow
