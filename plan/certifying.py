@@ -37,7 +37,7 @@ def conditions_of(scenario: Scenario, found: Design) -> Conditions | None:
         return None
     world, model = scenario.world, link_model(scenario, found.step)
     coupling = None
-    if world is not None and world.coupling is not None and not leaves_out_world(scenario):
+    if world is not None and world.coupling is not None:
         coupling = Coupling(world.coupling, world.links)
     channels, patterns = {}, tuple[str, ...]()
     if model is not None:
@@ -75,8 +75,7 @@ def with_equations(network: Network, scenario: Scenario, found: Design) -> Netwo
 
 def leaves_out_world(scenario: Scenario) -> bool:
     """Whether there is a world that the model cannot hold. It holds the linear one."""
-    world = scenario.world
-    return world is not None and (world.coupling is None or scenario.plant.discrete)
+    return scenario.world is not None and scenario.world.coupling is None
 
 
 def _controllers(scenario: Scenario, found: Design) -> dict[str, Controller]:

@@ -92,16 +92,9 @@ class Network(Protocol):
     def links(self) -> Links: ...
 
 
-def agent_laws(
-    scenario: Network, step: float, gains: Gains | None = None, *, static: bool = False
-) -> dict[str, Law]:
-    """The matrices of each agent that has a law. Agents with equal laws share one object.
-
-    With `static`, the agents that run that controller are among them, with its lag.
-    """
+def agent_laws(scenario: Network, step: float, gains: Gains | None = None) -> dict[str, Law]:
+    """The matrices of each agent that has a law. Agents with equal laws share one object."""
     laws = _Equations(scenario, step, gains).laws() if _any_law(scenario) else {}
-    if static:
-        laws |= static_laws(scenario, step, scenario.run.delay)
     return {name: laws[name] for name in scenario.agents if name in laws}
 
 
@@ -419,24 +412,33 @@ def _sizes(law: LawSettings) -> dict[str, int]:
     return {name: len(initial) for name, initial in law.states}
 
 
-def static_laws(scenario: Network, step: float, delay: int) -> dict[str, Law]:
-    """`static` as a law, with its lag. An agent whose gains do not fit is left out."""
+def static_gains(scenario: Network) -> dict[str, dict[str, Array]]:
+    """`gain`, and `local` if it is given, for each agent that runs `static`.
+
+    Agents with one table share one object. One whose gains do not fit is left out: it cannot run.
+    """
+    shape = scenario.plant.B.shape[1], len(scenario.plant.C1)
     tables = {name: e.controller or {} for name, e in scenario.agents.items() if _runs_static(e)}
-    if not tables:
+    distinct = {id(table): table for table in tables.values()}
+    gains = {key: _fitted(table, shape) for key, table in distinct.items()}
+    return {name: found for name, table in tables.items() if (found := gains[id(table)])}
+
+
+def static_laws(scenario: Network, step: float, delay: int) -> dict[str, Law]:
+    """`static` as a law, with its lag."""
+    if not (by_agent := static_gains(scenario)):
         return {}
     scope = Scope.of(scenario.plant).at(step)
 
-    def compiled(table: Mapping[str, Any]) -> Law | None:
-        if not (gains := _fitted(table, (scope.sizes["u"], scope.sizes["y"]))):
-            return None
+    def compiled(gains: dict[str, Array]) -> Law:
         local = f" + local*past(y, {delay}*h)" * ("local" in gains)
         states = (("v", (0.0,) * scope.sizes["u"]),)
         settings = LawSettings(f"u = v\nv+ = -gain*diff(y){local}", states)
         return compile_law(settings, scope.for_agent(gains), "static")
 
-    distinct = {id(table): table for table in tables.values()}
-    laws = {key: compiled(table) for key, table in distinct.items()}
-    return {name: law for name, table in tables.items() if (law := laws[id(table)])}
+    distinct = {id(gains): gains for gains in by_agent.values()}
+    laws = {key: compiled(gains) for key, gains in distinct.items()}
+    return {name: laws[id(gains)] for name, gains in by_agent.items()}
 
 
 def _fitted(table: Mapping[str, Any], shape: tuple[int, int]) -> dict[str, Array]:
