@@ -14,14 +14,13 @@ from h2sync.common.errors import MessageError, RunError
 from h2sync.common.wording import listing
 from h2sync.wire.machine import Machine, Rivalry
 from h2sync.wire.messages.codec import decode_request, request_id
-from h2sync.wire.messages.disturbance import Disturbance
 from h2sync.wire.messages.features import FEATURES, lacking
 from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, LinkStatus, Status
+from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, Status
 from h2sync.wire.messages.topics import ALL, Topics
+from h2sync.wire.messages.world import WORLD
 
 from . import checkpoint
-from .clocks.base import AgentRun
 from .clocks.lockstep import LockstepRun
 from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
@@ -30,7 +29,9 @@ from .divergence import DivergedError
 from .equipment import Equipment
 from .exchange import Exchange, Inbox, Peers
 from .halt import HaltLatch
-from .plants.base import PlantFactory, make_safe
+from .part import Part
+from .plants.base import PlantFactory
+from .world_run import LocalWorld, WorldRun
 
 Phase = Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
 Event = Literal["plan", "heard", "unheard", "start", "finish", "leave", "fail", "exit"]
@@ -72,9 +73,9 @@ class Agent(Machine):
         process: str = "",
     ) -> None:
         super().__init__()
-        self.name = name
+        self.name, self._title = name, f"agent {name}"
         self.phase: Phase = "idle"
-        self.part: AgentRun | None = None
+        self.part: Part | None = None
         """Its part in the run. An agent that is about to join has a plan, but no part yet."""
         self._topics = topics
         self._instance = instance
@@ -121,8 +122,8 @@ class Agent(Machine):
         self.online = True
         if self._plan is None:
             _log.info(
-                "agent %s is waiting for the coordinator of %r to give it a part",
-                self.name,
+                "%s is waiting for the coordinator of %r to give it a part",
+                self._title,
                 self._topics.network,
             )
         if self.part is not None:
@@ -138,8 +139,8 @@ class Agent(Machine):
             return
         try:
             inbox = self._inboxes.get(topic)
-            if inbox is not None and self._exchange is not None:
-                if (step := self._exchange.receive(inbox, payload)) is None:
+            if inbox is not None:
+                if (step := inbox.exchange.receive(inbox, payload)) is None:
                     self._greet(inbox, now)
                 elif self.part and self.part.on_sample(inbox, step, now):
                     self.wake = now
@@ -153,7 +154,7 @@ class Agent(Machine):
         except MessageError:
             self._ignored += 1
         except checkpoint.OtherEquipmentError as error:
-            self._withdraw(f"agent {self.name} {error}")
+            self._withdraw(f"{self._title} {error}")
         except RunError as error:
             self._fail(error)
 
@@ -221,11 +222,11 @@ class Agent(Machine):
         elif self.part is not None:
             self._follow(self.part, beacon)
 
-    def _follow(self, part: AgentRun, beacon: Beacon) -> None:
+    def _follow(self, part: Part, beacon: Beacon) -> None:
         part.follow(beacon)
         if part.start is not None and not self.healthy:
             self._on("start")
-            _log.info("agent %s runs from step %d", self.name, part.loop.acted)
+            _log.info("%s runs from step %d", self._title, part.step)
 
     def _on_plan(self, payload: bytes, now: float) -> None:
         plan = Plan.decode(payload)
@@ -259,19 +260,25 @@ class Agent(Machine):
     def _take_part(self, plan: Plan, exchange: Exchange) -> None:
         beacon = self._coordinator.beacon
         assert beacon is not None  # The plan came from the coordinator that we follow.
-        saved = checkpoint.read(plan, self._equipment, started=beacon.start is not None)
-        self.part = (LockstepRun if plan.run.lockstep else RealtimeRun)(
+        self.part = self._new_part(plan, exchange, started=beacon.start is not None)
+        if beacon.run == plan.run.id:
+            self._follow(self.part, beacon)
+
+    def _new_part(self, plan: Plan, exchange: Exchange, *, started: bool) -> Part:
+        if plan.x0:
+            raise checkpoint.OtherEquipmentError(
+                "has the id of the run's world: start that with `h2sync world SCENARIO`"
+            )
+        return (LockstepRun if plan.run.lockstep else RealtimeRun)(
             self.name,
             plan,
-            saved,
+            checkpoint.read(plan, self._equipment, started=started),
             equipment=self._equipment,
             topics=self._topics,
             exchange=exchange,
             clock=self._clock,
             outbox=self.outbox,
         )
-        if beacon.run == plan.run.id:
-            self._follow(self.part, beacon)
 
     def _on_ack(self, payload: bytes, now: float) -> None:
         ack = Ack.decode(payload)
@@ -294,7 +301,7 @@ class Agent(Machine):
             return
         if self._rivalry.meet(status.instance, status.rival, self._rank, now):
             self._withdraw(
-                f"agent {self.name} is already running in network {self._topics.network!r}: "
+                f"{self._title} is already running in network {self._topics.network!r}: "
                 "stop that process first, or give this one another id"
             )
         self._status_at, self.wake = min(self._status_at, now + 0.05), now
@@ -306,7 +313,7 @@ class Agent(Machine):
             return
         try:
             if self.part is not None:
-                make_safe(self.part.loop.plant, halted=True)
+                self.part.halt()
         except RunError as error:
             self._fail(error)
         else:
@@ -323,8 +330,7 @@ class Agent(Machine):
             token = request_id(request)
             if self.part is None:
                 raise MessageError("the agent has no run yet: it is waiting for its plan")
-            channels = len(self.part.loop.revisions[0].E[0])
-            self.part.disturb(Disturbance.from_dict(request, channels), token)
+            self.part.disturb(request, token)
         except MessageError as error:
             answer = Answer(False, reason=str(error), id=token, run=self._run_id)
             self.outbox.append((self._topics.of("event", self.name), answer.encode(), False))
@@ -337,30 +343,37 @@ class Agent(Machine):
     def _rank(self) -> int:
         return self.part.generation if self.part else 0
 
+    @property
+    def _exchanges(self) -> list[Exchange]:
+        """That with the neighbours, and that with a world."""
+        return [self._exchange, *(self.part.streams if self.part else ())] if self._exchange else []
+
     def _relink(self) -> None:
-        self._inboxes = {}
         if self._exchange is not None and self._plan is not None:
             if self.part is not None:
                 self.part.forget_old_revisions()
-            revisions = self.part.loop.revisions if self.part else []
-            self._exchange.relink(Peers.of(self._plan, revisions))
-            self._inboxes = self._exchange.by_topic
+            self._exchange.relink(Peers.of(self._plan, self.part.revisions if self.part else []))
+            for stream in self.part.streams if self.part else ():
+                stream.relink(Peers(tuple(stream.senders)))
+        self._inboxes = {
+            topic: inbox for each in self._exchanges for topic, inbox in each.by_topic.items()
+        }
         self._unheard_peers = sum(not inbox.heard for inbox in self._inboxes.values())
         if (
             wanted := frozenset((*self._handlers, *self._halt.topics, *self._inboxes))
         ) != self.subscriptions:
             self.subscriptions = wanted
 
-    def _check_end(self, part: AgentRun, now: float) -> None:
+    def _check_end(self, part: Part, now: float) -> None:
         run = part.run
         if part.done:
             self._on("finish")
         elif not run.lockstep:
             return
-        if part.done and part.loop.revisions[-1].action == "leave" and part.secured:
+        if part.done and part.revisions[-1].action == "leave" and part.secured:
             # Until all have saved our last step, a listener that restarts may call for our samples.
-            if not run.lockstep or part.saved_through >= part.loop.acted:
-                self._left_at = run.id, part.loop.revisions[-1].number
+            if not run.lockstep or part.saved_through >= part.step:
+                self._left_at = run.id, part.revisions[-1].number
                 self._leave(None)
         elif self.healthy and self._coordinator.silence(now) > run.patience:
             if not part.done:
@@ -369,7 +382,7 @@ class Agent(Machine):
             self._leave(None)
 
     def _leave(self, error: RunError | None) -> None:
-        _log.info("agent %s has left the run", self.name)
+        _log.info("%s has left the run", self._title)
         self.close(erase=True)
         if not self._stay:
             self.error = error
@@ -381,7 +394,7 @@ class Agent(Machine):
         self._on("exit")
 
     def _fail(self, error: RunError, *, halted: bool = False) -> None:
-        self.error = RunError(f"agent {self.name} stopped: {error}")
+        self.error = RunError(f"{self._title} stopped: {error}")
         self._on("fail")
         self._statuses_sent += 1
         status = Status(
@@ -389,8 +402,8 @@ class Agent(Machine):
             self.phase,
             count=self._statuses_sent,
             run=self._run_id,
-            step=self.part.loop.acted if self.part else 0,
-            limited=self.part is not None and self.part.loop.limited,
+            step=self.part.step if self.part else 0,
+            limited=self.part is not None and self.part.progress(Status("", self.phase)).limited,
             diverged=isinstance(error, DivergedError),
             wild=isinstance(error, DivergedError) and error.wild,
             reason=str(error)[:2000],
@@ -417,8 +430,8 @@ class Agent(Machine):
             return
         # Whatever still waits for an answer is repeated at the run's pulse.
         checking = not self.healthy or plan.proposal is not None
-        if checking:
-            exchange.call()
+        for each in self._exchanges if checking else ():
+            each.call()
         unsaved = part is not None and (
             part.awaits_disk or (not part.secured and (checking or part.done or plan.run.lockstep))
         )
@@ -432,7 +445,8 @@ class Agent(Machine):
         unheard: list[str] = []
         if plan is not None and exchange is not None:
             proposed = {*(plan.proposal or ()), *(plan.proposed_listeners or ())}
-            unheard = exchange.unheard(None if plan.proposal is None else proposed)
+            names = None if plan.proposal is None else proposed
+            unheard = [name for each in self._exchanges for name in each.unheard(names)]
             timed = plan.run.lockstep or self._clock.known
             self._on("heard" if timed and not unheard else "unheard")
         status = Status(
@@ -446,8 +460,8 @@ class Agent(Machine):
             clock=self._clock.network(now) if self._clock.known else None,
             round_trip=self._clock.round_trip,
             unheard=unheard,
-            ignored=self._ignored + (exchange.ignored if exchange else 0),
-            dropped=exchange.dropped if exchange else 0,
+            ignored=self._ignored + sum(each.ignored for each in self._exchanges),
+            dropped=sum(each.dropped for each in self._exchanges),
             process=self._process,
             plant=str(equipment.plant)[:200] if equipment.plant else None,
             controller=str(equipment.controller)[:200] if equipment.controller else None,
@@ -456,7 +470,34 @@ class Agent(Machine):
             halted=self._halt.on,
             haltable=self._halt.reachable,
         )
-        return _with_progress(status, self.part, exchange) if self.part and exchange else status
+        return _with_progress(status, self.part) if self.part else status
+
+
+class WorldMember(Agent):
+    """The process of a run's world, which follows a coordinator as an agent does."""
+
+    def __init__(
+        self,
+        world: LocalWorld,
+        topics: Topics,
+        instance: str,
+        now: float,
+        *,
+        stay: bool = False,
+        process: str = "",
+    ) -> None:
+        super().__init__(WORLD, topics, instance, now, stay=stay, process=process)
+        self._title, self._world = "the world", world
+        for target in (WORLD, ALL):
+            del self._handlers[topics.of("disturb", target)]
+        self._relink()
+
+    @property
+    def _exchanges(self) -> list[Exchange]:
+        return list(self.part.streams) if self.part else []
+
+    def _new_part(self, plan: Plan, exchange: Exchange, *, started: bool) -> Part:
+        return WorldRun(plan, self._world, self._topics, self._clock, self.outbox)
 
 
 class _CoordinatorContact:
@@ -515,32 +556,17 @@ class _CoordinatorContact:
         return True
 
 
-def _with_progress(status: Status, part: AgentRun, exchange: Exchange) -> Status:
-    """`status` with the agent's progress and its links filled in."""
-    loop, reception = part.loop, part.loop.reception
-    return replace(
+def _with_progress(status: Status, part: Part) -> Status:
+    """`status` with the member's progress filled in."""
+    newest = part.revisions[-1]
+    status = replace(
         status,
-        fingerprints=[part.run.fingerprint, loop.revisions[-1].fingerprint],
-        revision=loop.revisions[-1].number,
-        step=loop.acted,
-        earliest=part.earliest,
+        fingerprints=[part.run.fingerprint, newest.fingerprint],
+        revision=newest.number,
+        step=part.step,
         stable=part.saved_through,
         start=part.start,
         lateness=part.lateness.mean,
         worst_lateness=part.lateness.worst,
-        awaited=part.awaited(),
-        limited=loop.limited,
-        revisable=loop.revisable,
-        links={
-            name: LinkStatus(
-                missed=reception.missed[name],
-                down=reception.is_down(name),
-                latency=inbox.latency.mean,
-                worst=inbox.latency.worst,
-                discarded=reception.discarded[name],
-                shut=reception.is_shut(name),
-            )
-            for name in loop.stage.senders
-            if (inbox := exchange.senders.get(name))
-        },
     )
+    return part.progress(status)

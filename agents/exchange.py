@@ -6,8 +6,9 @@ lacks one calls for it.
 """
 
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import hypot, inf
 
 import msgspec
@@ -94,7 +95,8 @@ class Timing:
 class Inbox:
     """What has come from one agent: its samples or, if it is a caller, only its calls."""
 
-    def __init__(self, *, has_samples: bool) -> None:
+    def __init__(self, exchange: "Exchange", *, has_samples: bool) -> None:
+        self.exchange = exchange
         self.has_samples = has_samples
         self.heard = self._known = False
         self.samples: dict[int, bytes] = {}
@@ -109,9 +111,19 @@ class Inbox:
 
 
 class Exchange:
-    """Keeps neighbours' samples until they are used, and ours until nobody can need them."""
+    """Keeps neighbours' samples until they are used, and ours until nobody can need them.
 
-    def __init__(self, run: Run, agent: str, topics: Topics, outbox: list[Outgoing]) -> None:
+    A `route` takes the place of the sample topics: ours, and a sender's by its id.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        agent: str,
+        topics: Topics,
+        outbox: list[Outgoing],
+        route: tuple[str, Callable[[str], str]] | None = None,
+    ) -> None:
         self.senders: dict[str, Inbox] = {}
         self.callers: dict[str, Inbox] = {}
         self.by_topic: dict[str, Inbox] = {}
@@ -128,10 +140,13 @@ class Exchange:
         self._id, self._window = run.id, run.window
         self._agent = agent
         self._topics = topics
-        self._topic = topics.of("sample", agent)
+        self._source: Callable[[str], str]
+        self._topic, self._source = route or (
+            topics.of("sample", agent),
+            partial(topics.of, "sample"),
+        )
         self._outbox = outbox
         self._default_bytes = 8 * sum(run.sizes[1:])
-        self._unpack = UNPACK[self._default_bytes]
 
     def begin(self, wanted_from: int, sent_from: int, sent: list[bytes]) -> None:
         """Keep the neighbours' samples from this step on, and ours that a checkpoint held."""
@@ -141,15 +156,14 @@ class Exchange:
         """Listen to exactly these agents, and drop samples whose step has passed."""
         self._calling = peers.calling
         self.senders = {
-            name: self.senders.get(name) or Inbox(has_samples=True) for name in peers.senders
+            name: self.senders.get(name) or Inbox(self, has_samples=True) for name in peers.senders
         }
         self.callers = {
-            name: self.callers.get(name) or Inbox(has_samples=False) for name in peers.callers
+            name: self.callers.get(name) or Inbox(self, has_samples=False) for name in peers.callers
         }
-        self.by_topic = {
-            self._topics.of(kind, name): inbox
-            for kind, inboxes in (("sample", self.senders), ("call", self.callers))
-            for name, inbox in inboxes.items()
+        self.by_topic = {self._source(name): inbox for name, inbox in self.senders.items()}
+        self.by_topic |= {
+            self._topics.of("call", name): each for name, each in self.callers.items()
         }
         oldest = self._wanted_from - self._grace
         for inbox in self.senders.values():
@@ -175,14 +189,14 @@ class Exchange:
         step, data = message.step, message.data
         # This is nearly every message, and the time that it takes sets the rate of a network.
         if (
-            len(data) == self._default_bytes
+            len(data) == (8 * message.size or self._default_bytes)
             and 0 <= step - self._wanted_from <= self._window
             and message.run == self._id
-            and hypot(*self._unpack(data)) < SIGNAL
+            and hypot(*UNPACK[len(data)](data)) < SIGNAL
             and inbox.has_samples
-            and not (message.need or message.size or message.unsent or message.sparse)
+            and not (message.need or message.unsent or message.sparse)
         ):
-            inbox.heard, inbox.samples[step] = True, data
+            inbox.heard, inbox.samples[step], inbox.lacking = True, data, None
             return step
         return self._receive_other(inbox, message)
 
@@ -230,9 +244,11 @@ class Exchange:
 
     def flush(self) -> None:
         """Send the samples kept since the last time, in as few messages as may be."""
-        sample = self.sent[-1]
-        if self._queued == 1 and len(sample) == self._default_bytes and type(sample) is bytes:
-            message = Sample(FORMAT_VERSION, self._id, self.sent_from + len(self.sent) - 1, sample)
+        sample = self.sent[-1] if self.sent else None
+        if self._queued == 1 and type(sample) is bytes:
+            step, size = self.sent_from + len(self.sent) - 1, len(sample)
+            entries = 0 if size == self._default_bytes else size // 8
+            message = Sample(FORMAT_VERSION, self._id, step, sample, None, entries)
             self._outbox.append((self._topic, _encode(message), False))
             self._queued = 0
             return

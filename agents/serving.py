@@ -17,13 +17,14 @@ from h2sync.wire.messages.topics import Topics, check_name
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files, check_sockets
 
-from .agent import Agent
+from .agent import Agent, WorldMember
 from .controllers.base import ControllerFactory
 from .plants.base import PlantFactory
+from .world_run import LocalWorld
 
 
 async def serve(
-    plants: Mapping[str, PlantFactory | None],
+    plants: Mapping[str, PlantFactory | LocalWorld | None],
     broker: Broker,
     topics: Topics,
     *,
@@ -34,6 +35,7 @@ async def serve(
 ) -> None:
     """Be these agents until their run ends or, with `stay`, until cancelled.
 
+    A `LocalWorld` in place of a plant makes that member the run's world.
     One agent's failure leaves the others running. It goes to `on_error` at once, or else the
     first is raised at the end.
     """
@@ -42,19 +44,22 @@ async def serve(
     process = process_name(os.getpid())
     errors: list[RunError] = []
 
-    agents = [
-        Agent(
+    def member(name: str, plant: PlantFactory | LocalWorld | None) -> Agent:
+        instance, now = secrets.token_hex(8), monotonic()
+        if isinstance(plant, LocalWorld):
+            return WorldMember(plant, topics, instance, now, stay=stay, process=process)
+        return Agent(
             check_name(name),
             topics,
-            instance=secrets.token_hex(8),
-            now=monotonic(),
+            instance,
+            now,
             make_plant=plant,
             make_controller=(controllers or {}).get(name),
             stay=stay,
             process=process,
         )
-        for name, plant in plants.items()
-    ]
+
+    agents = [member(name, plant) for name, plant in plants.items()]
 
     async def be(agent: Agent) -> None:
         try:

@@ -34,11 +34,12 @@ from h2sync.scenario import Scenario, load
 from h2sync.wire import Broker, Result
 from h2sync.wire.clock import monotonic
 from h2sync.wire.messages.running import Answer, Command
+from h2sync.wire.messages.world import WORLD
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files, check_sockets, run_blocking
 
 from .coordination import Folder, LocalCoordinator, PreparedRun
-from .prepare import Source, own_controllers, own_plants, planned, scenario_of
+from .prepare import Source, local_world, own_controllers, own_plants, planned, scenario_of
 from .recording import Out
 from .remote import Remote
 
@@ -60,6 +61,7 @@ class LocalAgents:
     def __init__(self, coordinator: Coordinator, scenario: Scenario, broker: Broker) -> None:
         self.plants = own_plants(scenario, broker)
         self.controllers = own_controllers(scenario)
+        self.world = local_world(scenario)
         self._coordinator = coordinator
         self._broker = broker
         self._elsewhere: set[str] = set()
@@ -115,7 +117,8 @@ class LocalAgents:
         for held in (self.plants, self.controllers):
             for name in held.keys() - wanted.keys() - self._expected:
                 del held[name]
-        new = wanted.keys() - pool.started
+        hosts = [WORLD] if self.world else []
+        new = {*wanted, *hosts} - pool.started
         online = {name for name in new if self._coordinator.is_online(name, now)}
         # One of ours may still be online from a change that was refused.
         self._elsewhere = (self._elsewhere & new) | (online - pool.pids.keys() if online else set())
@@ -126,7 +129,7 @@ class LocalAgents:
             if (last := self._coordinator.last_process(name)) is not None and last not in pool.names
         }
         others = self._elsewhere | online
-        pool.supervise([name for name in self.startable() if name not in others])
+        pool.supervise([name for name in (*self.startable(), *hosts) if name not in others])
 
 
 def check_processes(processes: object) -> None:
@@ -253,7 +256,7 @@ class Network(Remote):
 
     @property
     def pids(self) -> dict[str, int]:
-        """The process id of each running agent."""
+        """The process id of each running agent, and under "world" that of a world."""
         return self._parts[2].pids
 
     async def start(self) -> None:
@@ -379,10 +382,15 @@ class Network(Remote):
             listener = Connection(self.broker, watch.subscriptions, watch.feed)
             await (await stack.enter_async_context(listener)).ready(5.0)
         pool = AgentPool(
-            nearby or self.broker, self.name, agents.plants, controllers=agents.controllers
+            nearby or self.broker,
+            self.name,
+            agents.plants,
+            controllers=agents.controllers,
+            world=agents.world,
         )
         self._local = coordinator, agents, await stack.enter_async_context(pool)
         pool.start(agents.startable(), self._processes)
+        pool.start([WORLD] if agents.world else [])
         self._task = asyncio.create_task(self._conduct(watchers))
         stack.push_async_callback(self._end)
         await self.until(lambda progress: progress.phase not in ("gathering", "adopting"))

@@ -13,10 +13,11 @@ from h2sync.agents.controllers.own import STATIC_GAINS, OwnController
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.plants.own import OwnPlant, check_separate
 from h2sync.agents.plants.world import OwnWorld
+from h2sync.agents.world_run import LocalWorld
 from h2sync.common.errors import ScenarioError, SettingsError
 from h2sync.common.wording import listing
 from h2sync.design import Design, TruePlant
-from h2sync.plan.compile import RunPlan, compile_plan
+from h2sync.plan.compile import RunPlan, compile_plan, world_plan
 from h2sync.plan.designing import design_scenario, recertified
 from h2sync.scenario import Scenario, load, notes
 from h2sync.scenario.formats.matrix import matrix
@@ -180,6 +181,12 @@ def own_world(scenario: Scenario) -> OwnWorld | None:
         return OwnWorld.from_table(scenario.world.table, scenario.folder or Path())
     except SettingsError as error:
         raise ScenarioError(f"world: {error}") from error
+
+
+def local_world(scenario: Scenario) -> LocalWorld | None:
+    """The scenario's world as a process on a broker needs it, if there is one."""
+    make, plan = own_world(scenario), world_plan(scenario)
+    return None if make is None or plan is None else LocalWorld(make, plan.digest)
 
 
 def read_own_plant(

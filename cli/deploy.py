@@ -69,6 +69,7 @@ def deploy(
         if deployment.first
         else _updating(deployment, out, path, options["prune"]),
         _agents(deployment, scenario, out, path),
+        _world(deployment, scenario, out, path),
         _devices(deployment, out),
         _operating(deployment, scenario, out),
     ]
@@ -136,6 +137,21 @@ def _agents(deployment: "Deployment", scenario: "Scenario", out: Path, path: Pat
         yield "  " + shell.join([*words, *["--"] * agent.startswith("-"), agent])
     if own:
         yield "An agent with its own plant or controller also needs the scenario and its files."
+
+
+def _world(deployment: "Deployment", scenario: "Scenario", out: Path, path: Path) -> Iterator[str]:
+    if scenario.world is None:
+        return
+    if scenario.world.coupling is None:
+        yield "The image lacks the world's code, so the run waits until it is started by hand:"
+    else:
+        yield "The world is in the Compose file. Without Docker, start it with:"
+    home = out / "members" / "world"
+    yield (
+        f"  h2sync world {_path(path)} --broker {deployment.broker} "
+        f"--network={shell.quote(scenario.name)} --username world "
+        f"--password-file {_path(home / 'password')} --ca {_path(home / 'ca.crt')}"
+    )
 
 
 def _devices(deployment: "Deployment", out: Path) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""`broker`, `coordinator` and `agent`: the parts of a network, one by one."""
+"""`broker`, `coordinator`, `agent` and `world`: the parts of a network, one by one."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -141,3 +141,26 @@ def agent(
         serve(plants, broker, topics, controllers=laws, stay=stay, health_file=health_file),
         fast=True,
     )
+
+
+@click.command()
+@scenario_argument
+@click.option("--stay", is_flag=True, help="When a run ends, wait for the next.")
+@broker_options()
+@health_option
+def world(
+    path: Path, stay: bool, broker: "Broker", network: str | None, health_file: Path | None
+) -> None:
+    """Be the scenario's [world], which holds the plants of all agents."""
+    from h2sync.agents.serving import serve
+    from h2sync.api.prepare import local_world
+    from h2sync.common.errors import ScenarioError
+    from h2sync.wire.messages.topics import Topics
+    from h2sync.wire.messages.world import WORLD
+    from h2sync.wire.transport.runner import run_main
+
+    scenario = load_scenario(path, network, {})
+    if (own := local_world(scenario)) is None:
+        raise ScenarioError(f"{path} has no [world]: its agents run their plants themselves")
+    topics = Topics(scenario.name)
+    run_main(serve({WORLD: own}, broker, topics, stay=stay, health_file=health_file), fast=True)

@@ -16,7 +16,7 @@ from .deploy import deploy
 from .design import design
 from .init import init
 from .measure import measure
-from .members import agent, broker, coordinator
+from .members import agent, broker, coordinator, world
 from .operate import apply, disturb, goto, halt, status, steer, stop
 from .recordings import export, plot, record, replay
 from .run import demo, run, simulate
@@ -25,7 +25,7 @@ from .tune import tune
 
 _COMMANDS = [
     *(demo, init, design, tune, simulate, run, sweep),
-    *(broker, coordinator, agent, deploy),
+    *(broker, coordinator, agent, world, deploy),
     *(status, disturb, steer, goto, apply, stop, halt),
     dashboard,
     *(record, plot, export, replay, measure),

@@ -85,7 +85,8 @@ class ActiveRun:
         state = self.state
         self._halt_watch.survey(now)
         self.supervisor.survey(now)
-        state.roster.forget_strangers([*state.manifest.members, *state.joining], now)
+        known = [*state.manifest.members, *state.joining, *state.manifest.hosts]
+        state.roster.forget_strangers(known, now)
         result = self.completion.result(now)
         if result is not None and self._disk is not None:
             self._disk.close(clear=True)

@@ -167,7 +167,7 @@ class Adoption:
         offline come first, since the others send theirs unasked.
         """
         roster = self._roster
-        names = {*self._own.members, *self._base(retained).members}
+        names = {*self._own.members, *self._base(retained).members, *self._own.hosts}
         lacking = [name for name in names if roster[name].saved(self.run_id) is None]
         lacking.sort(key=lambda n: (bool(roster[n].live(now)), self._asked.get(n, -math.inf), n))
         self._asked |= dict.fromkeys(lacking[:_AT_A_TIME], now)
@@ -191,7 +191,8 @@ class Adoption:
                 return None
             raise
         run = manifest.run
-        self.waiting = [name for name in manifest.latest.agents if not self._accounted(name, now)]
+        names = [*manifest.latest.agents, *manifest.hosts]
+        self.waiting = [name for name in names if not self._accounted(name, now)]
         if not run.lockstep:
             newest = max((status.revision for status in statuses), default=0)
             known = manifest.latest.revision.number >= newest
@@ -204,8 +205,8 @@ class Adoption:
             if outside and name not in saved and waited > roster.silence:
                 raise LostCheckpointError(name)
         if self.waiting and waited > run.patience:
-            names = listing(self.waiting, "agent")
-            raise RunError(f"{names} stayed away for more than {run.patience:g} s")
+            who = listing(self.waiting, "agent")
+            raise RunError(f"{who} stayed away for more than {run.patience:g} s")
         return None if self.waiting else manifest
 
     def take_over(self, state: RunState, now: float) -> None:

@@ -259,7 +259,9 @@ class Coordinator(Machine):
 
     def _on_status(self, name: str, status: Status, now: float) -> None:
         last = self._pace.heard(name)
-        if status.halted and name in self.manifest.latest.neighbours:
+        if status.halted and (
+            name in self.manifest.latest.neighbours or name in self.manifest.hosts
+        ):
             self._end(halted(name), now)
         if not self._roster[name].take_status(status, now):
             return

@@ -3,11 +3,14 @@
 from collections import defaultdict, deque
 from itertools import chain, zip_longest
 
+from msgspec import UNSET
+
 from h2sync.common.errors import RunError
 from h2sync.plan import features
 from h2sync.wire.messages.links import REFERENCE
 from h2sync.wire.messages.plan import Checkpoint, Member, Plan, Revision
 from h2sync.wire.messages.running import Status
+from h2sync.wire.messages.world import WORLD
 
 from .channel import Channel
 from .roster import AgentRecord, shortfall
@@ -63,7 +66,9 @@ class PlanSender:
             state.say("info", f"{len(self._restarted):,} agents have restarted", now)
         else:
             for name, origin in self._restarted.items():
-                state.say("info", f"agent {name} has restarted, and goes on from {origin}", now)
+                state.say(
+                    "info", f"{state.title(name)} has restarted, and goes on from {origin}", now
+                )
         self._restarted = {}
 
     def send(self, now: float) -> None:
@@ -104,7 +109,7 @@ class PlanSender:
         A plan without revisions would send it away, and its neighbours would wait for ever.
         """
         state = self._state
-        listed = name in state.manifest.members or name in state.joining
+        listed = name in state.manifest.members or name in (*state.joining, *state.manifest.hosts)
         saved = state.saved(name)
         known = saved is not None and saved.revision.number >= status.revision
         return state.run.lockstep and self._shows_part(status) and not (listed or known)
@@ -124,6 +129,7 @@ class PlanSender:
         member = own or next(iter(manifest.members.values()))
         senders, listeners = self._proposed(name) if takes_part else (None, None)
         checkpoint, saved = None, state.saved(name)
+        world = state.run.world if name in manifest.hosts else None
         # A process's first checkpoint may come before the status that shows its part.
         has_part = self._shows_part(status) or (saved and saved.instance == status.instance)
         if revisions and not has_part:
@@ -149,7 +155,8 @@ class PlanSender:
             checkpoint=checkpoint,
             needs=features.needs(name, state.run, own, revisions) if own and takes_part else [],
             proposed_listeners=listeners,
-            durable=self._durable,
+            durable=self._durable and world is None,
+            x0=UNSET if world is None else [manifest.members[each].x0 for each in world.agents],
         )
 
     def _is_fit(
@@ -190,6 +197,8 @@ class PlanSender:
             return None
         if checkpoint is None and record.fresh:
             return None
+        if record.name in state.manifest.hosts:
+            _check_world(state, checkpoint)
         if not state.run.lockstep:
             # One that is not resumable makes the agent join at the present step.
             revision = state.manifest.latest.revision
@@ -206,3 +215,19 @@ class PlanSender:
                 "lockstep run cannot go on with the same numbers"
             )
         return checkpoint
+
+
+def _check_world(state: RunState, checkpoint: Checkpoint | None) -> None:
+    """Raise unless a world that has lost its state can go on from this checkpoint."""
+    if checkpoint is None:
+        raise LostCheckpointError(WORLD)
+    if not checkpoint.resumable:
+        raise DeadEndError(
+            f"the world has restarted after step {state.reached()}, but has no save and restore, "
+            "so the run cannot go on"
+        )
+    if checkpoint.instance and not state.run.lockstep:
+        raise RunError(
+            f"the world has restarted after step {state.reached()}, and in real time it cannot "
+            "make up for the steps that it missed"
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from h2sync.agents.course import Course, reference_segments
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
-from h2sync.plan.figures import NetworkState, describe_departures, describe_shut
+from h2sync.plan.figures import GOAL_UNKNOWN, NetworkState, describe_departures, describe_shut
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
@@ -20,10 +20,6 @@ from .snapshot import DiskCopy
 
 _TOLERATED = 0.05
 """The share of samples that may be missed without a caveat."""
-_GOAL_UNKNOWN = (
-    "the goal's error needs a state that is not visible, or an agent that is absent, so "
-    "disagreement is the distance from the agents' mean instead"
-)
 
 
 def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
@@ -40,6 +36,8 @@ def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
             controllers.append(name)
         if (saved := record.saved(run)) and saved.limited:
             limited.append(name)
+    if state.run.world and not (unforeseen or state.run.world.digest):
+        plants = list(state.run.world.agents)
     return describe_departures(plants, limited, controllers)
 
 
@@ -194,7 +192,8 @@ class Completion:
         taken = steps - (state.resumed_at or 0) * state.run.lockstep
         elapsed = self._first_final_time - (state.start or 0)
         end = _network_state(state.manifest, finals)
-        advice = (text for each in finals.values() for text in each.warnings)
+        worlds = [each for name in state.manifest.hosts if (each := state.saved(name))]
+        advice = (text for each in (*worlds, *finals.values()) for text in each.warnings)
         shut = describe_shut(shut_links(state))
         error = goal_error(state.manifest, finals)
         unknown = error is None and bool(state.manifest.latest.goals) and steps > 0
@@ -208,7 +207,7 @@ class Completion:
             missed=state.misses()[0],
             rounds_per_second=taken / max(elapsed, 1e-9),
             absent=absent,
-            caveats=[*_caveats(state, finals, end), *[_GOAL_UNKNOWN] * unknown],
+            caveats=[*_caveats(state, finals, end), *[GOAL_UNKNOWN] * unknown],
             warnings=list(dict.fromkeys([*self._warnings, *state.warnings, *shut, *advice])),
             reference=None if end.reference is None else end.reference.tolist(),
             tracking_error=end.tracking_error,

@@ -31,7 +31,7 @@ class HaltWatch:
         """Look at the members' statuses."""
         state = self._state
         older, barred = [], []
-        for name in state.manifest.latest.agents:
+        for name in (*state.manifest.latest.agents, *state.manifest.hosts):
             status = state.roster[name].status
             if status is not None and not status.haltable and name not in self._named:
                 self._named.add(name)

@@ -13,6 +13,7 @@ from h2sync.common.errors import MessageError, RunError
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Checkpoint, Member, Revision
 from h2sync.wire.messages.running import Notice, Status
+from h2sync.wire.messages.world import title
 
 from .channel import Channel
 from .roster import Roster
@@ -113,8 +114,13 @@ class RunState:
             self.start = self.network_time(now)
 
     def members(self) -> list[str]:
-        """The agents of the latest revision, and those that have yet to finish leaving."""
-        return [*needed(self.manifest, self.saved_through), *self.unlisted(pending=True)]
+        """The agents of the latest revision, those that have yet to finish leaving, and a world."""
+        agents = needed(self.manifest, self.saved_through)
+        return [*agents, *self.unlisted(pending=True), *self.manifest.hosts]
+
+    def title(self, name: str) -> str:
+        """A member in words."""
+        return title(name, self.run.world)
 
     def unlisted(self, *, pending: bool = False) -> dict[str, Revision]:
         """The last revision of each lockstep agent that only a lost manifest had as a member.
@@ -122,7 +128,8 @@ class RunState:
         Its neighbours need its samples until then. With `pending`, only where that is to come.
         """
         found, last = {}, replace(self.manifest.latest.revision, action="leave")
-        for name in self.roster.records.keys() - self.manifest.members.keys() - self.joining.keys():
+        listed = {*self.manifest.members, *self.joining, *self.manifest.hosts}
+        for name in self.roster.records.keys() - listed:
             saved = self.saved(name)
             if self.run.lockstep and saved and saved.revision.number <= last.number:
                 leave = saved.revision if saved.revision.action == "leave" else last
@@ -172,6 +179,14 @@ class RunState:
         last = self.manifest.latest.revision
         end = last.step if last.action == "stop" else self.run.steps
         return due if end is None else min(due, end)
+
+    def reached(self) -> int:
+        """The furthest step that any member is known to have taken."""
+        records = [self.roster[name] for name in self.members()]
+        steps = [
+            each.status.step for each in records if each.status and each.status.run == self.run.id
+        ]
+        return max([0, *steps, *(saved.at for e in records if (saved := e.saved(self.run.id)))])
 
     def misses(self) -> tuple[int, int]:
         """The samples missed by all that have taken part, and how many of them were discarded."""

@@ -10,6 +10,7 @@ from h2sync.wire.messages.codec import Count, Message, Token
 from h2sync.wire.messages.manifest import Manifest
 from h2sync.wire.messages.plan import Checkpoint
 from h2sync.wire.messages.running import Ack, Answer
+from h2sync.wire.messages.world import WORLD
 
 from .channel import Channel
 from .run_state import RunState, needed
@@ -43,8 +44,8 @@ class Snapshot(Message, frozen=True):
         """Those that the run needs to go on."""
         manifest = self.manifest
         if manifest.run.lockstep:
-            return needed(manifest, self.saved_through)
-        return manifest.latest.agents
+            return [*needed(manifest, self.saved_through), *manifest.hosts]
+        return [*manifest.latest.agents, *manifest.hosts]
 
     @property
     def step(self) -> int:
@@ -174,7 +175,10 @@ class DiskCopy:
 
     def _check_resumable(self, snapshot: Snapshot, state: RunState, now: float) -> None:
         names = [name for name, each in snapshot.checkpoints.items() if not each.resumable]
-        if names and state.run.lockstep:
+        if state.run.world and WORLD in names:
+            text = "the world has no save and restore"
+            state.warn(f"this run cannot go on after a power cut: {text}", now)
+        elif names and state.run.lockstep:
             state.warn(
                 f"this run cannot go on after a power cut: at {listing(names, 'agent')}, the plant "
                 "or the controller has no save and restore",
@@ -190,9 +194,10 @@ def _fits(state: RunState) -> bool:
 
 
 def _take(state: RunState, answers: list[Answer]) -> Snapshot:
+    names = [*state.manifest.members, *state.manifest.hosts]
     return Snapshot(
         manifest=state.manifest,
-        checkpoints={name: each for name in state.manifest.members if (each := state.saved(name))},
+        checkpoints={name: each for name in names if (each := state.saved(name))},
         saved_through=state.saved_through,
         begun=state.begun,
         answers=[answer.encode() for answer in answers],

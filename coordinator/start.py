@@ -60,15 +60,16 @@ class Gathering:
         """The agents that we still wait for. Raises `RunError` if some cannot follow their plan."""
         following, snapshot = self._following(now), self.snapshot
         manifest = snapshot.manifest if snapshot else self._own
-        names = snapshot.agents if snapshot else list(manifest.members)
+        names = snapshot.agents if snapshot else [*manifest.members, *manifest.hosts]
         idle = {name for name, status in following.items() if status.run is None}
-        if strangers := sorted(idle - manifest.members.keys() - self._strangers):
+        if strangers := sorted(idle - manifest.members.keys() - {*names, *self._strangers}):
             self._strangers.update(strangers)
             _log.warning("online, but not in the scenario: %s", listing(strangers, "agent"))
         missing = [name for name in names if name not in following]
         # A realtime run that has begun does without agents that stay away.
         patience = max(manifest.run.patience, 2 * self._roster.silence)
         lenient = snapshot is not None and snapshot.begun and not manifest.run.lockstep
+        lenient = lenient and not {*manifest.hosts} & {*missing}
         if missing and not (lenient and missing != names and now > self._began + patience):
             return missing
         shortfalls = {
@@ -76,7 +77,7 @@ class Gathering:
                 name, status, manifest.run, manifest.members[name], manifest.revisions(name)
             )
             for name in names
-            if (status := following.get(name))
+            if (status := following.get(name)) and name not in manifest.hosts
         }
         if text := describe_shortfall(shortfalls):
             raise RunError(f"the run cannot start: {text}")
@@ -101,7 +102,7 @@ class Gathering:
                     "warning", "the agents were in a run of another scenario, which ends", now
                 )
             return
-        for name in snapshot.manifest.members:
+        for name in (*snapshot.manifest.members, *snapshot.manifest.hosts):
             if checkpoint := snapshot.checkpoints.get(name):
                 self._roster[name].restore(checkpoint, state.run.id)
             elif state.run.lockstep or not snapshot.begun:
@@ -150,7 +151,7 @@ class StartCheck:
         names, roster = state.members(), state.roster
         for name in names:
             if failure := roster[name].failure:
-                raise RunError(f"agent {name} stopped: {failure.reason}")
+                raise RunError(f"{state.title(name)} stopped: {failure.reason}")
         if state.resumed_at is not None:
             return self._ready_again(names, now)
         statuses = [state.current(name, now) for name in names]

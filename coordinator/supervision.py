@@ -154,7 +154,7 @@ class GraphWatch:
     def _other_controllers(self) -> bool:
         """Whether the network is one on which a review of the H2 gains can pass no verdict."""
         state, latest = self._state, self._state.manifest.latest
-        if latest.laws or latest.leaders:
+        if latest.laws or latest.leaders or state.run.world:
             return True
         names = latest.agents
         return any(state.roster[name].own_controller_in == state.run.id for name in names)
@@ -189,6 +189,7 @@ class Supervisor:
             self._tell_shut_links(now)
         if now < self._trusted_from or self._diverged_at <= now:
             return
+        self._check_world(now)
         absent = set(
             state.roster.absent(members if lockstep else state.manifest.latest.agents, now)
         )
@@ -202,6 +203,19 @@ class Supervisor:
             self._check_patience(members, now)
         else:
             self._graph.survey(absent, back, now)
+
+    def _check_world(self, now: float) -> None:
+        """A world that has gone is awaited only in lockstep, and only if it can go on."""
+        state = self._state
+        for name in state.roster.absent(state.manifest.hosts, now):
+            saved, away = state.saved(name), now - state.roster[name].heard_at
+            gone = f"the world has gone after step {state.reached()}"
+            if saved is not None and saved.final:
+                continue
+            if not state.run.lockstep:
+                raise RunError(f"{gone}, and a realtime run cannot go on without it")
+            if away > state.run.patience:
+                raise RunError(f"{gone}, and stayed away for more than {state.run.patience:g} s")
 
     def _tell_departures(self, now: float) -> None:
         """Say each kind when it first shows, and its growing list of agents only now and then."""
@@ -236,8 +250,8 @@ class Supervisor:
             return
         self._diverged_at = math.inf
         for name, failure in failures.items():
-            text = f"agent {name} stopped: {failure.reason}"
-            if not alone:
+            text = f"{state.title(name)} stopped: {failure.reason}"
+            if not alone or name in state.manifest.hosts:
                 raise RunError(text)
             state.say_once(text, now)
 
@@ -246,7 +260,9 @@ class Supervisor:
         course = latest.revision.course or state.run.course
         growth = common_growth(latest.certificate.get("growth") or 0, course)
         departed = bool(departures(state)) or failure.limited
-        return DeadEndError(str(diverged(name, failure.reason, growth, departed)))
+        return DeadEndError(
+            str(diverged(name, failure.reason, growth, departed, laws=bool(latest.laws)))
+        )
 
     def _check_patience(self, members: list[str], now: float) -> None:
         roster, patience = self._state.roster, self._state.run.patience

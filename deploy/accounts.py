@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from h2sync.agents.plants.device import device_topics
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.topics import ALL, Topics
+from h2sync.wire.messages.world import GROUP, WORLD
 
 Grants = dict[str, list[str]]
 """Each user's lines of the ACL, such as "read h2sync/demo/sample/2"."""
@@ -82,6 +83,19 @@ def needed_grants(scenario: Scenario, devices: Collection[str]) -> Grants:
         # A receiver asks for lost samples with its own, unless the sender may not hear those.
         if (receiver, sender) not in links:
             grants[user_of("agent", sender)] += allow("read", "call", receiver)
+    if scenario.world is not None:
+        grants[WORLD] = [
+            *allow("write", "status checkpoint", WORLD),
+            *allow("read", "coordinator"),
+            *allow("read", "plan ack status", WORLD),
+            *allow("read", "halt", "#"),
+            *allow("write", "halt", f"check/{WORLD}"),
+            *_rights([topics.world_input("+")], [topics.world_output("+")]),
+            *member(WORLD),
+        ]
+        for row, agent in enumerate(scenario.agents):
+            rights = _rights([topics.world_output(row // GROUP)], [topics.world_input(agent)])
+            grants[user_of("agent", agent)] += rights
     for agent in devices:
         plant = scenario.agents[agent].plant or {}
         heard, driven = device_topics(plant if plant.get("use") == "device" else {}, topics, agent)

@@ -18,6 +18,7 @@ from h2sync.common.wording import listing
 from h2sync.scenario import AgentSettings, Scenario
 from h2sync.wire import Broker
 from h2sync.wire.messages.topics import ALL
+from h2sync.wire.messages.world import WORLD
 
 from .accounts import HEALTH, acl_file, needed_grants, password_file, surplus, user_of
 from .folder import Folder
@@ -181,7 +182,13 @@ def _write(scenario: Scenario, folder: Folder, choices: Choices, prune: bool) ->
     wheel, tag = _write_image(folder)
     elsewhere, public = set(remote), bool(choices.hosts)
     local = [agent for agent in scenario.agents if agent not in elsewhere]
-    compose = compose_file(scenario.name, local, choices.port, folder.owner, tag, public=public)
+    # Only the linear world is data, which the image can run.
+    contained = scenario.world is not None and scenario.world.coupling is not None
+    if contained:
+        folder.write(f"members/{WORLD}/scenario.json", _coordinators_scenario(scenario))
+    compose = compose_file(
+        scenario.name, local, choices.port, folder.owner, tag, public=public, world=contained
+    )
     folder.write("docker-compose.yml", compose)
     return Deployment(
         broker=Broker("mqtts", choices.hosts[0] if public else "localhost", choices.port),
@@ -202,11 +209,13 @@ def own_parts(settings: AgentSettings) -> list[str]:
 
 
 def _coordinators_scenario(scenario: Scenario) -> str:
-    """All in one file. It names own controllers, so that their agents must bring them."""
+    """All in one file. It names own controllers and a world, so that others must bring them."""
     table = scenario.to_dict()
     for agent, settings in scenario.agents.items():
         if settings.controller is not None:
             table["agents"][agent]["controller"] = {"use": str(settings.controller.get("use"))}
+    if scenario.world is not None:
+        table.setdefault("world", {"use": str(scenario.world.table.get("use"))})
     return json.dumps(table, indent=1)
 
 

@@ -16,9 +16,11 @@ from h2sync.agents.host import Order
 from h2sync.agents.plants.base import PlantFactory
 from h2sync.agents.serving import process_name
 from h2sync.agents.usercode.sharing import shared_values
+from h2sync.agents.world_run import LocalWorld
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.wire import Broker
+from h2sync.wire.messages.world import WORLD
 from h2sync.wire.transport.dialer import ACCEPTED_BY
 from h2sync.wire.transport.runner import in_thread
 
@@ -27,6 +29,7 @@ from .child import end_child, start_child
 _log = logging.getLogger("h2sync")
 _MOST_RESTARTS = 3
 _FORK = sys.platform == "linux"
+_Plants = dict[str, PlantFactory | LocalWorld | None]
 
 
 @dataclass
@@ -42,7 +45,7 @@ class AgentPool:
     """Starts agents, starts them again when their process dies, and ends them all on exit.
 
     `plants` and `controllers` are read at every start. With `stay` the agents outlast their run
-    and wait for the next.
+    and wait for the next. With a `world`, its id starts that.
     """
 
     def __init__(
@@ -53,6 +56,7 @@ class AgentPool:
         *,
         controllers: Mapping[str, ControllerFactory] | None = None,
         stay: bool = False,
+        world: LocalWorld | None = None,
     ) -> None:
         self.errors: list[str] = []
         """Why agents have given up. Such an agent is not started again."""
@@ -62,7 +66,7 @@ class AgentPool:
         self._network = network
         self._plants = plants
         self._controllers = {} if controllers is None else controllers
-        self._stay = stay
+        self._stay, self._world = stay, world
         self._hosts: list[subprocess.Popen[bytes]] = []
         self._processes: dict[int, _Process] = {}
         self.started: set[str] = set()
@@ -100,7 +104,8 @@ class AgentPool:
             dead = [name for name in process.agents if name in self.started - process.failed]
             if not dead:
                 continue
-            who, how = listing(dead, "agent"), _describe(process.exit)
+            who = "the world" if self._world and WORLD in dead else listing(dead, "agent")
+            how = _describe(process.exit)
             if process.restarts < _MOST_RESTARTS:
                 _log.warning("the process of %s %s; starting it again", who, how)
                 self._order(dead, process.restarts + 1)
@@ -112,7 +117,9 @@ class AgentPool:
         self._orders += 1
         self._processes[self._orders] = _Process(agents, restarts)
         self.started |= set(agents)
-        plants = {name: self._plants.get(name) for name in agents}
+        plants: _Plants = {name: self._plants.get(name) for name in agents}
+        if self._world and WORLD in plants:
+            plants[WORLD] = self._world
         controllers = {
             name: self._controllers[name] for name in agents if name in self._controllers
         }
@@ -169,9 +176,7 @@ class AgentPool:
                 process.exit = code
 
 
-def _pickle(
-    plants: dict[str, PlantFactory | None], controllers: dict[str, ControllerFactory]
-) -> bytes:
+def _pickle(plants: _Plants, controllers: dict[str, ControllerFactory]) -> bytes:
     if not controllers and not any(plants.values()):
         return pickle.dumps((plants, controllers))
     # cloudpickle also carries classes that were defined in a notebook.

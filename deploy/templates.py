@@ -132,6 +132,14 @@ _AGENT = """
     volumes: ["./members/{user}:/member:ro"]
 """
 
+_WORLD = """
+  world:
+    <<: *member
+    command: [world, /member/scenario.json]
+    environment: {<<: *environment, H2SYNC_USERNAME: world}
+    volumes: ["./members/world:/member:ro"]
+"""
+
 
 def mosquitto_file(port: int, *, contained: bool = False) -> str:
     """A broker that speaks TLS alone, and only to known users."""
@@ -151,6 +159,7 @@ def compose_file(
     tag: str,
     *,
     public: bool,
+    world: bool = False,
 ) -> str:
     """The broker, the coordinator, the dashboard and `agents`, each with its own secrets only."""
     head = _COMPOSE.format(
@@ -162,7 +171,7 @@ def compose_file(
         tag=tag,
     )
     services = (_AGENT.format(user=user_of("agent", name), agent=_literal(name)) for name in agents)
-    return head + "".join(services)
+    return head + "".join(services) + _WORLD * world
 
 
 def _python_image() -> str:

@@ -20,6 +20,7 @@ from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run, Segment
+from h2sync.wire.messages.world import WORLD, WorldPlan
 
 from .distances import distance_warnings
 from .links import check_deadlines, link_model, switch_warnings
@@ -136,8 +137,20 @@ def fingerprint(table: dict[str, Any], step: float) -> str:
     return "-".join(hashlib.sha256(text.encode()).hexdigest()[:16] for text in texts)
 
 
+def world_plan(scenario: Scenario) -> WorldPlan | None:
+    """The record of the scenario's world. The certificate covers a linear one, so it is pinned."""
+    if (world := scenario.world) is None:
+        return None
+    if world.coupling is None:
+        return WorldPlan(list(scenario.agents))
+    text = json.dumps([world.coupling.tolist(), sorted(world.links)])
+    return WorldPlan(list(scenario.agents), hashlib.sha256(text.encode()).hexdigest()[:16])
+
+
 def check_sendable(manifest: Manifest) -> None:
     """Raise `ScenarioError` if agents would reject their plans, which are made of these parts."""
+    if manifest.run.world and WORLD in manifest.members:
+        raise ScenarioError(f"{WORLD!r} is the id of the run's world: give that agent another")
     if manifest.run.step < _SHORTEST_STEP:
         raise ScenarioError(
             f"run.step is {manifest.run.step:g} s, but a run over a broker needs at least "
@@ -258,5 +271,6 @@ def _make_run(scenario: Scenario, design: Design, course: list[Segment]) -> Run:
         heartbeat=heartbeat,
         discrete=plant.discrete,
         hidden=len(plant.A) - plant.order,
+        world=world_plan(scenario),
         sensed=takes_sensed(scenario),
     )

@@ -21,7 +21,7 @@ from h2sync.wire.messages.links import REFERENCE, LinkModel, Outage
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run
 
-from .compile import make_member
+from .compile import make_member, world_plan
 from .links import link_model
 
 
@@ -193,6 +193,18 @@ def _other_law(applied: Application) -> str | None:
     return None
 
 
+def _other_world(applied: Application) -> str | None:
+    """A user's class is no part of a scenario's table, so an applied one cannot name it."""
+    old, new = applied.manifest.run.world, world_plan(applied.scenario)
+    if (old.digest if old else "") != (new.digest if new else ""):
+        return "[world] differs from the running one: start a new run"
+    if old and set(old.agents) != applied.scenario.agents.keys():
+        return "agents cannot join or leave a world while it runs: start a new run"
+    if old and applied.differs(lambda table: [table["plant"].get(key) for key in ("E", "D1")]):
+        return "a world keeps the E and D1 that it began with: start a new run"
+    return None
+
+
 def _freed(table: Mapping[str, Any], agents: Iterable[str]) -> list[object]:
     entries = (table["agents"].get(name, {}) for name in agents)
     return [each.get("free_offset") and each.get("offset") for each in entries]
@@ -317,6 +329,14 @@ FEATURES = (
         needed=lambda plan: _beyond_loss(plan.run.links),
         recorded=lambda manifest: _beyond_loss(manifest.run.links),
         version=3,
+    ),
+    Feature(
+        "a world",
+        name="world",
+        needed=lambda plan: plan.run.world,
+        recorded=lambda manifest: manifest.run.world,
+        version=3,
+        refusal=_other_world,
     ),
     Feature(
         "free offsets",

@@ -1,33 +1,33 @@
 """An agent's part in one run: what is the same under both clocks."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
 
 from msgspec.structs import replace
 
 from h2sync.common.errors import MessageError, RunError
 from h2sync.wire.messages.disturbance import Disturbance, to_steps
-from h2sync.wire.messages.plan import Plan
-from h2sync.wire.messages.running import Ack, Answer, Beacon
+from h2sync.wire.messages.plan import Plan, Revision
+from h2sync.wire.messages.running import Ack, Answer, LinkStatus, Status
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.base import Outgoing
 
 from .. import checkpoint
 from ..equipment import Equipment
-from ..exchange import Exchange, Inbox, Timing
+from ..exchange import Exchange
 from ..loop import ControlLoop
+from ..part import Part, Serial
 from ..plants.base import make_safe
 from ..telemetry import Reporter
+from ..world_port import WorldPort
 from .network_time import Clock
 
 _MOST_DISTURBANCES = 256
 _REMEMBERED_IDS = 256
 
-Serial = tuple[int, int]
 
-
-class AgentRun(ABC):
+class AgentRun(Part):
     """Keeps the loop's state safe, and takes disturbances. A subclass sets the pace.
 
     Steps can be computed again from a checkpoint, but a live disturbance or a revision cannot. So
@@ -46,44 +46,42 @@ class AgentRun(ABC):
         clock: Clock,
         outbox: list[Outgoing],
     ) -> None:
-        self.run = run = plan.run
+        super().__init__(agent, plan, topics, clock, outbox)
+        run, make_plant, port = plan.run, equipment.plant, None
+        if run.world is not None:
+            if make_plant is not None:
+                raise RunError(
+                    "the run's world holds the plants of all agents, so this one may not bring "
+                    f"its own ({make_plant}): start it without --plant"
+                )
+            port = WorldPort(run, agent, topics, outbox)
+            make_plant, self.streams = port.open, [port.exchange]
+        self._port = port
         try:
             self.loop = loop = ControlLoop(
                 run,
                 agent,
                 plan.member,
                 plan.revisions,
-                make_plant=equipment.plant,
+                make_plant=make_plant,
                 make_controller=equipment.controller,
                 saved=saved.loop,
             )
         except (ValueError, StopIteration) as error:
             raise RunError(f"its checkpoint cannot be read ({error})") from None
-        self.start: float | None = None
-        self.saved_through = 0
-        """Every agent has a checkpoint that needs no sample from before this step."""
-        self.done = False
-        self.wake = math.inf
-        self.lateness = Timing()
-        self.generation = 1 if plan.checkpoint is None else plan.checkpoint.serial[0] + 1
         self._holding = plan.proposal is not None
-        self._durable = plan.durable
         self._equipment = equipment
-        self._instance = plan.instance
         self._exchange = exchange
-        self._clock = clock
-        self._outbox = outbox
-        self._checkpoint_topic = topics.of("checkpoint", agent)
         self._event_topic = topics.of("event", agent)
         self._own_count = len(plan.member.disturbances)
         self._answered = saved.answered
         self._answers: deque[tuple[Serial, Answer]] = deque(maxlen=1024)
-        self._serial = self._barrier = (self.generation, 0)
-        self._acknowledged = self._confirmed = self._stored = (0, 0)
         self._unsaved = ""
         self._report_at = 0.0
         sent_from = loop.acted if saved.sent_from is None else saved.sent_from
         exchange.begin(loop.absorbed, sent_from, saved.sent)
+        if port is not None:
+            port.begin(loop.acted)
         law = equipment.controller and str(equipment.controller)[:200]
         self._reporter = Reporter(loop, self.generation, law, topics.of("telemetry", agent), outbox)
         self._begin(plan, saved)
@@ -98,10 +96,6 @@ class AgentRun(ABC):
         """Set up the pace, once the loop stands where the plan's checkpoint left it."""
 
     @abstractmethod
-    def on_sample(self, inbox: Inbox, step: int, now: float) -> bool:
-        """A neighbour's sample of `step` has arrived. Return whether a `tick` is due at once."""
-
-    @abstractmethod
     def _pace(self, now: float) -> None:
         """Do the steps that are due, and set `wake`."""
 
@@ -111,21 +105,18 @@ class AgentRun(ABC):
         """The first step that can still be changed."""
 
     @property
-    def secured(self) -> bool:
-        """Whether the latest checkpoint has passed the broker and reached the coordinator."""
-        return self._confirmed == self._serial
+    def step(self) -> int:
+        return self.loop.acted
 
     @property
-    def awaits_disk(self) -> bool:
-        """Whether the coordinator has yet to say that our last commit is on its disk."""
-        return self._durable and self._stored < self._barrier
+    def revisions(self) -> list[Revision]:
+        return self.loop.revisions
 
     def awaited(self) -> list[str]:
         """The neighbours that keep this agent from going on."""
         return []
 
     def tick(self, now: float) -> None:
-        """Do what is due."""
         self.wake = math.inf
         if self.start is not None and not self.done:
             self._pace(now)
@@ -133,14 +124,7 @@ class AgentRun(ABC):
             self._reporter.flush()
             self._report_at = now + self.run.report_after
 
-    def follow(self, beacon: Beacon) -> None:
-        """Take in a beacon of our run."""
-        self.saved_through = max(self.saved_through, beacon.stable)
-        if self.start is None and beacon.phase == "running":
-            self.start = beacon.start
-
     def take_plan(self, plan: Plan) -> None:
-        """Take in a later plan for this run."""
         self._holding, self._durable = plan.proposal is not None, plan.durable
         if plan.revisions and plan.revisions[-1].number > self.loop.revisions[-1].number:
             self.loop.revise(plan.revisions)
@@ -153,8 +137,8 @@ class AgentRun(ABC):
         oldest = min(self.saved_through, loop.absorbed) if self.run.lockstep else loop.absorbed
         loop.forget_revisions_before(oldest)
 
-    def disturb(self, disturbance: Disturbance, token: str | int | None) -> None:
-        """Accept a disturbance and answer it, or raise `MessageError` with the reason."""
+    def disturb(self, request: object, token: str | int | None) -> None:
+        disturbance = Disturbance.from_dict(request, len(self.loop.revisions[0].E[0]))
         first = None if token is None else self._answered.get(repr(token))
         if first is None:
             first = self._first_step(disturbance)
@@ -169,24 +153,40 @@ class AgentRun(ABC):
         self._release_answers()
 
     def acknowledge(self, ack: Ack) -> None:
-        """Take the coordinator's receipts. One for a checkpoint that we never sent says nothing."""
-        if ack.saved is not None and ack.saved <= self._serial:
-            self._acknowledged = max(self._acknowledged, ack.saved)
-            self._confirmed = max(self._confirmed, ack.saved)
+        super().acknowledge(ack)
         if ack.stored is not None and ack.stored <= self._serial:
-            self._stored, self._unsaved = max(self._stored, ack.stored), ack.unsaved
+            self._unsaved = ack.unsaved
         self._release_answers()
 
-    def republish(self) -> None:
-        """Send the latest checkpoint again: the broker or the coordinator may lack it."""
-        self._confirmed = (0, 0)
-        self._outbox.append((self._checkpoint_topic, self._payload, True))
+    def halt(self) -> None:
+        make_safe(self.loop.plant, halted=True)
+
+    def progress(self, status: Status) -> Status:
+        loop, reception = self.loop, self.loop.reception
+        links = {
+            name: LinkStatus(
+                missed=reception.missed[name],
+                down=reception.is_down(name),
+                latency=inbox.latency.mean,
+                worst=inbox.latency.worst,
+                discarded=reception.discarded[name],
+                shut=reception.is_shut(name),
+            )
+            for name in loop.stage.senders
+            if (inbox := self._exchange.senders.get(name))
+        }
+        return replace(
+            status,
+            earliest=self.earliest,
+            awaited=self.awaited(),
+            limited=loop.limited,
+            revisable=loop.revisable,
+            links=links,
+        )
 
     def close(self, *, erase: bool) -> None:
-        """End this part. With `erase` the run is over, and the broker may drop the checkpoint."""
         self._reporter.flush()
-        if erase:
-            self._outbox.append((self._checkpoint_topic, b"", True))
+        super().close(erase=erase)
         self.loop.close()
 
     def _first_step(self, disturbance: Disturbance) -> int:
@@ -222,6 +222,17 @@ class AgentRun(ABC):
         self._barrier = (self.generation, self._serial[1] + 1)
         self._save()
 
+    @property
+    def _unasked(self) -> int:
+        """The first step whose d has not been used yet. A world is told d before the step."""
+        return self.loop.acted if self._port is None else max(self.loop.acted, self._port.asked)
+
+    def _ask_world(self, port: WorldPort) -> None:
+        """Have the world move on to the next step, once the last has its input."""
+        loop, step = self.loop, self.loop.acted
+        if port.asked == step and not loop.open:
+            port.ask(None if step >= loop.end else loop.schedule.at(step))
+
     def _save_if_due(self) -> None:
         """Take the periodic checkpoint, which waits until its step has moved the plant."""
         if not (self.loop.acted % self.run.checkpoint_every or self.loop.open):
@@ -229,7 +240,8 @@ class AgentRun(ABC):
 
     def _save(self) -> None:
         self._reporter.flush()
-        self._exchange.forget_before(self.saved_through)
+        for exchange in (self._exchange, *self.streams):
+            exchange.forget_before(self.saved_through)
         self._serial = (self.generation, self._serial[1] + 1)
         self._payload = checkpoint.write(
             self.loop,

@@ -1,10 +1,12 @@
 """The lockstep clock: wait for every sample, and give the same numbers whatever happens."""
 
 from h2sync.wire.messages.plan import Plan
+from h2sync.wire.messages.world import WORLD
 
 from ..checkpoint import Saved
 from ..equipment import Equipment
 from ..exchange import Inbox
+from ..world_port import WorldPort
 from .base import AgentRun
 
 # An agent that waits for nobody, as a leader does, returns to its socket after this many steps.
@@ -34,12 +36,12 @@ class LockstepRun(AgentRun):
 
     @property
     def earliest(self) -> int:
-        return max(self.loop.acted, self._replay_until)
+        return max(self._unasked, self._replay_until)
 
     def awaited(self) -> list[str]:
         loop, inboxes = self.loop, self._exchange.senders
         if not loop.must_absorb:
-            return []
+            return [WORLD] if self._port and self._port.awaits(loop.acted) else []
         senders = loop.pending[0].stage.senders
         return [name for name in senders if loop.absorbed not in inboxes[name].samples]
 
@@ -53,9 +55,12 @@ class LockstepRun(AgentRun):
         if self._lacking > 0 or self.start is None or self.done:
             return False
         loop, exchange = self.loop, self._exchange
-        pending, burst = loop.pending, self._burst
+        pending, burst, port = loop.pending, self._burst, self._port
         try:
             while True:
+                # The world moves while we wait for our neighbours.
+                if port is not None and loop.acted < self._free_until:
+                    self._ask_world(port)
                 if len(pending) > self._delay or (pending and loop.acted >= loop.end):
                     senders = pending[0].stage.senders
                     if lacking := exchange.lacking(loop.absorbed, senders):
@@ -70,6 +75,8 @@ class LockstepRun(AgentRun):
                         continue
                     if not self._may_go_on():
                         return self.done
+                if port is not None and not self._world_has_moved(port):
+                    return False
                 if not burst:
                     return True
                 burst -= 1
@@ -86,12 +93,17 @@ class LockstepRun(AgentRun):
         if self._holding or self._acknowledged < self._barrier:
             return False
         if self.loop.acted >= self.loop.end:
-            self._finish()
+            if self._port is None or self._world_has_moved(self._port):
+                self._finish()
             return False
         # Listeners keep a window of samples from their own step, which is not before
         # `saved_through`. So not even a leader can outrun them.
         self._free_until = min(self.loop.end, self.saved_through + self.run.window)
         return self.loop.acted < self._free_until
+
+    def _world_has_moved(self, port: WorldPort) -> bool:
+        self._ask_world(port)
+        return port.fetch(self.loop.acted)
 
     def _commit(self) -> None:
         self._free_until = 0
@@ -105,7 +117,10 @@ class LockstepRun(AgentRun):
             self._call_at = now + self._patience
         elif now >= self._call_at:
             if awaited := self.awaited():
-                self._exchange.call(dict.fromkeys(awaited, self._seen))
+                if self._port is None or self.loop.must_absorb:
+                    self._exchange.call(dict.fromkeys(awaited, self._seen))
+                else:
+                    self._port.exchange.call({WORLD: self.loop.acted})
                 self._patience = min(1.5 * self._patience, max(run.heartbeat, run.resend_after))
             self._call_at = now + self._patience
         self.wake = now if more else min(self._call_at, now + run.report_after)

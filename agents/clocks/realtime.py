@@ -21,7 +21,7 @@ class RealtimeRun(AgentRun):
 
     @property
     def earliest(self) -> int:
-        return max(self.loop.acted, self._live_from or 0)
+        return max(self._unasked, self._live_from or 0)
 
     def on_sample(self, inbox: Inbox, step: int, now: float) -> bool:
         if self.start is not None and self._clock.known:
@@ -36,6 +36,8 @@ class RealtimeRun(AgentRun):
         due = math.floor(elapsed / run.step + 1e-6)
         live_from = self._rejoin(due) if self._live_from is None else self._live_from
         for _ in range(_BURST):
+            if self._port is not None:
+                self._ask_world(self._port)
             absorbing = loop.must_absorb
             step = loop.absorbed if absorbing else loop.acted
             deadline = step + run.delay + (not loop.same_step) if absorbing else step
@@ -44,6 +46,9 @@ class RealtimeRun(AgentRun):
                 return
             if absorbing:
                 self._absorb(live_from)
+            elif self._port is not None and not self._port.fetch_in_time(step, due):
+                self.wake = now + min(run.step / 2, run.pulse)
+                return
             elif step >= loop.end:
                 return self._finish()
             else:
@@ -74,4 +79,6 @@ class RealtimeRun(AgentRun):
         self._exchange.begin(live_from, live_from, [])
         if not self._resumed:
             loop.skip_to(int(min(live_from, loop.end)))
+        if self._port is not None:
+            self._port.begin(loop.acted)
         return live_from

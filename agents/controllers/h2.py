@@ -47,6 +47,7 @@ class H2Controller(BuiltInController):
         self._acting_mu: Array = start
         self._shown_mu: Array = start
         self._r: Array = np.zeros(inputs)
+        self._measured = b""
         self._links = None if lossless else _Links(setup)
 
     def revise(self, setup: ControllerSetup) -> None:
@@ -92,13 +93,17 @@ class H2Controller(BuiltInController):
         before = self._w
         if self._integral:
             before += self._shown_mu.tobytes()
-            self._shown_mu = self._shown_mu + self._h * np.frombuffer(own)[-self._inputs :]
+            r, self._measured = np.frombuffer(self._measured or own)[-self._inputs :], b""
+            self._shown_mu = self._shown_mu + self._h * r
         if self._links is not None:
             pairs = self._links.pair(self._observer, own, samples, steering)
         else:
             pairs = own + own.join(samples) if samples else b""  # type: ignore[arg-type]
         self._w = self._observer.update(self._w + pairs)
         return before
+
+    def as_measured(self, sample: bytes) -> None:
+        self._measured = sample
 
     def offered(self, x: Array, y: Array, u: Array) -> bytes:
         # The reference has no integrators, so its r is zero.

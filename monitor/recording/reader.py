@@ -345,6 +345,8 @@ class RecordingFile:
             raise RecordingError(f"{self.path} is an MCAP file, but holds no recording by h2sync")
         self.events = tuple(sorted(self._events, key=lambda event: event.step))
         self.own_plants |= {event.agent for event in self.events if event.kind == "plant"}
+        if world := self.timeline.run.world:
+            self.own_plants |= set(world.agents)
         if self.result is not None and self.end:
             self.end = max(self.end, self.result.steps)
         cells = (self.end - self.first) * len(self.timeline.places) * (sum(self.sizes) + 3)

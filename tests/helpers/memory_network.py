@@ -8,9 +8,10 @@ from concurrent.futures import Future
 
 from msgspec.structs import replace
 
-from h2sync.agents.agent import Agent
+from h2sync.agents.agent import Agent, WorldMember
 from h2sync.agents.loop import ControlLoop
 from h2sync.api import design, load
+from h2sync.api.prepare import local_world
 from h2sync.coordinator.coordinator import Coordinator
 from h2sync.plan.compile import make_manifest
 from h2sync.wire import Disturbance
@@ -92,7 +93,7 @@ class MemoryNetwork:
         return self[COORDINATOR]
 
     def start_all(self, **options):
-        for name in self.manifest.members:
+        for name in (*self.manifest.members, *self.manifest.hosts):
             self.start(name)
         self.start(COORDINATOR, **options)
         return self
@@ -105,6 +106,9 @@ class MemoryNetwork:
             own = manifest or self.manifest
             own = replace(own, run=replace(own.run, id=f"run-{instance}"))
             node.machine = Coordinator(own, TOPICS, instance, at_once, self._time(node), **options)
+        elif name in self.manifest.hosts:
+            world = options.get("world") or local_world(load(self.manifest.scenario))
+            node.machine = WorldMember(world, TOPICS, instance, self._time(node))
         else:
             node.machine = Agent(name, TOPICS, instance, self._time(node), **options)
         self.nodes[name] = node
@@ -179,9 +183,7 @@ class MemoryNetwork:
     def until_step(self, step):
         def reached():
             parts = [getattr(node.machine, "part", None) for node in self.everyone]
-            return any(
-                part and part.start is not None and part.loop.acted >= step for part in parts
-            )
+            return any(part and part.start is not None and part.step >= step for part in parts)
 
         self.until(lambda: reached() or self.ended, 1e4)
 

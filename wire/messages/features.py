@@ -20,6 +20,7 @@ FEATURES = {
     "signed": "negative weights",
     "link-model": "a model for each link",
     "discrete": "its own plant beside a discrete model",
+    "world": "a world",
 }
 """Those that this release's agents have. `plan.features` says which of them a plan needs."""
 

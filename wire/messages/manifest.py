@@ -10,6 +10,7 @@ from h2sync.common.laws import Goal, Law, check_goal, check_law
 from .codec import Count, Message, Number, Positive, Record, Text, Token
 from .links import REFERENCE, Link
 from .plan import Member, Revision, Run, Segment, check_shapes
+from .world import WORLD
 
 
 class Change(Record, frozen=True, dict=True, omit_defaults=True):
@@ -115,6 +116,8 @@ class Manifest(Message, frozen=True):
     def __post_init__(self) -> None:
         if not self.changes:
             raise ValueError("there is no revision")
+        if self.run.world and not self.members.keys() >= set(self.run.world.agents):
+            raise ValueError("the world has an agent that is no member")
         for change in self.changes:
             ends = {end for edge in change.edges for end in edge[:2]}
             ends |= {agent for agent, _ in change.pinned} | change.moves.keys()
@@ -136,8 +139,15 @@ class Manifest(Message, frozen=True):
         """The newest revision, which may not have taken effect yet."""
         return self.changes[-1]
 
+    @property
+    def hosts(self) -> list[str]:
+        """The members that are no agents: the world, if there is one."""
+        return [WORLD] if self.run.world else []
+
     def revisions(self, agent: str) -> list[Revision]:
         """The revisions in one agent's plan, from when it last joined."""
+        if agent in self.hosts:
+            return [change.revision for change in self.changes]
         found: list[Revision] = []
         for change in self.changes:
             gone = bool(found) and found[-1].action == "leave"

@@ -13,6 +13,7 @@ from .codec import Count, Matrix, Message, Number, Positive, Record, Text, Token
 from .disturbance import Disturbance
 from .links import LinkModel, MissingRule
 from .topics import check_name
+from .world import WorldPlan
 
 _Steps = Annotated[int, Meta(ge=1, le=2**62)]
 
@@ -95,6 +96,7 @@ class Run(Record, frozen=True, omit_defaults=True):
     sensed: bool = False
     discrete: bool = False
     hidden: Count = 0
+    world: WorldPlan | None = None
 
     @property
     def lockstep(self) -> bool:
@@ -246,7 +248,7 @@ class Plan(Message, frozen=True):
 
     `proposal` and `proposed_listeners` are the agents that a coming change adds to those it hears,
     and to those that hear it, with None for the same. With `durable`, the coordinator keeps
-    checkpoints on disk.
+    checkpoints on disk. Only a world's plan has `x0`, with a row for each of its agents.
     """
 
     binary = True
@@ -261,10 +263,14 @@ class Plan(Message, frozen=True):
     needs: list[Token] = []
     proposed_listeners: list[Token] | None = None
     durable: bool = False
+    x0: Matrix | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         check_shapes(self.run, [self.member], self.revisions)
-        for name in (*(self.proposal or ()), *(self.proposed_listeners or ())):
+        agents = self.run.world.agents if self.run.world else []
+        if self.x0 and [len(row) for row in self.x0] != [len(self.run.A)] * len(agents):
+            raise ValueError("x0 has not one state for each agent of the world")
+        for name in (*agents, *(self.proposal or ()), *(self.proposed_listeners or ())):
             check_name(name)
 
 

@@ -47,6 +47,14 @@ class Topics:
         topic = f"h2sync/{self.network}/{kind}"
         return topic if agent is None else f"{topic}/{agent}"
 
+    def world_input(self, agent: str) -> str:
+        """Where an agent sends its input to the world."""
+        return self.of("world", f"input/{agent}")
+
+    def world_output(self, group: int | str) -> str:
+        """Where the world sends the outputs of a group of agents."""
+        return self.of("world", f"output/{group}")
+
     def split(self, topic: str) -> tuple[str, str]:
         """The kind and the agent of one of this network's topics. The agent may be empty."""
         kind, _, agent = topic.removeprefix(f"h2sync/{self.network}/").partition("/")
