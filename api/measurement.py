@@ -1,194 +1,42 @@
 """Measuring the H2 cost of a network of real agent processes."""
 
 import asyncio
-import bisect
 import contextlib
 import logging
-import math
 import os
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
 
-import numpy as np
-
-from h2sync.common.arrays import Array
 from h2sync.common.errors import MessageError, RunError, ScenarioError, SpecificationError
 from h2sync.deploy.embedded import EmbeddedBroker, shortest_way
 from h2sync.deploy.pool import AgentPool
-from h2sync.design import Design, Graph
+from h2sync.design import Design
 from h2sync.design.impulse_response import Decay
 from h2sync.plan.compile import compile_plan
-from h2sync.scenario import AgentSettings, Scenario, load
-from h2sync.scenario.tables.links import LinkSettings
-from h2sync.scenario.tables.reference import ReferenceSettings
-from h2sync.wire import Broker, Disturbance
-from h2sync.wire.messages.disturbance import to_steps
+from h2sync.plan.features import unmeasured
+from h2sync.scenario import Scenario, load
+from h2sync.wire import Broker
 from h2sync.wire.messages.running import Telemetry
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import run_blocking
 
 from .coordination import LocalCoordinator, PreparedRun
+from .experiments import (
+    TAIL,
+    Experiment,
+    Meter,
+    SimulatedDecay,
+    common_growth,
+    experiment_count,
+    experiment_steps,
+    experiments,
+    has_equations,
+)
 from .network import check_processes
 from .prepare import Source, certified
-
-
-class Meter:
-    """h Σ_steps Σ_pairs a_ij |z_i − z_j|² of one run, over its first `steps` steps so far.
-
-    It holds a step only until every agent has reported it. After a gap it goes no further. A
-    reference is taken to be at rest at zero. With `integral`, z also has the integrators' rates.
-    """
-
-    def __init__(self, scenario: Scenario, run: str, step: float, integral: bool = False) -> None:
-        self.energy = 0.0
-        self.steps = 0
-        self._run = run
-        self._h = step
-        self._plant = plant = scenario.plant
-        (p, n), (m, q) = plant.C1.shape, (plant.B.shape[1], plant.E.shape[1])
-        self._rates = m * integral
-        self._sizes = n, n + 2 * self._rates, m, p, q
-        places = {name: place for place, name in enumerate(scenario.graph.nodes)}
-        edges = scenario.graph.pairs
-        self._ends = np.array([(places[one], places[other]) for one, other, _ in edges]).T
-        self._weights = np.array([weight for _, _, weight in edges])
-        self._waiting: dict[str, Array] = dict.fromkeys(
-            scenario.agents, np.zeros((0, len(plant.C2) + self._rates))
-        )
-
-    def add(self, agent: str, batch: Telemetry) -> None:
-        """Take a batch. Steps that a restarted agent repeats count once."""
-        waiting = self._waiting.get(agent)
-        if waiting is None or (batch.run, batch.sizes) != (self._run, self._sizes):
-            return
-        known = self.steps + len(waiting) - batch.step
-        if known < 0:
-            return
-        signals = batch.signals()
-        z = signals["x"][known:] @ self._plant.C2.T + signals["u"][known:] @ self._plant.D2.T
-        if self._rates:
-            sent = np.frombuffer(batch.sent, "<f8").reshape(batch.count, -1)
-            z = np.hstack([z, sent[known:, -self._rates :]])
-        self._waiting[agent] = np.concatenate([waiting, z])
-        if not len(waiting) and (count := min(map(len, self._waiting.values()))):
-            block = np.array([rows[:count] for rows in self._waiting.values()])
-            block = np.concatenate([block, np.zeros_like(block[:1])])
-            differences = block[self._ends[0]] - block[self._ends[1]]
-            self.energy += self._h * float(self._weights @ np.sum(differences**2, axis=(1, 2)))
-            self._waiting = {name: rows[count:] for name, rows in self._waiting.items()}
-            self.steps += count
-
-
-TAIL = 1e-9
-"""By default, the experiments last until no more than this share of the cost is still to come."""
-# With balanced impulses only rounding excites the mean. Grown by this much, it is still far
-# below the limit at which a run stops, and its own rounding far below the differences.
-_MOST_GROWTH = math.log(1e21)
-_LONGEST = 2**40
-
-
-class Experiment(NamedTuple):
-    """The nominal network at rest, and one impulse: in `scenario`, or as μ(0) by agent."""
-
-    scenario: Scenario
-    integrators: dict[str, list[float]]
-
-
-def common_growth(design: Design, graph: Graph) -> float:
-    """How fast the agents grow together. A leader or a reference at rest keeps them from it."""
-    return 0.0 if graph.source is not None else design.growth
-
-
-def experiment_steps(decay: Decay, design: Design, graph: Graph, duration: float | None) -> int:
-    """The steps of one experiment: `duration` or enough, as far as an unstable A allows.
-
-    The model sets this length, and nothing else of a measurement.
-    """
-    h, growth = design.step, common_growth(design, graph)
-    longest = max(1, int(min(_LONGEST, _MOST_GROWTH / growth / h))) if growth > 0 else _LONGEST
-    if duration is not None:
-        return max(1, to_steps(min(duration, longest * h), h))
-    enough = 1
-    while enough < longest and decay.tail(enough) > TAIL:
-        enough *= 2
-    choices = range(1, min(enough, longest))
-    return 1 + bisect.bisect_left(choices, True, key=lambda steps: decay.tail(steps) <= TAIL)
-
-
-def experiment_count(scenario: Scenario, design: Design) -> int:
-    """How many `experiments` there are."""
-    channels = len(scenario.plant.channels) + design.integral * len(scenario.plant.inputs)
-    return (len(scenario.agents) - (scenario.graph.leader is not None)) * channels
-
-
-def experiments(scenario: Scenario, design: Design, steps: int) -> Iterator[Experiment]:
-    """One for each channel and integrator of each agent but the leader.
-
-    If the agents would grow together, all of them also get what cancels the impulse's share in
-    their common motion. That changes no difference between them.
-    """
-    plant, graph = scenario.plant, scenario.graph
-    rest, inputs = np.zeros(len(plant.A)), plant.B.shape[1]
-    calm = replace(
-        scenario,
-        run=replace(scenario.run, clock="lockstep", step=design.step, duration=steps * design.step),
-        agents=dict.fromkeys(scenario.agents, AgentSettings(rest, rest)),
-        reference=scenario.reference and ReferenceSettings(rest),
-        links=LinkSettings(),
-        steering=(),
-        targets=(),
-        formations=(),
-        outages=(),
-    )
-
-    def struck_by(value: Array) -> AgentSettings:
-        impulses = (Disturbance("impulse", tuple(value.tolist()), at=0.0),) if value.any() else ()
-        return AgentSettings(rest, rest, disturbances=impulses)
-
-    growing = common_growth(design, graph) > 0
-    shares = _shares(graph) if growing else np.zeros(len(graph.agents))
-    for struck, share in zip(graph.agents, shares, strict=True):
-        if struck == graph.leader:
-            continue
-        sizes = dict.fromkeys(graph.agents, -share) | {struck: 1 - share}
-        for unit in np.eye(plant.E.shape[1]):
-            agents = {name: struck_by(size * unit + 0.0) for name, size in sizes.items()}
-            yield Experiment(replace(calm, agents=agents), {})
-        for unit in math.sqrt(design.drift) * np.eye(inputs)[: inputs * design.integral]:
-            yield Experiment(calm, {name: (size * unit).tolist() for name, size in sizes.items()})
-
-
-def left_out(scenario: Scenario) -> list[str]:
-    """What the scenario has and the nominal model lacks."""
-    agents, links = scenario.agents.values(), scenario.links
-    reference = scenario.reference
-    features = {
-        "own plants": any(each.plant is not None for each in agents),
-        "own controllers": any(each.controller is not None for each in agents),
-        "input limits": any(each.u_min is not None or each.u_max is not None for each in agents),
-        "offsets": any(each.offset.any() for each in agents),
-        "disturbances": any(each.disturbances for each in agents),
-        "steering": scenario.steering,
-        "moves": scenario.targets or scenario.formations or (reference and reference.profile),
-        "loss": links.loss,
-        "outages": scenario.outages,
-        "max_difference": links.max_difference,
-        "realtime clock": scenario.run.clock != "lockstep",
-    }
-    return [name for name, present in features.items() if present]
-
-
-def _shares(graph: Graph) -> Array:
-    """Each agent's weight in the common motion: πᵀ L = 0, and they add up to 1."""
-    count = len(graph.agents)
-    if not graph.directed:
-        return np.full(count, 1 / count)
-    equations = np.vstack([graph.laplacian.toarray().T[1:], np.ones(count)])
-    return np.asarray(np.linalg.solve(equations, np.eye(count)[-1]), dtype=np.float64)
-
 
 _log = logging.getLogger("h2sync")
 _ATTEMPTS = 3
@@ -205,11 +53,11 @@ class Measurement:
     Attributes
     ----------
     measured_cost : float
-        The energy of the agents' differences, added up over all experiments.
+        The energy of the agents' differences, or of the goal's error, over all experiments.
     sampled_cost : float
         What the certificate predicts for it.
     cost, bound, floor : float or None
-        J in continuous time, and its bounds from above and below.
+        J in continuous time, and its bounds from above and below. None for a law or a goal.
     step : float
         The step, in seconds.
     delay : int
@@ -263,8 +111,8 @@ def measure(
     """Measure the sampled H2 cost on real agent processes, with one run for each impulse.
 
     Every agent but a leader gets an impulse on each channel of d, and on each integrator. The runs
-    are of the nominal model and the H2 controller, in lockstep and without loss. It blocks, and
-    works in a notebook too.
+    are of the nominal model, with the scenario's laws or else the H2 controller, in lockstep and on
+    ideal links. It blocks, and works in a notebook too.
 
     Parameters
     ----------
@@ -290,7 +138,8 @@ def measure(
     ScenarioError
         The scenario, `duration` or `processes` is bad.
     SpecificationError
-        The gains do not synchronise the agents at this step and delay, or miss γ.
+        The gains do not synchronise the agents at this step and delay, or miss γ. Or a law is
+        not stable.
     RunError
         An experiment failed.
 
@@ -320,12 +169,16 @@ class CostMeasurement:
             raise ScenarioError(f"duration is {duration}, but must be above 0 seconds")
         self._scenario = scenario
         self._design = certified(scenario, design)
-        if self._design.method == "none":
+        self._decay: Decay | SimulatedDecay
+        if has_equations(scenario):
+            self._decay = SimulatedDecay(scenario, self._design)
+        elif self._design.method == "none":
             raise SpecificationError(
                 "measure runs the H2 controller, but no gains were found for it: leave out the "
                 "agents' own controllers to see why. `simulate` gives their run_cost"
             )
-        self._decay = Decay(scenario.plant, scenario.graph, self._design)
+        else:
+            self._decay = Decay(scenario.plant, scenario.graph, self._design)
         self._steps = experiment_steps(self._decay, self._design, scenario.graph, duration)
         self._count = experiment_count(scenario, self._design)
         self._progress = progress or (lambda fraction: None)
@@ -357,12 +210,13 @@ class CostMeasurement:
                 energy += await self._energy(experiment, done)
         self._progress(1.0)
         tail = self._decay.tail(self._steps)
+        plain = isinstance(self._decay, Decay)
         return Measurement(
             measured_cost=energy,
-            sampled_cost=self._decay.cost if design.sampled_cost is None else design.sampled_cost,
-            cost=design.cost,
-            bound=design.bound,
-            floor=design.floor,
+            sampled_cost=(design.sampled_cost if plain else None) or self._decay.cost,
+            cost=design.cost if plain else None,
+            bound=design.bound if plain else None,
+            floor=design.floor if plain else None,
             step=design.step,
             delay=design.delay,
             experiments=self._count,
@@ -383,7 +237,9 @@ class CostMeasurement:
         for _ in range(_ATTEMPTS):
             run = PreparedRun(plan, experiment.integrators)
             local = LocalCoordinator(run, self._broker)
-            meter = Meter(experiment.scenario, run.manifest.run.id, design.step, design.integral)
+            meter = Meter(
+                experiment.scenario, run.manifest.run.id, design.step, design.integral, plan.goals
+            )
             self._meter = meter
             await self._serve(local, meter, done)
             deadline = time.monotonic() + _STRAGGLERS
@@ -418,7 +274,7 @@ class CostMeasurement:
 
     def _caveats(self, tail: float) -> tuple[str, ...]:
         found = []
-        if features := left_out(self._scenario):
+        if features := unmeasured(self._scenario):
             found.append(
                 "this is the cost of the nominal model in lockstep, without the scenario's "
                 + ", ".join(features)
@@ -427,7 +283,9 @@ class CostMeasurement:
             cause = "as the duration asks"
             graph = self._scenario.graph
             longest = experiment_steps(self._decay, self._design, graph, float("inf"))
-            if common_growth(self._design, graph) > 0 and self._steps == longest:
+            if isinstance(self._decay, SimulatedDecay) and self._steps == longest:
+                cause = "which is as long as they can be"
+            elif common_growth(self._design, graph) > 0 and self._steps == longest:
                 cause = "before the unstable A lets rounding take over"
             found.append(
                 f"the experiments end after {self._steps * self._design.step:.4g} s, {cause}; "

@@ -21,12 +21,20 @@ DLSIM = "dlsim, six-cycle with noise (steps/s)"
 OURS = "simulate, six-cycle with noise (steps/s)"
 TRACED = "simulate, the same with a trace (steps/s)"
 LOSSY = "simulate, the same with 20% loss (steps/s)"
+LAW = "simulate, the same with the protocol as a law (steps/s)"
+LOSSY_LAW = "simulate, that law with 20% loss (steps/s)"
 GRID = f"simulate, design and 1,000 steps on the {SOURCE}9,241-node grid (s)"
 RATIOS = {
     "simulate to dlsim": (OURS, DLSIM),
     "simulate with a trace to without": (TRACED, OURS),
     "simulate with loss to without": (LOSSY, OURS),
     "simulate with loss to dlsim": (LOSSY, DLSIM),
+    "simulate with a law to the H2 controller": (LAW, OURS),
+    "simulate with a law to the H2 controller, with loss": (LOSSY_LAW, LOSSY),
+}
+PROTOCOL = {
+    "states": {"w": [0, 0]},
+    "law": "w+ = Phi*w + S*(B*diff(u) + G*(diff(y) - C*w))\nu = F*w",
 }
 
 
@@ -74,6 +82,9 @@ def measure(clock=time.perf_counter):
     figures[OURS], _ = timed(simulate, scenario)
     figures[TRACED], traced = timed(simulate, scenario, trace=True)
     figures[LOSSY], _ = timed(simulate, load(tables | {"links": {"loss": 0.2}}))
+    tables["agents"]["all"] = {"controller": PROTOCOL}
+    figures[LAW], _ = timed(simulate, load(tables))
+    figures[LOSSY_LAW], _ = timed(simulate, load(tables | {"links": {"loss": 0.2}}))
     system, start = closed_loop(scenario)
     noise = traced.trace.d.reshape(STEPS, -1)
     figures[DLSIM], (_, x, _) = timed(signal.dlsim, system, noise, x0=start)

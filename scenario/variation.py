@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from h2sync.common.errors import ScenarioError
-from h2sync.common.wording import brief
+from h2sync.common.wording import brief, suggest
 from h2sync.wire.messages.topics import ALL
 
+from .laws.network import named_by_agent
 from .scenario import TABLES, Scenario, build_scenario
 
 _OWN = ("plant", "controller")
@@ -24,6 +25,7 @@ class Variation:
     """Writes new values into the tables that a scenario came from, and checks the outcome."""
 
     def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self._folder = (scenario.folder or Path()).absolute()
         self._written = _written(scenario)
         self._tables = self._as_given(scenario) or self._written
@@ -42,8 +44,11 @@ class Variation:
         return replace(build_scenario(tables, self._folder), folder=self._folder)
 
     def check_effect(self, key: str) -> None:
-        """Refuse a default that no agent takes, which would give the same row for every value."""
+        """Refuse a default or a parameter that no agent takes: every row would be the same."""
         path, agents = split_key(key), self._tables.get("agents") or {}
+        if len(path) > 1 and "parameters" in (path[0], *path[2:3] * (path[0] == "agents")):
+            self._check_parameter(key, path)
+            return
         if len(path) > 2 and path[:2] == ["agents", ALL]:
             own = {str(name) for name in agents if (agents[name] or {}).get(path[2]) is not None}
             if own >= set(self._written["agents"]):
@@ -51,6 +56,27 @@ class Variation:
                     f"{key} would have no effect, because every agent has its own {path[2]}: "
                     "vary one agent's, or give it under [agents.all] alone"
                 )
+
+    def _check_parameter(self, key: str, path: Sequence[str]) -> None:
+        shared, named = path[0] == "parameters", named_by_agent(self._scenario)
+        if not shared and (len(path) < 4 or path[1] not in (ALL, *named)):
+            return
+        name, agents = path[1 if shared else 3], self._scenario.agents
+        whom = named if shared or path[1] == ALL else {path[1]: named[path[1]]}
+        if not (users := [agent for agent, names in whom.items() if name in names]):
+            known = {
+                *self._scenario.parameters,
+                *(k for e in agents.values() for k in e.parameters),
+            }
+            hint = suggest(name, known) if known - {name} else "only laws and the goal take them"
+            raise ScenarioError(
+                f"{key} would have no effect, as no equation there names it: {hint}"
+            )
+        if shared and all(name in agents[agent].parameters for agent in users):
+            raise ScenarioError(
+                f"{key} would have no effect, because every agent has its own {name}: vary one "
+                "agent's, or give it under [parameters] alone"
+            )
 
     def _as_given(self, scenario: Scenario) -> Mapping[str, Any] | None:
         """The user's own tables, if they still give this scenario.
@@ -74,6 +100,8 @@ class Variation:
         if top == "agents" and len(path) > 3:
             agents = {str(name): each for name, each in (section or {}).items()}
             own = {**(agents.get(ALL) or {}), **(agents.get(path[1]) or {})}.get(path[2])
+            if path[2] == "parameters":
+                return tables
             if path[2] in _OWN and not isinstance(own, Mapping | None):
                 own = {"use": own}
             return _with(tables, path[:3], own, top)  # type: ignore[no-any-return]

@@ -128,6 +128,11 @@ def used_parameters(scenario: Network) -> set[str]:
     }
 
 
+def named_by_agent(scenario: Network) -> dict[str, frozenset[str]]:
+    """The names that each agent's law and goal take from outside."""
+    return _Equations(scenario).mentions
+
+
 def check_equations(scenario: Network) -> None:
     """Refuse all that is wrong with the laws and the goal whatever the step and the gains are."""
     graph, agents = scenario.graph, scenario.agents

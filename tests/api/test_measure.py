@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from h2sync import api
-from h2sync.api.measurement import Meter
+from h2sync.api.experiments import Meter
 from h2sync.wire.messages.running import Telemetry
 from helpers.support import eventually, listener, paper, write
 
@@ -60,7 +60,7 @@ def test_the_nominal_model_is_measured_with_its_delay_and_it_says_what_it_left_o
     fractions = []
     found = api.measure(scalar(0, delay=2) | extras, processes=1, progress=fractions.append)
     assert found.measured_cost == pytest.approx(simulated_energy(scalar(0, delay=2), 60), rel=1e-7)
-    assert "input limits, offsets, disturbances, steering" in found.caveats[0]
+    assert "offsets, disturbances, steering, input limits" in found.caveats[0]
     assert fractions == sorted(fractions)
     assert fractions[-1] == 1
 
@@ -134,3 +134,29 @@ def test_every_kind_of_network_measures_its_certificate(tables):
     found = api.measure(tables, processes=1)
     assert found.measured_cost == pytest.approx(api.design(tables).sampled_cost, rel=1e-6)
     assert any("moves, loss" in text for text in found.caveats) == ("links" in tables)
+
+
+@pytest.mark.slow
+def test_a_law_with_a_goal_is_measured_on_agents_that_were_given_nothing():
+    law = {"law": "v' = -4*(v + k*sensed(y)) + past(heard(u), 0.2)\nu = v", "states": {"v": 1}}
+    found = api.measure(
+        {
+            "plant": {"A": 0, "B": 1, "C": 1, "E": 1, "sensor_noise": 0},
+            "graph": {"family": "path", "size": 3, "directed": True},
+            "parameters": {"k": 1},
+            "agents": {"all": {"controller": law}, "3": {"parameters": {"k": 2}}},
+            "goal": {"error": "diff(x) + 0.5*u"},
+            "links": {"every": 2},
+            "run": {"step": 0.1},
+        },
+        processes=1,
+    )
+    assert found.measured_cost == pytest.approx(found.sampled_cost, rel=1e-8)
+    assert (found.cost, found.bound, found.experiments) == (None, None, 4)
+    assert found.caveats[0].endswith("links.every")
+
+
+def test_an_unstable_law_has_no_cost_to_measure():
+    scenario = scalar(0) | {"agents": {"all": {"controller": {"law": "u = diff(y)"}}}}
+    with pytest.raises(api.SpecificationError, match="not stable"):
+        api.measure(scenario)
