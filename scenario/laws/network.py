@@ -57,13 +57,6 @@ class Agent(Protocol):
     def controller(self) -> Mapping[str, Any] | None: ...
 
 
-class Timing(Protocol):
-    """What this module reads of `RunSettings`."""
-
-    @property
-    def delay(self) -> int: ...
-
-
 class Links(Protocol):
     """What this module reads of `LinkSettings`."""
 
@@ -86,8 +79,6 @@ class Network(Protocol):
     def parameters(self) -> Mapping[str, Array]: ...
     @property
     def goal(self) -> str | None: ...
-    @property
-    def run(self) -> Timing: ...
     @property
     def links(self) -> Links: ...
 

@@ -1,4 +1,4 @@
-"""Laws, parameters, goals, leaders and each link's keys in a scenario: bad input, and round trips."""
+"""Laws, parameters, goals, leaders and the keys for links: bad input, and round trips."""
 
 import json
 
