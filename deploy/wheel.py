@@ -37,7 +37,7 @@ def own_wheel() -> tuple[str, bytes]:
 class _TimelessWheel(WheelFile):
     """Dates no entry, not even the RECORD that the library adds."""
 
-    def writestr(self, name: str, data: bytes | str) -> None:  # type: ignore[override]
+    def writestr(self, name: str, data: bytes | str) -> None:
         super().writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
 
 
