@@ -6,6 +6,7 @@
 import contextlib
 import logging
 import math
+from collections.abc import Callable
 from typing import Literal
 
 from msgspec.structs import replace
@@ -19,8 +20,10 @@ from h2sync.wire.messages.plan import Plan
 from h2sync.wire.messages.running import HEARTBEAT, SILENCE, Ack, Answer, Beacon, Status
 from h2sync.wire.messages.topics import ALL, Topics
 from h2sync.wire.messages.world import WORLD
+from h2sync.wire.transport.base import nothing
 
 from . import checkpoint
+from .clocks.base import AgentRun
 from .clocks.lockstep import LockstepRun
 from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
@@ -30,7 +33,7 @@ from .equipment import Equipment
 from .exchange import Exchange, Inbox, Peers
 from .halt import HaltLatch
 from .part import Part
-from .plants.base import PlantFactory
+from .plants.base import PlantFactory, make_safe
 from .world_run import LocalWorld, WorldRun
 
 Phase = Literal["idle", "checking", "ready", "running", "done", "failed", "offline"]
@@ -77,6 +80,8 @@ class Agent(Machine):
         self.phase: Phase = "idle"
         self.part: Part | None = None
         """Its part in the run. An agent that is about to join has a plan, but no part yet."""
+        self.on_halt: Callable[[], None] = nothing
+        """Called first when a halt ends its run."""
         self._topics = topics
         self._instance = instance
         self._equipment = Equipment(make_plant, make_controller)
@@ -177,6 +182,16 @@ class Agent(Machine):
             self._heartbeat(now)
         self.wake = min(self._status_at, self.part.wake if self.part else math.inf)
         self._expected_at = self.wake
+
+    def make_safe(self, *, halted: bool) -> None:
+        """Give the plant its last input ahead of a halt or of the process's end.
+
+        A failure is left for that to report, since it tries again.
+        """
+        self.finished |= not halted
+        if isinstance(self.part, AgentRun):
+            with contextlib.suppress(RunError):
+                make_safe(self.part.loop.plant, halted=halted)
 
     def close(self, *, erase: bool = False) -> None:
         """Leave the present run, if any."""
@@ -311,6 +326,7 @@ class Agent(Machine):
         self._status_at = self.wake = now
         if not self._halt.on or (run := self._run_id) is None:
             return
+        self.on_halt()
         try:
             if self.part is not None:
                 self.part.halt()

@@ -14,6 +14,7 @@ from h2sync.wire.clock import monotonic
 from h2sync.wire.discovery import explain_waiting
 from h2sync.wire.driver import Driver
 from h2sync.wire.messages.topics import Topics, check_name
+from h2sync.wire.transport.base import nothing
 from h2sync.wire.transport.connection import Connection
 from h2sync.wire.transport.runner import allow_open_files, check_sockets
 
@@ -61,6 +62,19 @@ async def serve(
 
     agents = [member(name, plant) for name, plant in plants.items()]
 
+    # Closing a plant may be slow, and blocks this process. So all are made safe before any closes.
+    def halt_all() -> None:
+        running = [agent for agent in agents if agent.part is not None]
+        for agent in running:
+            agent.on_halt = nothing
+            agent.make_safe(halted=True)
+        for agent in running:
+            agent.receive(topics.of("halt"), b"halt", False, monotonic())
+            agent.on_halt = halt_all
+
+    for agent in agents:
+        agent.on_halt = halt_all
+
     async def be(agent: Agent) -> None:
         try:
             await Driver(agent, Connection(broker), health_file).serve()
@@ -82,6 +96,8 @@ async def serve(
         with fewer_collections(len(agents)):
             await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
+        for agent in agents:
+            agent.make_safe(halted=False)
         for task in (*tasks, explaining):
             task.cancel()
         await asyncio.wait([*tasks, explaining])

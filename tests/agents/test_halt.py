@@ -13,12 +13,14 @@ from h2sync.monitor import load_recording
 from helpers.support import Mosquitto, eventually, listener, write
 
 ROBOT = """
-import json, time
+import json
+from pathlib import Path
 from h2sync import LocalPlant
 
 class Robot(LocalPlant):
     def __init__(self, setup, folder, breaks_at=None):
         self.x, self.h, self.breaks_at, self.steps = setup.x0[0], setup.step, breaks_at, 0
+        self.folder = folder
         self.log = open(f"{folder}/robot-{setup.agent}.log", "a", buffering=1)
 
     def measure(self, d):
@@ -33,6 +35,11 @@ class Robot(LocalPlant):
 
     def state(self):
         return [self.x]
+
+    def close(self):
+        with open(f"{self.folder}/seen-at-close", "a") as file:
+            logs = sorted(Path(self.folder).glob("robot-*.log"))
+            print(*(log.read_text().split()[-1:] for log in logs), file=file)
 """
 SAFE = -7.5
 
@@ -101,6 +108,23 @@ async def test_a_halt_gives_zero_without_safe_u_and_keeps_the_recording_but_no_s
     steps = max(len(inputs(tmp_path, agent)) for agent in "12") - 1
     assert steps - 2 <= len(load_recording(out).trace.t) <= steps
     assert not list((tmp_path / "state").glob("*.state"))
+
+
+@pytest.mark.parametrize("halted", [True, False])
+async def test_all_plants_of_a_process_are_safe_before_any_is_closed(tmp_path, mosquitto, halted):
+    scenario = robots(tmp_path)
+    plant = scenario["agents"]["all"]["plant"]
+    agents = h2sync.serve_agents([1, 2], broker=mosquitto.url, network="lab", plant=plant)
+    tasks = [*map(asyncio.create_task, (agents, h2sync.coordinate(scenario, broker=mosquitto.url)))]
+    await moving(tmp_path)
+    if halted:
+        async with h2sync.Remote("lab", mosquitto.url) as remote:
+            assert (await remote.halt(timeout=30))["confirmed"] == ["1", "2"]
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    assert (tmp_path / "seen-at-close").read_text() == f"['{SAFE}'] ['{SAFE}']\n" * 2
+    assert [inputs(tmp_path, agent).count(SAFE) for agent in "12"] == [1, 1]
 
 
 async def test_agents_halt_with_the_coordinator_killed_and_no_release_resumes_the_run(
