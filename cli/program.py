@@ -33,7 +33,7 @@ _COMMANDS = [
 
 
 # These run until they are told to end. Every other command owes a result.
-_SERVICES = ("broker", "coordinator", "agent", "dashboard")
+_SERVICES = ("broker", "coordinator", "agent", "world", "dashboard")
 
 
 class _Group(click.Group):

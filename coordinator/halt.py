@@ -30,7 +30,8 @@ class HaltWatch:
     def survey(self, now: float) -> None:
         """Look at the members' statuses."""
         state = self._state
-        older, barred = [], []
+        older: list[str] = []
+        barred: list[str] = []
         for name in (*state.manifest.latest.agents, *state.manifest.hosts):
             status = state.roster[name].status
             if status is not None and not status.haltable and name not in self._named:

@@ -34,7 +34,7 @@ def own_wheel() -> tuple[str, bytes]:
         return path.name, path.read_bytes()
 
 
-class _TimelessWheel(WheelFile):
+class _TimelessWheel(WheelFile):  # type: ignore[misc]
     """Dates no entry, not even the RECORD that the library adds."""
 
     def writestr(self, name: str, data: bytes | str) -> None:
