@@ -33,6 +33,7 @@ WATCHED = "Lockstep, h2sync with recording and dashboard (rounds/s)"
 COST = "{} agents in 2 processes, time per delivered sample (µs)"
 BARE_C = "Lockstep, bare sockets in C (rounds/s)"
 DELAYED = "Lockstep, h2sync with delay 8 (rounds/s)"
+IN_A_WORLD = "Lockstep, h2sync in a linear world (rounds/s)"
 LATTICE, WESTERN = "1,000-node lattice", f"{design.SOURCE}4,941-node grid"
 EUROPEAN = f"{design.SOURCE}9,241-node grid"
 PER_AGENT = "{}, time per agent (ms)".format
@@ -42,6 +43,7 @@ RATIOS = (
     | {
         "speed of a sweep on two cores to that on one": (sweep.ONE, sweep.TWO),
         "h2sync to bare sockets in C": (OURS, BARE_C),
+        "a linear world to none": (IN_A_WORLD, OURS),
         "delay 8 to none": (DELAYED, OURS),
         "a bridge to one broker": (brokers.BRIDGE, brokers.ALONE),
         "the cluster to one broker": (brokers.CLUSTER, brokers.ALONE),
@@ -72,6 +74,7 @@ def lockstep():
             figures[OURS] = whole_runs.lockstep(tuned.url)
             figures[EMBEDDED] = whole_runs.lockstep()
             figures[DELAYED] = whole_runs.lockstep(tuned.url, delay=8, steps=60_000)
+            figures[IN_A_WORLD] = whole_runs.in_a_world(tuned.url)
             figures[WATCHED] = asyncio.run(runtime.watched_lockstep(tuned.url, 20_000))
             figures[MANGO] = rings.rate("mango", tuned.port, 1500)
             figures[AGENTLIB] = rings.rate("agentlib", tuned.port, 1000)

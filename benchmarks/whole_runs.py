@@ -11,6 +11,7 @@ from pathlib import Path
 from runtime import difference, paper
 
 from design import power_grid
+from h2sync.api import load
 
 _ALARMS = re.compile(r"lost the broker|offline|reconnect")
 
@@ -32,6 +33,13 @@ def run(scenario, *options):
 def lockstep(broker=None, delay=0, steps=20_000):
     scenario = paper(duration=steps * 0.01, delay=delay)
     return run(scenario, *(["--broker", broker] if broker else []))[0]["rounds_per_second"]
+
+
+def in_a_world(broker, steps=20_000):
+    """The same six agents, with their plants coupled in the linear world."""
+    table = paper(duration=steps * 0.01).to_dict()
+    scenario = load(table | {"world": {"use": "linear", "coupling": 0.1}})
+    return run(scenario, "--broker", broker)[0]["rounds_per_second"]
 
 
 def packed(graph):

@@ -3,8 +3,9 @@
     python agent.py ID [HOST [PORT [NETWORK]]]
 
 It takes the plan's disturbances, limits, offsets and revisions. Of the optional features it has
-one-way links and steering of its own, so it can lead or follow. It refuses live disturbances, has
-no realtime clock, and cannot be restarted, all of which the protocol allows it to say.
+one-way links and steering of its own, so it can lead or follow, and laws with their goals. It
+refuses live disturbances, has no realtime clock, and cannot be restarted, all of which the protocol
+allows it to say.
 """
 
 import hashlib
@@ -19,7 +20,7 @@ import msgpack
 import numpy as np
 import paho.mqtt.client as mqtt
 
-FEATURES = ["one-way", "own-steering"]
+FEATURES = ["one-way", "own-steering", "law", "goal", "signed"]
 
 
 def normal(seed, agent, number, channel, k):
@@ -44,7 +45,7 @@ class Control:
         self.x = np.array(self.member["x0"])
         self.w = {self.k: np.zeros(len(self.x))}
         self.y = np.array(self.run["C1"]) @ self.x
-        self.own, self.heard = {}, {}
+        self.own, self.heard, self.last = {}, {}, None
 
     def revision(self, k=math.inf):
         return self.revisions[max(n for n, each in self.revisions.items() if each["step"] <= k)]
@@ -72,20 +73,42 @@ class Control:
             d += factors[table["kind"]] * np.array(table["value"])
         return d
 
-    def act(self):
-        k, revision = self.k, self.revision(self.k)
+    def measure(self):
+        """Begin step k, and return its s."""
+        revision, C1 = self.revision(self.k), np.array(self.run["C1"])
+        self.d = self.disturbance(self.k, len(revision["E"][0]))
+        self.y = C1 @ self.x + revision["D1"] @ self.d
+        return self.y - C1 @ self.member["offset"]
+
+    def move(self, k, u):
+        """Apply u with the steering and within the limits, and return what was applied."""
+        revision = self.revision(k)
         Phi, S, B, C1 = (np.array(self.run[key]) for key in ("Phi", "S", "B", "C1"))
-        F, E, D1 = (np.array(revision[key]) for key in ("F", "E", "D1"))
-        u = F @ self.w.get(k - self.run["delay"], 0 * self.x)
         for steering in (revision["steering"], revision.get("own_steering", {}).get(self.name, [])):
             u = u + [0, *(value for first, value in steering if first <= k)][-1]
         for key, clip in (("u_min", np.fmax), ("u_max", np.fmin)):
             u = clip(u, np.array(self.member[key], dtype=float))
-        d = self.disturbance(k, E.shape[1])
-        self.y = C1 @ self.x + D1 @ d
-        self.own[k] = np.concatenate([self.y - C1 @ self.member["offset"], u]).astype("<f8")
-        self.x, self.k = Phi @ self.x + S @ (B @ u + E @ d), k + 1
+        x = self.x - self.member["offset"]
+        self.last = {"x": x.tolist(), "y": (C1 @ x).tolist(), "u": u.tolist()}
+        self.x = Phi @ self.x + S @ (B @ u + revision["E"] @ self.d)
+        return u
+
+    def act(self):
+        k, s = self.k, self.measure()
+        u = self.move(k, self.revision(k)["F"] @ self.w.get(k - self.run["delay"], 0 * self.x))
+        self.own[k], self.k = np.concatenate([s, u]).astype("<f8"), k + 1
         return self.own[k]
+
+    def state(self):
+        return self.w[self.used]
+
+    def sums(self):
+        """Σ a_j (s − s_j) and Σ a_j s_j over whole samples, for the oldest step that has none."""
+        own, pulls = self.own[self.used], self.revision(self.used)["neighbours"]
+        theirs = [(a, self.heard.pop((j, self.used))[: len(own)]) for j, a in pulls]
+        self.used += 1
+        diff = sum((a * (own - sample) for a, sample in theirs), 0 * own)
+        return diff, sum((a * sample for a, sample in theirs), 0 * own)
 
     def lacking(self):
         if self.used == self.k:
@@ -96,11 +119,63 @@ class Control:
     def observe(self):
         k, revision = self.used, self.revision(self.used)
         Phi, S, B, C1 = (np.array(self.run[key]) for key in ("Phi", "S", "B", "C1"))
-        pulls = [a * (self.own[k] - self.heard.pop((j, k))) for j, a in revision["neighbours"]]
-        s, u = np.split(sum(pulls, 0 * self.own[k]), [len(C1)])
+        s, u = np.split(self.sums()[0], [len(C1)])
         self.w[k + 1] = Phi @ self.w[k] + S @ (B @ u + revision["G"] @ (s - C1 @ self.w[k]))
         self.w.pop(k - self.run["delay"] - 1, None)
-        self.used = k + 1
+
+
+class LawControl(Control):
+    """The section "Laws". A step stays open until the sums that it takes are there."""
+
+    def __init__(self, name, plan):
+        super().__init__(name, plan)
+        self.first, self.m = self.k, len(self.run["B"][0])
+        self.v, self.stored = np.array(self.revision()["law"]["initial"]), {}
+
+    def state(self):
+        return self.v
+
+    def act(self):
+        k, revision = self.k, self.revision(self.k)
+        law, x = revision["law"], self.x - self.member["offset"]
+        self.s, self.u = self.measure(), np.zeros(self.m)
+        sizes = [size for _, size in law["states"]]
+        states = dict(zip(dict(law["states"]), np.split(self.v, np.cumsum(sizes)), strict=False))
+        shared = np.concatenate([[], *(states[name] for name in law["shared"])])
+        nothing = np.zeros(len(self.s) + self.m + len(shared))
+        if not law["same_step"]:
+            self.u = self.move(k, law["input"] @ self.signals(k, nothing, nothing))
+        if law.get("offered") and not revision["neighbours"]:
+            shared = law["offered"] @ np.concatenate([x, self.s, self.u])
+        self.own[k], self.k = np.concatenate([self.s, self.u, shared]).astype("<f8"), k + 1
+        if k - self.run["delay"] < self.first:
+            self.close(k, nothing, nothing)
+        return self.own[k]
+
+    def observe(self):
+        k = self.used + self.run["delay"]
+        diff, heard = self.sums()
+        if k < self.k:
+            self.close(k, diff, heard)
+
+    def signals(self, k, diff, heard):
+        """z(k). Nothing is lost here, so `sensed` is `diff`."""
+        law, p = self.revision(k)["law"], len(self.s)
+        if law["same_step"]:
+            diff, heard = (np.delete(each, slice(p, p + self.m)) for each in (diff, heard))
+        lags = enumerate(law.get("lags", []))
+        past = [self.stored[k - lag][i] if k - lag in self.stored else 0 for i, lag in lags]
+        return np.concatenate([self.s, self.u, self.v, diff, heard, diff, past])
+
+    def close(self, k, diff, heard):
+        law = self.revision(k)["law"]
+        if law["same_step"]:
+            self.u = self.move(k, law["input"] @ self.signals(k, diff, heard))
+        z = self.signals(k, diff, heard)
+        self.v, self.stored[k] = (
+            np.reshape(law.get(key, []), (-1, len(z))) @ z for key in ("next", "stored")
+        )
+        self.stored.pop(k - max(law.get("lags", [0])), None)
 
 
 class Agent:
@@ -162,7 +237,8 @@ class Agent:
             self.proposed_listeners = plan.get("proposed_listeners")
             self.serial, self.proposal = plan["serial"], plan["proposal"]
             if self.control is None or self.control.run["id"] != plan["run"]["id"]:
-                self.control = Control(self.name, plan)
+                kind = LawControl if "law" in plan["revisions"][0] else Control
+                self.control = kind(self.name, plan)
                 self.start, self.stable, self.final, self.spoke = None, 0, False, set()
             self.control.revisions |= {each["number"]: each for each in plan["revisions"]}
             for topic in self.peers():
@@ -184,10 +260,9 @@ class Agent:
 
     def on_sample(self, message, sender):
         control = self.control
-        width = len(control.run["C1"]) + len(control.run["B"][0])
+        width = message.get("size") or len(control.run["C1"]) + len(control.run["B"][0])
         rows = np.frombuffer(message.get("data", b""), "<f8").reshape(-1, width)
-        foreign = message["run"] != control.run["id"] or message.get("size", 0) not in (0, width)
-        if foreign or not np.isfinite(rows).all():
+        if message["run"] != control.run["id"] or not np.isfinite(rows).all():
             return
         self.spoke.add(f"sample/{sender}")
         for k, row in enumerate(rows, message.get("step", 0)):
@@ -199,7 +274,8 @@ class Agent:
         control = self.control
         if (first := (message.get("need") or {}).get(self.name)) in control.own:
             steps = range(first, min(control.k, first + 8192 // len(control.own[first])))
-            self.sample(step=first, data=b"".join(control.own[k].tobytes() for k in steps))
+            data = b"".join(control.own[k].tobytes() for k in steps)
+            self.sample(step=first, data=data, size=len(control.own[first]))
 
     def links(self):
         """Whom we hear and who hears us: in each revision, and then as proposed."""
@@ -230,7 +306,7 @@ class Agent:
             elif self.proposal is not None or control.k >= self.stable + run["window"]:
                 return
             elif np.linalg.norm(row := control.act()) < run["limit"]:
-                self.sample(step=control.k - 1, data=row.tobytes())
+                self.sample(step=control.k - 1, data=row.tobytes(), size=len(row))
                 if control.k % run["checkpoint_every"] == 0:
                     self.checkpoint()
             else:
@@ -252,10 +328,11 @@ class Agent:
             step=control.used,
             final=self.final,
             x=control.x.tolist(),
-            w=control.w[control.used].tolist(),
+            w=control.state().tolist(),
             y=control.y.tolist(),
             missed=0,
             revision=control.revision(),
+            **({"last": control.last} if self.final and control.last else {}),
         )
 
     def status(self, **fields):

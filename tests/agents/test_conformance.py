@@ -1,4 +1,4 @@
-"""The agent that was written from the protocol page, on one-way links."""
+"""The agent that was written from the protocol page, on one-way links and with laws."""
 
 import contextlib
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from h2sync.api import simulate
+from h2sync.api import load, simulate
 from helpers.memory_network import cars
 from helpers.support import ROOT, assert_same_states, eventually, write
 
@@ -30,6 +30,32 @@ async def test_it_leads_and_follows_in_a_one_way_chain(mosquitto, h2sync, tmp_pa
     with foreign_agent("1", mosquitto) as leader, foreign_agent("3", mosquitto) as follower:
         assert_same_states(await coordinator.json(), simulate(scenario))
         await eventually(lambda: (leader.poll(), follower.poll()) == (0, 0))
+
+
+OBSERVER = {
+    "states": {"v": [0.1, 0, 0]},
+    "law": "v' = A*v + diff(y) - C'*C*diff(v) - v\nu = -[1 2 1]*diff(v)",
+    "leader": {"v": "x"},
+}
+
+
+@pytest.mark.parametrize(
+    ("law", "delay"), [(None, 1), pytest.param(OBSERVER, 0, marks=pytest.mark.slow)]
+)
+async def test_it_runs_laws_and_serves_their_goal(mosquitto, h2sync, tmp_path, law, delay):
+    scenario = load(ROOT / "examples" / "cruise.toml").with_name("demo")
+    scenario = scenario.with_run(duration=3, delay=delay).to_dict()
+    for agent in list(scenario["agents"].values())[1:] if law else ():
+        agent["controller"] = law
+    if law:
+        del scenario["agents"]["1"]["controller"]
+    path = write(tmp_path / "scenario.json", scenario)
+    coordinator = h2sync("coordinator", path, "--broker", mosquitto.url, "--json")
+    h2sync("agent", "2", "4", "5", "--broker", mosquitto.url)
+    with foreign_agent("1", mosquitto), foreign_agent("3", mosquitto):
+        result, expected = await coordinator.json(), simulate(scenario)
+    assert_same_states(result, expected)
+    assert result["disagreement"] == pytest.approx(expected.disagreement, abs=1e-9)
 
 
 @pytest.mark.slow

@@ -16,10 +16,11 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from h2sync import api
-from helpers.support import H2SYNC, assert_same_states, eventually, paper, program
+from helpers.support import H2SYNC, assert_same_states, eventually, paper, program, write
 
 pytestmark = pytest.mark.slow
 
@@ -47,11 +48,17 @@ class Lab(contextlib.ExitStack):
         self._preload = call("faketime", "-f", "+0", "printenv", "LD_PRELOAD").strip()
 
     def build(self):
-        for host in ("switch", *ADDRESSES):
-            call("ip", "netns", "add", self._prefix + host)
-            self.callback(call, "ip", "netns", "delete", self._prefix + host)
+        self._namespace("switch")
         self.ip("switch", "link add lan up type bridge")
-        for host, address in ADDRESSES.items():
+        self.add(ADDRESSES)
+
+    def _namespace(self, host):
+        call("ip", "netns", "add", self._prefix + host)
+        self.callback(call, "ip", "netns", "delete", self._prefix + host)
+
+    def add(self, addresses):
+        for host, address in addresses.items():
+            self._namespace(host)
             self.ip("switch", f"link add {host} type veth peer eth0 netns {self._prefix}{host}")
             self.ip("switch", f"link set {host} master lan up")
             self.ip(host, f"address add {address}/24 dev eth0")
@@ -248,3 +255,39 @@ async def test_agents_that_parted_in_a_partition_synchronise_when_it_heals(lab, 
     result = await lab.operate("stop")
     assert result["disagreement"] < 0.05
     assert (result["absent"], result["missed"] > 0) == ([], True)
+
+
+async def test_the_measured_latency_predicts_the_share_of_missed_samples(lab, tmp_path):
+    hosts = {f"h{name}": f"10.77.0.{10 + int(name)}" for name in "123456"}
+    lab.add(hosts)
+    for host in hosts:
+        await lab.slow_down(host, "45+15")
+    settings = tmp_path / "open.conf"
+    listening = f"listener 1883 {ADDRESSES['server']}"
+    settings.write_text(f"user root\n{listening}\nallow_anonymous true\nset_tcp_nodelay true\n")
+    mosquitto = lab.start("server", program("mosquitto"), "-c", settings)
+    await eventually(lambda: " running" in mosquitto.said())
+    broker = "--broker", f"mqtt://{ADDRESSES['server']}"
+    for host in hosts:
+        lab.start(host, *H2SYNC, "agent", host[1:], *broker)
+    scenario = paper(clock="realtime", step=0.1, delay=0, duration=25)
+    path = write(tmp_path / "ring.json", scenario)
+    coordinator = lab.start("server", *H2SYNC, "coordinator", path, "--json", *broker)
+
+    async def measured():
+        status = await lab.output(lab.start("server", *H2SYNC, "status", "--json", *broker))
+        steady = len(status["links"]) == 12 and min(e["step"] for e in status["agents"]) > 130
+        return steady and status["links"]
+
+    await eventually(lambda: "starting" in coordinator.said(), 90)
+    links = await eventually(measured, 60)
+    mean, worst = (np.median([link[key] for link in links]) for key in ("latency", "worst_latency"))
+    latency = [max(0, 2 * mean - worst), worst]
+    model = api.load(scenario | {"links": {"latency": latency}}).with_run(duration=500)
+    predicted = api.simulate(model).missed / (12 * 5000)
+    missed = (await lab.output(coordinator))["missed"] / (12 * 250)
+    print(
+        f"latency {latency[0]:.4f} to {worst:.4f} s: {missed:.3f} missed, {predicted:.3f} predicted"
+    )
+    assert 0.05 < missed < 0.95
+    assert missed == pytest.approx(predicted, abs=0.2)
