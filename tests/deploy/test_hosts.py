@@ -276,7 +276,9 @@ async def test_the_measured_latency_predicts_the_share_of_missed_samples(lab, tm
 
     async def measured():
         status = await lab.output(lab.start("server", *H2SYNC, "status", "--json", *broker))
-        steady = len(status["links"]) == 12 and min(e["step"] for e in status["agents"]) > 130
+        steady = (
+            len(status["links"]) == 12 and min(e["step"] for e in status["agents"].values()) > 130
+        )
         return steady and status["links"]
 
     await eventually(lambda: "starting" in coordinator.said(), 90)
