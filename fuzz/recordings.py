@@ -35,6 +35,7 @@ VALUE = re.compile(rb'-?\d[\d.e+-]*|"[^"]*"(?!:)|true|false|null|\[[^][{}]*\]')
 ODD = [0, 1, -1, 2, 3, 40, 2**31, 2**62, 2**63 - 1, 1e300, -1e300, 1e-300, True, None, [], [[]], {}]
 ODD += ["", "1", "2", "reference", "zero", "predict", "=x/\n", "站", ["1"], [1.0], [1, 2, 3, 4]]
 LABELS = b"generation", b"revision", b"missed", b"sent", b"memory", b"own_controller", b"turns"
+LABELS += b"unsent", b"absent", b"quiet", b"unsensed", b"same_step"
 
 PLAIN = {
     "plant": {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C1": [[1, 0]], "states": ["p", "v"]},
@@ -42,6 +43,7 @@ PLAIN = {
     "run": {"step": 0.1, "duration": 0.5, "delay": 1},
     "disturbances": [{"agent": "1", "kind": "noise", "value": [1, 1, 1], "at": 0.1}],
 }
+LAW = {"states": {"v": 0}, "law": "v+ = past(diff(v), 0.2) - sensed(y)\nu = v"}
 FEATURES = [
     {},
     {"graph": {"family": "path", "size": 2, "directed": True}, "design": {"integral": True}},
@@ -55,6 +57,18 @@ FEATURES = [
         "outages": [{"agent": "2", "at": 0.1, "duration": 0.1, "every": 0.2}],
     },
     {"agents": {"2": {"controller": {"use": "static", "gain": [[0.5]]}, "u_max": [0.1]}}},
+    {
+        "agents": {"all": {"controller": LAW}},
+        "goal": {"error": "diff(x) + [1; 0]*mean(u)"},
+        "links": {"threshold": 0.1, "quantum": 0.01, "override": [{"agent": "1", "delay": 1}]},
+    },
+    {
+        "plant": PLAIN["plant"] | {"positions": ["p"]},
+        "reference": {"pinned": ["1"]},
+        "goal": {"error": "y - leader(y)"},
+        "links": {"every": 2, "latency": [0, 0.3], "range": 5},
+        "switches": [{"at": 0.2, "edges": []}],
+    },
 ]
 
 
@@ -63,7 +77,7 @@ def write(path, messages, **options):
         writer = Writer(file, enable_crcs=False, **options)
         writer.start()
         ids = {
-            each: writer.register_channel(each, "json", 0, {"h2sync.format": "2"})
+            each: writer.register_channel(each, "json", 0, {"h2sync.format": "3"})
             for each in TOPICS
         }
         for topic, data in messages:
