@@ -19,6 +19,9 @@ def print_status(snapshot: dict[str, Any]) -> None:
     if snapshot["run"]:
         title += f"; {snapshot['clock']}, step {snapshot['step']:g} s, delay {snapshot['delay']}"
     out.print(title, style="bold", soft_wrap=True)
+    if (world := snapshot["world"]) is not None:
+        text = ": ".join(filter(None, [f"The world is {world['phase']}", world["reason"]]))
+        out.print(_cell(f"{text}."), style=None if world["online"] else "red")
     if snapshot["unreached"]:
         source = "leader" if snapshot["leaders"] else "reference"
         who = listing(snapshot["unreached"], "agent")

@@ -93,13 +93,14 @@ class View:
         manifest = self.live_manifest(now)
         if manifest is None or self.beacon(now) is None:
             return False
-        return all(self.status(agent, now) for agent in manifest.latest.agents)
+        return all(self.status(agent, now) for agent in (*manifest.latest.agents, *manifest.hosts))
 
     def snapshot(self, now: float) -> dict[str, Any]:
         """What `h2sync status --json` prints."""
         manifest, beacon = self.live_manifest(now), self.beacon(now)
         run = manifest.run if manifest else None
-        heard = [agent for agent in self._statuses if self.status(agent, now)]
+        hosts = self.manifest.hosts if self.manifest else []
+        heard = [name for name in self._statuses if self.status(name, now) and name not in hosts]
         names = dict.fromkeys([*(manifest.latest.agents if manifest else ()), *sorted(heard)])
         statuses = {name: self.status(name, now) for name in names}
         links = [
@@ -136,6 +137,9 @@ class View:
             "pinned": dict(latest.pinned) if latest else {},
             "unreached": _unreached(latest, statuses) if latest else [],
             "agents": {name: self._describe(name, status) for name, status in statuses.items()},
+            "world": next((self._describe(name, self.status(name, now)) for name in hosts), None)
+            if manifest
+            else None,
             "links": links,
             "warnings": delay_warnings(needed, most),
         }

@@ -52,15 +52,13 @@ _log = logging.getLogger("h2sync")
 
 def _cost_caveats(scenario: Scenario) -> Iterator[str]:
     """A sentence for each difference between what sampled_cost and run_cost measure."""
-    agents, leader = scenario.agents, scenario.graph.leader
-    if any(each.controller is not None for each in agents.values()):
-        return
-    if not all(_has_unit_noise(each) for name, each in agents.items() if name != leader):
+    agents, leaders = scenario.agents, scenario.graph.leaders
+    if not all(_has_unit_noise(each) for name, each in agents.items() if name not in leaders):
         yield (
             "sampled_cost is the cost per second under noise of value 1 on every channel of every "
             f"agent. These runs have other disturbances, {_NO_MATCH}"
         )
-    if leader is not None and agents[leader].disturbances:
+    if any(agents[name].disturbances for name in leaders):
         yield (
             f"sampled_cost leaves out the leader's disturbances, which these runs have, {_NO_MATCH}"
         )

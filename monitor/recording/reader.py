@@ -347,6 +347,8 @@ class RecordingFile:
         self.own_plants |= {event.agent for event in self.events if event.kind == "plant"}
         if world := self.timeline.run.world:
             self.own_plants |= set(world.agents)
+        if self.timeline.run.world is not None:
+            self.own_plants |= self.timeline.places.keys()
         if self.result is not None and self.end:
             self.end = max(self.end, self.result.steps)
         cells = (self.end - self.first) * len(self.timeline.places) * (sum(self.sizes) + 3)

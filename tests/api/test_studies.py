@@ -6,8 +6,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import stats
 
-from h2sync.api import RecordingError, ScenarioError, design, simulate, sweep
+from h2sync.api import RecordingError, ScenarioError, design, load, simulate, sweep
 from helpers.studies import Consensus
+from helpers.support import ROOT
 
 LAW = "agents.all.controller"
 LAWS = {"H2": None, "P": {"use": "static", "gain": 1}}
@@ -173,6 +174,13 @@ def test_a_parameter_is_called_idle_only_if_no_law_of_the_sweep_takes_it():
     scenario = CALM | {"parameters": {"k": 1}}
     assert here(scenario, {LAW: [None, LAWFUL]}).warnings == []
     assert "k has no effect" in here(scenario, {"run.delay": [0, 1]}).warnings[0]
+
+
+def test_the_cruise_control_is_swept_over_its_headway():
+    scenario = load(ROOT / "examples" / "cruise.toml").with_run(duration=1)
+    rows = here(scenario, {"parameters.T": [0.3, 0.7]}, metrics=["string_gain"]).rows
+    assert [row["error"] for row in rows] == [None, None]
+    assert [row["string_gain"] for row in rows] == pytest.approx([1.064136, 1], abs=1e-5)
 
 
 def test_a_large_but_steady_signal_is_no_explosion():

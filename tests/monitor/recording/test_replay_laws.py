@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 
-from h2sync.api import export, load, load_recording, replay, simulate
+from h2sync.api import Network, export, load, load_recording, replay, simulate
 from h2sync.wire.messages.running import Command
 from helpers.memory_network import MemoryNetwork, manifest_of
 from helpers.recordings import CLOSING, TARGET, Listener, at_row, convoy, nudge, pd_ring, rewrite
@@ -141,6 +141,20 @@ def test_each_kind_of_network_replays_to_its_results_figures(kind, tmp_path):
     costs = [found.run_cost, result.trace.cost()]
     assert costs == pytest.approx([result.run_cost] * 2)
     assert (found.disagreement, found.sent) == (pytest.approx(result.disagreement), result.sent)
+
+
+@pytest.mark.slow
+async def test_a_world_over_a_broker_is_no_agent_and_replays_as_own_plants_do(tmp_path):
+    async with Network(
+        KINDS["a world"], processes=1, hold=True, out=tmp_path / "w.mcap"
+    ) as network:
+        status = await network.status()
+        assert (len(status["agents"]), status["world"]["online"]) == (6, True)
+        await network.start()
+        await network.result()
+    found = replay(tmp_path / "w.mcap")
+    assert (found.difference, found.checked) == (None, 360)
+    assert "the own plant of agent 1" in found.unchecked[0]
 
 
 def drop(key):
