@@ -90,10 +90,10 @@ def show_result(
         out.print(table)
     out.print(
         f"After {result.steps:,} steps, {len(result.x):,} agents are within "
-        f"{result.disagreement:.3g} of their mean.",
+        f"{result.disagreement:.3g} of {'the goal' if result.has_goal else 'their mean'}.",
         style="bold",
     )
-    if result.tracking_error is not None:
+    if result.tracking_error is not None and not result.has_goal:
         followed = "leader" if result.reference is None else "reference"
         out.print(f"Their outputs are within {result.tracking_error:.3g} of the {followed}'s.")
     if result.run_cost is not None:

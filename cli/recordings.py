@@ -96,7 +96,11 @@ def replay(path: Path, as_json: bool) -> None:
     if as_json:
         print_json(found.to_dict())
     click.echo(found.verdict, err=as_json)
-    figures = {"Run cost": found.run_cost, "Tracking error": found.tracking_error}
+    figures = {"Run cost": found.run_cost}
+    if file.timeline.latest.goals:
+        figures["The goal's last error"] = found.disagreement
+    else:
+        figures["Tracking error"] = found.tracking_error
     for name, value in figures.items():
         if value is not None and found.confirmed:
             click.echo(f"{name}: {value:.6g}", err=as_json)

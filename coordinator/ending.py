@@ -199,6 +199,7 @@ class Completion:
         unknown = error is None and bool(state.manifest.latest.goals) and steps > 0
         return Result(
             run=state.run.id,
+            has_goal=error is not None,
             steps=steps,
             x={name: each.x and each.x[: state.run.order] for name, each in finals.items()},
             w={name: checkpoint.w for name, checkpoint in finals.items()},

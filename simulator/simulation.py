@@ -123,6 +123,7 @@ class Simulation:
         unknown = goal is not None and math.isnan(goal)
         return Result(
             run=run_id,
+            has_goal=goal is not None and not unknown,
             steps=self._steps,
             x={n: None if h else row for n, row, h in zip(names, x.tolist(), hidden, strict=True)},
             w=dict(zip(names, w, strict=True)),

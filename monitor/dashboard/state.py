@@ -364,7 +364,7 @@ class NetworkState:
         if self.manifest is None or result.run != self.manifest.run.id or self._result:
             return
         self._result = result
-        aim = "the goal" if self.manifest.latest.goals else "their mean"
+        aim = "the goal" if result.has_goal else "their mean"
         text = (
             f"the run is over: after {result.steps:,} steps, {len(result.x):,} agents are within "
             f"{result.disagreement:.3g} of {aim}"

@@ -66,6 +66,8 @@ class Result(Message, frozen=True, dict=True):
         How many samples the agents sent. It is None from a release that did not count them.
     closest : Closest or None
         With `plant.positions`, the `distance`, `agents` and `t` of the closest approach.
+    has_goal : bool
+        Whether `disagreement` is a goal's error.
 
     Examples
     --------
@@ -93,6 +95,7 @@ class Result(Message, frozen=True, dict=True):
     stopped: dict[str, str] = {}
     sent: Count | None = None
     closest: Closest | None = None
+    has_goal: bool = False
 
     @property
     def trace(self) -> Trace | None:
@@ -122,9 +125,10 @@ class Result(Message, frozen=True, dict=True):
 
     def _repr_html_(self) -> str:
         hidden = None in self.x.values()
+        aim = "the goal" if self.has_goal else "the agents' mean"
         figures = [
-            ("disagreement", self.disagreement, "largest final distance from the agents' mean"),
-            ("tracking_error", self.tracking_error, "the same in y, from the leader or reference"),
+            ("disagreement", self.disagreement, f"largest final distance from {aim}"),
+            ("tracking_error", self.tracking_error, "largest in y, from the leader or reference"),
             ("run_cost", self.run_cost, "the cost that this run has incurred"),
             ("closest", self.closest and self.closest.distance, str(self.closest)),
             ("missed", self.missed, "samples that were late or lost"),

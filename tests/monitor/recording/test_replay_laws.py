@@ -214,7 +214,7 @@ def test_the_goals_error_is_in_the_trace_the_export_the_figure_and_the_replay(tm
     assert trace.errors[:, :, 0] == pytest.approx(expected)
     assert recording.disagreement == pytest.approx(np.abs(expected).max(axis=1))
     found = replay(recording)
-    assert found.confirmed
+    assert (found.confirmed, result.has_goal) == (True, True)
     assert found.disagreement == pytest.approx(np.abs(expected[-1]).max())
     assert found.run_cost == pytest.approx(0.05 * (expected**2).sum())
     (axes,) = result.plot(view="errors").axes
