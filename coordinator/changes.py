@@ -11,10 +11,11 @@ from msgspec.structs import replace
 from h2sync.common.errors import InputError, MessageError, SpecificationError
 from h2sync.common.limits import LAST_STEP
 from h2sync.common.wording import listing
+from h2sync.scenario.vectors import signal_indices
 from h2sync.wire.messages.disturbance import to_steps
 from h2sync.wire.messages.running import Answer, Command
 
-from .drafts import Draft, amend, draft_apply, entry_names
+from .drafts import Draft, amend, draft_apply, running_plant
 from .requests import Request, check_steered
 from .roster import describe_shortfall, shortfall
 from .run_state import DeadEndError, RunState
@@ -92,7 +93,8 @@ class ChangeQueue:
         if manifest.latest.revision.action == "stop":
             raise MessageError("the run is stopping")
         if request.target is not None:
-            values = zip(entry_names(manifest, "states"), request.target, strict=True)
+            given, names = dict(enumerate(request.target)), signal_indices(running_plant(manifest))
+            values = ((name, given.get(index)) for name, index in names.items())
             goal = listing([f"{name} = {value:g}" for name, value in values if value is not None])
             return amend(manifest, f"going to {goal}")
         if request.value is not None:

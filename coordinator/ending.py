@@ -1,13 +1,15 @@
 """Ending a run: deciding that it is over, making its result and caveats, and telling the agents."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from h2sync.agents.course import Course, reference_segments
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
+from h2sync.plan.causes import Circumstances
+from h2sync.plan.compile import common_growth
 from h2sync.plan.figures import GOAL_UNKNOWN, NetworkState, describe_departures, describe_shut
 from h2sync.wire import Result
 from h2sync.wire.messages.manifest import Manifest
@@ -27,6 +29,29 @@ def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
 
     `unforeseen` leaves out the plants and controllers that the scenario gives.
     """
+    return describe_departures(*_departed(state, unforeseen=unforeseen))
+
+
+def circumstances(state: RunState, limited: Sequence[str] = ()) -> Circumstances:
+    """What the run has had so far. `limited` are further agents that have reached a limit."""
+    run, latest = state.run, state.manifest.latest
+    plants, known, controllers = _departed(state, unforeseen=False)
+    growth = latest.certificate.get("growth") or 0
+    return Circumstances(
+        stable=(latest.certificate.get("actual") or {}).get("stable"),
+        growth=common_growth(growth, latest.revision.course or run.course),
+        limited=list(dict.fromkeys([*known, *limited])),
+        plants=plants,
+        controllers=controllers,
+        laws=bool(latest.laws),
+        outages=bool(run.links and run.links.outages),
+        # An agent that diverges early has saved no count of its misses.
+        missed=state.misses()[0] > 0 or bool(run.links and (run.links.loss or run.links.outages)),
+        integral=run.integral,
+    )
+
+
+def _departed(state: RunState, *, unforeseen: bool) -> tuple[list[str], list[str], list[str]]:
     run, plants, limited, controllers = state.run.id, [], [], []
     for name, member in state.manifest.members.items():
         record = state.roster[name]
@@ -38,7 +63,7 @@ def departures(state: RunState, *, unforeseen: bool = False) -> list[str]:
             limited.append(name)
     if state.run.world and not (unforeseen or state.run.world.digest):
         plants = list(state.run.world.agents)
-    return describe_departures(plants, limited, controllers)
+    return plants, limited, controllers
 
 
 def plants_left_out(state: RunState) -> list[str]:
@@ -127,7 +152,10 @@ def _grew_apart(state: RunState, finals: Mapping[str, Checkpoint], end: NetworkS
     if pushed or not telling or manifest.latest.goals:
         return []
     began = np.array([np.subtract(member.x0, member.offset) for member in members])
-    return end.describe_growth(began, run.course[0].x if run.course else None)
+    first, last = end.progress(began, run.course[0].x if run.course else None)
+    duration = max(each.at for each in finals.values()) * run.step
+    slow = manifest.latest.certificate.get("time_constant")
+    return circumstances(state).unsettled(first, last, duration, slow)
 
 
 class Completion:

@@ -11,16 +11,15 @@ from msgspec.structs import replace
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.design import Design, degraded_graph
-from h2sync.plan.compile import common_growth
 from h2sync.plan.designing import design_scenario
-from h2sync.plan.figures import describe_shut, diverged
+from h2sync.plan.figures import describe_shut
 from h2sync.scenario import Scenario
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.running import Status
 
 from .changes import ChangeQueue, Submit
 from .drafts import Draft, amend
-from .ending import departures, plants_left_out, shut_links
+from .ending import circumstances, departures, plants_left_out, shut_links
 from .requests import Request
 from .run_state import DeadEndError, RunState
 
@@ -256,13 +255,8 @@ class Supervisor:
             state.say_once(text, now)
 
     def _divergence(self, name: str, failure: Status) -> RunError:
-        state, latest = self._state, self._state.manifest.latest
-        course = latest.revision.course or state.run.course
-        growth = common_growth(latest.certificate.get("growth") or 0, course)
-        departed = bool(departures(state)) or failure.limited
-        return DeadEndError(
-            str(diverged(name, failure.reason, growth, departed, laws=bool(latest.laws)))
-        )
+        found = circumstances(self._state, [name] * failure.limited)
+        return DeadEndError(str(found.diverged(name, failure.reason)))
 
     def _check_patience(self, members: list[str], now: float) -> None:
         roster, patience = self._state.roster, self._state.run.patience

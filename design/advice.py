@@ -1,6 +1,6 @@
 """Warnings about a design: what does not stop a run, but what its user would want to know."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from h2sync.common.wording import listing
 from .actual import Actual
 from .analysis.closed_loop import CoupledCosts
 from .analysis.margins import STEPS
-from .analysis.modes import continuous_pencil, synchronises
+from .analysis.modes import boundary, continuous_pencil, synchronises
 from .analysis.sampled import SampledLoop
 from .certificate import Certificate
 from .synthesis.directed_gains import Tuning
@@ -20,6 +20,10 @@ from .synthesis.gain_margin import bears
 from .synthesis.gradient import evaluate
 from .synthesis.initial_gains import GainSynthesis
 from .synthesis.refine import Search, stable_start
+
+_FACTORS = (0.8, 1.2)
+"""Every design should bear these factors on the actuators' gain, and on F."""
+_QUICK_LOOP = 600
 
 # The ratios at which a warning starts.
 _THIN = 1.2  # The largest step to the step.
@@ -70,13 +74,14 @@ def _on_the_gains(design: Certificate) -> Iterator[str]:
             "stopped, before rounding swamps their differences. Keep runs shorter, or "
             "stabilise each agent with a local feedback K and give A − B·K as A"
         )
-    if design.stable and not design.plant.discrete and _little_margin(design):
-        gentler = "refine for a longer delay than you need, or use the Riccati gains"
+    if design.stable and (edges := list(_near_edges(design))):
+        slowest = design.time_constant or design.loop.time_constant(design.topology.values)
         yield (
-            f"these gains have little margin: the sampled loop is stable at {design.step:g} s, "
-            f"but not at a step just above {design.max_step:.4g} s. Late samples or a plant "
-            "that differs may upset them: "
-            + (gentler if design.method == "refine" else "shorten run.step")
+            f"these gains have little margin: the loop is unstable {', or '.join(edges)}. Its time "
+            f"constant is {slowest:.3g} s. Set design.gain_margin = 1.5, with which refine looks "
+            "for gains that bear more"
+            + ", or shorten run.step"
+            * (design.method != "refine" and "step" in edges[-1])
         )
 
 
@@ -142,6 +147,26 @@ def _why_not_stable(design: Certificate, actual: Actual) -> str:
             "that the goal is what the controller aims at"
         )
     return f"the actual network is not stable{lossy}, so {outcome}: {cause}"
+
+
+def _near_edges(design: Certificate) -> Iterator[str]:
+    """In words, the small changes that make the loop unstable."""
+    loop, values = design.loop, design.topology.values
+    # Every run asks, so a few modes stand for all.
+    few = values[np.unique(np.linspace(0, len(values) - 1, 8).astype(int))]
+
+    def edge(works: Callable[[float], bool]) -> float:
+        changes = [boundary(works, 1.0, each) - 1 for each in _FACTORS if not works(each)]
+        return 100 * min(changes, key=abs, default=0.0)
+
+    quick = loop.size <= _QUICK_LOOP
+    if change := quick and edge(lambda factor: replace(loop, actuator=factor).stable(few)):
+        how = "weaker" if change < 0 else "stronger"
+        yield f"with actuators {abs(change):.2g}% {how} than the model's"
+    elif change := edge(lambda factor: replace(loop, F=factor * loop.F).stable(few)):
+        yield f"with F or the links' weights {abs(change):.2g}% {'lower' if change < 0 else 'higher'}"
+    if not design.plant.discrete and _little_margin(design):
+        yield f"at a step just above {design.max_step:.4g} s, where it has {design.step:g} s"
 
 
 def _little_margin(design: Certificate) -> bool:

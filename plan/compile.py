@@ -22,11 +22,14 @@ from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run, Segment
 from h2sync.wire.messages.world import WORLD, WorldPlan
 
+from .causes import long_time_constant
 from .distances import distance_warnings
 from .links import check_deadlines, link_model, switch_warnings
 from .motion import Motion, plan_motion
 
 _SHORTEST_STEP = 1e-15
+_LARGEST_PLAN = 31 << 20
+"""A message has at most 32 MiB, and a plan grows by what changes during its run."""
 _STATUSES_PER_SECOND = 500
 _SLOWEST_HEARTBEAT = 10.0
 
@@ -69,6 +72,7 @@ class RunPlan:
     def change(self, table: dict[str, Any], reason: str) -> Change:
         """All that may change during a run, as revision 0 at step 0. `table` is the scenario's."""
         plant, graph, motion = self.scenario.plant, self.scenario.graph, self.motion
+        slow = long_time_constant(self.design)
         revision = Revision(
             number=0,
             step=0,
@@ -89,7 +93,7 @@ class RunPlan:
             agents=list(graph.agents),
             edges=list(graph.edges),
             reason=reason,
-            certificate=self.design.to_dict(quick=True),
+            certificate=self.design.to_dict(quick=True) | ({"time_constant": slow} if slow else {}),
             directed=graph.directed,
             leader=graph.leader,
             pinned=list(graph.pinned),
@@ -156,8 +160,14 @@ def check_sendable(manifest: Manifest) -> None:
             f"run.step is {manifest.run.step:g} s, but a run over a broker needs at least "
             f"{_SHORTEST_STEP:g} s: measure time in a smaller unit"
         )
+    if (size := len(encoded := manifest.encode())) > _LARGEST_PLAN:
+        raise ScenarioError(
+            f"this run's plan takes {size / 2**20:,.0f} MiB, but over a broker the limit is "
+            f"{_LARGEST_PLAN >> 20} MiB: use fewer rows in a profile, fewer moves, disturbances or "
+            "agents, or `h2sync simulate`"
+        )
     try:
-        Manifest.decode(manifest.encode())
+        Manifest.decode(encoded)
     except MessageError as error:
         cause = str(error).partition(": ")[2]
         raise ScenarioError(

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from h2sync.common.arrays import Array, inner, nearest_turn
-from h2sync.common.errors import RunError
 from h2sync.common.laws import Goal, error_size
 from h2sync.common.wording import listing
 from h2sync.wire.messages.links import REFERENCE
@@ -228,8 +227,8 @@ class NetworkState:
             return None
         return float(tracking_error(self._near(self._outputs, followed), followed))
 
-    def describe_growth(self, began: Array, reference_began: ArrayLike | None) -> list[str]:
-        """A sentence on an undisturbed run that ends further apart than it began, if it does.
+    def progress(self, began: Array, reference_began: ArrayLike | None) -> tuple[float, float]:
+        """The disagreement at the start and now, with the reference. Mere rounding counts as 0.
 
         `began` has a row of x0 − offset for each agent.
         """
@@ -242,11 +241,7 @@ class NetworkState:
         first, last = float(disagreement(began)), float(disagreement(ended))
         # Agents that begin together give no scale, yet offsets and moves leave rounding behind.
         rounding = 1e-9 * float(max(np.abs(began).max(), np.abs(ended).max(), first < 1e-12))
-        text = (
-            f"nothing disturbed the agents, yet they end further apart ({last:.3g}) than they "
-            f"began ({first:.3g}): they may not synchronise, or may need a longer run.duration"
-        )
-        return [text] if last > first + rounding else []
+        return first, max(0.0, last - rounding)
 
     @cached_property
     def _outputs(self) -> Array:
@@ -288,26 +283,3 @@ def describe_shut(links: Iterable[str]) -> list[str]:
         "than run.link_timeout: raise it, unless the sender is at fault"
     )
     return [text] if names else []
-
-
-def diverged(
-    agent: str, reason: str, growth: float, departed: bool, *, laws: bool = False
-) -> RunError:
-    """The error for a run whose signals have passed the limit, with the likely cause."""
-    if laws:
-        together = "A is unstable, so the agents may grow together. Or the" if growth > 0 else "The"
-        cause = (
-            f"{together} law may be unstable at this step and delay: `h2sync design` tells, and "
-            "`h2sync tune` searches its parameters"
-        )
-    elif departed:
-        cause = f"It departed from its model, and {_NOMINAL_ONLY}"
-    elif growth > 0:
-        cause = (
-            "A is unstable, so the agents grow together until rounding would swamp their "
-            "differences: use a shorter duration, or stabilise each agent with a local feedback "
-            "K and give A − B·K as A"
-        )
-    else:
-        cause = "Check the size of the disturbances and of the steering"
-    return RunError(f"the run diverged: at agent {agent}, {reason}. {cause}")

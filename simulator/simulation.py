@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from h2sync.common.errors import ControllerError, PlantError, RunError
+from h2sync.plan.causes import Circumstances, long_time_constant
 from h2sync.plan.compile import RunPlan, common_growth
 from h2sync.plan.figures import (
     GOAL_UNKNOWN,
     NetworkState,
     describe_departures,
     describe_shut,
-    diverged,
 )
 from h2sync.scenario import Scenario
 from h2sync.wire import Result
@@ -175,15 +175,26 @@ class Simulation:
             return []
         began = self._x0 - self._guidance.offsets[0].T
         reference = scenario.reference
-        return end.describe_growth(began, None if reference is None else reference.x0)
+        first, last = end.progress(began, None if reference is None else reference.x0)
+        slow = long_time_constant(self._design) if last > 1e-3 * first else None
+        return self._circumstances().unsettled(first, last, self._steps * self._design.step, slow)
 
     def _diverged(self, column: int, step: int) -> RunError:
-        growth = common_growth(self._design.growth, self._motion.course)
-        lossy = self._reception is not None and self._reception.missed > 0 and growth <= 0
-        other = self._own.plants or self._own.controller_names or self._loop.protocol.limited.any()
         reason = f"y or u passed {self._limit:.3g} at step {step}"
-        return diverged(
-            self._wiring.names[column], reason, growth, lossy or bool(other), laws=self._has_laws
+        return self._circumstances().diverged(self._wiring.names[column], reason)
+
+    def _circumstances(self) -> Circumstances:
+        design, limited = self._design, np.flatnonzero(self._loop.protocol.limited)
+        return Circumstances(
+            stable=None if design.actual is None else design.actual.stable,
+            growth=common_growth(design.growth, self._motion.course),
+            limited=[self._wiring.names[column] for column in limited],
+            plants=list(self._own.plant_names),
+            controllers=list(self._own.controller_names),
+            laws=self._has_laws,
+            outages=bool(self._scenario.outages),
+            missed=self._reception is not None and self._reception.missed > 0,
+            integral=design.integral,
         )
 
     def _shut_links(self) -> list[str]:

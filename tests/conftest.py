@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -67,3 +68,11 @@ def h2sync(tmp_path):
     yield start
     for command in started:
         command.kill()
+
+
+@pytest.fixture(scope="session")
+def public():
+    folder = Path(os.environ.get("PUBLIC_DATA", "absent"))
+    if not folder.is_dir():
+        pytest.skip("PUBLIC_DATA names no folder")
+    return folder

@@ -18,7 +18,7 @@ from ..model.options import as_gains
 from ..model.plant import Plant
 from ..solvers.linear_algebra import exponentials
 from ..solvers.lyapunov import solve_discrete
-from ..solvers.stability import Flags, batches, unstable_poles
+from ..solvers.stability import Flags, batches, growth_rates, unstable_poles
 from .delay_crossings import Crossings
 from .modes import Pencil, Points, Spectrum, stability_points
 
@@ -122,6 +122,13 @@ class SampledLoop:
 
     def stable(self, values: Points) -> bool:
         return bool(self.stable_modes(values).all())
+
+    def time_constant(self, values: Points) -> float:
+        """About that of the slowest motion: from a few of the modes, and without a long delay."""
+        few = values[np.unique(np.linspace(0, len(values) - 1, 8).astype(int))]
+        change = self._change(few, self.delay if self.delay <= SHORT_DELAY else 0)
+        rate = growth_rates(np.linalg.eigvals(change) / self.step, self.step).max()
+        return -1 / float(rate) if rate < 0 else 0.0
 
     def _unstable_poles(self, values: Points, delay: int) -> Array:
         """With exact actuators the error evolves by itself, so it is left out."""

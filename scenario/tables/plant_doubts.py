@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from math import comb
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -62,14 +63,17 @@ def mind_coefficients(den: Array) -> None:
         return
     digits = max(len(f"{abs(each):.15e}"[:17].replace(".", "").rstrip("0")) for each in rising)
     last_digit = [0.5 * 10.0 ** (int(f"{each:e}".split("e")[1]) + 1 - digits) for each in rising]
-    for power in range(len(rising) - 1):
-        weights = [comb(k, power) for k in range(len(rising))]
-        value = abs(float(sum(w * Fraction(e) for w, e in zip(weights, rising, strict=True))))
-        rounding = _ROUNDING * float(np.abs(rising) @ weights)
+    weights = [[comb(k, power) for k in range(len(rising))] for power in range(len(rising))]
+    exact = [Fraction(each) for each in rising]
+    values = [abs(float(sum(map(mul, row, exact)))) for row in weights]
+    for power, row in enumerate(weights[:-1]):
+        value, rounding = values[power], _ROUNDING * float(np.abs(rising) @ row)
         if value <= rounding and (power < 2 or digits < 12):
             continue
-        printed = float(np.dot(last_digit[:-1], weights[:-1])) * (digits >= _PRINTED)
-        if max(rounding, printed) > _UNCERTAIN * value:
+        printed = float(np.dot(last_digit[:-1], row[:-1])) * (digits >= _PRINTED)
+        # What was taken for integrators has a rounding error too, at the scale of the next pole.
+        blur = _ROUNDING * float(np.abs(rising).sum()) * (values[power + 1] / (value or 1)) ** power
+        if max(rounding, printed, blur) > _UNCERTAIN * value:
             notes.warn(
                 "the coefficients of plant.den cannot fix its poles: these lie so close to z = 1 "
                 "that a change in the last digit moves them far. Give the continuous model, a "

@@ -1,9 +1,7 @@
 """The paper's example, random problems, and whole-network calculations to check the modal ones."""
 
-import os
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -29,14 +27,6 @@ def paper():
 @pytest.fixture
 def ring():
     return Graph.family("cycle", 6)
-
-
-@pytest.fixture
-def public():
-    folder = Path(os.environ.get("PUBLIC_DATA", "absent"))
-    if not folder.is_dir():
-        pytest.skip("PUBLIC_DATA names no folder")
-    return folder
 
 
 @pytest.fixture
