@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from bisect import bisect_right, insort
 from collections.abc import Iterable
 
 import msgspec
@@ -28,6 +29,13 @@ class Schedule:
         """Replace the schedule. `count` is the number that the next disturbance gets."""
         self.entries = list(entries)
         self.count = count
+        self._clears = sorted(entry.first for entry in self.entries if entry.kind == "clear")
+        self._start_again()
+
+    def _start_again(self) -> None:
+        self._coming: list[Scheduled] | None = None
+        """The entries that have not begun, from the last. None until a step is asked for."""
+        self._acting: list[Scheduled] = []
         self._value = b""
         self._valid_before: float = 0
 
@@ -41,10 +49,10 @@ class Schedule:
             end = first + 1
         elif disturbance.duration is not None:
             end = first + max(1, to_steps(disturbance.duration, self._run.step))
-        entries = self.entries
         if disturbance.kind == "clear":
-            entries = [_cut(old, first) if old.first <= first else old for old in entries]
-            entries = [old for old in entries if old.first <= first or not everything]
+            entries = [_cut(old, first) if old.first <= first else old for old in self.entries]
+            self.load((old for old in entries if old.first <= first or not everything), self.count)
+            insort(self._clears, min(first, LAST_STEP))
         entry = Scheduled(
             self.count,
             disturbance.kind,  # type: ignore[arg-type]
@@ -53,10 +61,11 @@ class Schedule:
             end and min(end, LAST_STEP),
             disturbance.frequency,
         )
-        for old in entries:
-            if old.kind == "clear" and old.first > first:
-                entry = _cut(entry, old.first)
-        self.load([*entries, entry], self.count + 1)
+        if (later := bisect_right(self._clears, first)) < len(self._clears):
+            entry = _cut(entry, self._clears[later])
+        self.entries.append(entry)
+        self.count += 1
+        self._start_again()
 
     def overlapping(self, first: int, end: int) -> list[Scheduled]:
         """The entries that act in the steps from `first` and before `end`."""
@@ -71,15 +80,17 @@ class Schedule:
         if step < self._valid_before:
             return self._value
         total = [0.0] * self._channels
-        change = math.inf
-        for entry in self.entries:
-            if entry.first > step:
-                change = min(change, entry.first)
-            elif entry.end is None or step < entry.end:
-                steady = entry.kind == "step"
-                change = min(change, (entry.end or math.inf) if steady else step + 1)
-                for channel, value in enumerate(entry.value):
-                    total[channel] += value and value * self._factor(entry, channel, step)
+        if self._coming is None:
+            self._coming = sorted(self.entries, key=lambda entry: -entry.first)
+        while self._coming and self._coming[-1].first <= step:
+            # They are added up in the order of acceptance, which fixes the last bit.
+            insort(self._acting, self._coming.pop(), key=lambda entry: entry.number)
+        self._acting = [entry for entry in self._acting if entry.end is None or step < entry.end]
+        change = self._coming[-1].first if self._coming else math.inf
+        for entry in self._acting:
+            change = min(change, (entry.end or math.inf) if entry.kind == "step" else step + 1)
+            for channel, value in enumerate(entry.value):
+                total[channel] += value and value * self._factor(entry, channel, step)
         self._value, self._valid_before = array("d", total).tobytes(), change
         return self._value
 

@@ -9,7 +9,9 @@ import os
 import statistics
 import sys
 import time
+import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import control
 import numpy as np
 from scipy import linalg
 
+from h2sync import api
 from h2sync.design import Graph, Options, Plant, cost, design
 from h2sync.scenario import demo, read_graph
 
@@ -102,6 +105,33 @@ def beyond_the_paper(paper: Plant, huge: Any) -> dict[str, list[float]]:
     return {label: timed(each, 3)[0] for label, each in work.items()}
 
 
+def laws(grid: Graph) -> dict[str, list[float]]:
+    """Whole certificates of laws, each from its scenario's tables."""
+    cart = {"A": [[0, 1], [0, 0]], "B": [0, 1], "C": "eye(2)", "E": [0, 1], "sensor_noise": 0.01}
+    ring = {
+        "plant": cart,
+        "graph": {"family": "cycle", "size": 6},
+        "run": {"step": 0.05},
+        "agents": {"all": {"controller": {"law": "u = -[1 1.5]*diff(y)"}}},
+    }
+    cruise = tomllib.loads(
+        (Path(__file__).parents[1] / "examples" / "cruise.toml").read_text("utf-8")
+    )
+    scenarios = {
+        "the PD ring": ring,
+        "20 cars of the cruise control": cruise | {"graph": cruise["graph"] | {"size": 20}},
+        f"the PD law on the {SOURCE}300-node grid": ring | {"graph": {"edges": grid.edges}},
+    }
+
+    def certify(scenario: dict[str, Any]) -> float | None:
+        return api.design(scenario).to_dict()["actual"]["peak_gain"]
+
+    return {
+        f"Certificate, {name} (s)": timed(partial(certify, scenario), 3)[0]
+        for name, scenario in scenarios.items()
+    }
+
+
 def measure() -> dict[str, list[float]]:
     """Repeated measurements by label. Each starts from the Laplacian, with nothing cached."""
     paper, refine = demo().plant, Options(method="refine")
@@ -133,6 +163,7 @@ def measure() -> dict[str, list[float]]:
             lambda: refined(plant, small), 3
         )[0],
         **beyond_the_paper(paper, huge),
+        **laws(large),
     }
 
 

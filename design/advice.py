@@ -164,7 +164,8 @@ def _near_edges(design: Certificate) -> Iterator[str]:
         how = "weaker" if change < 0 else "stronger"
         yield f"with actuators {abs(change):.2g}% {how} than the model's"
     elif change := edge(lambda factor: replace(loop, F=factor * loop.F).stable(few)):
-        yield f"with F or the links' weights {abs(change):.2g}% {'lower' if change < 0 else 'higher'}"
+        how = "lower" if change < 0 else "higher"
+        yield f"with F or the links' weights {abs(change):.2g}% {how}"
     if not design.plant.discrete and _little_margin(design):
         yield f"at a step just above {design.max_step:.4g} s, where it has {design.step:g} s"
 

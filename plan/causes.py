@@ -100,7 +100,7 @@ class Circumstances:
             )
         elif self.missed and (unstable or not together):
             yield "too many samples were lost or late: lower links.loss, or change links.missing"
-        if (self.laws and (unstable or not together)) or self.controllers:
+        if (self.laws and not (together and self.stable)) or self.controllers:
             whose = f"the controller of {listing(list(self.controllers), 'agent')}"
             yield (
                 f"the gains of {whose if self.controllers else 'a law'} "

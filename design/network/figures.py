@@ -14,7 +14,7 @@ from .assembly import assemble, assemble_steered
 from .controllers import Steered
 from .description import Network
 from .diagram import TooLargeError
-from .forms import Form, Single, Spectrum, Split, Whole, fates, spectrum_of
+from .forms import Form, Single, Spectrum, Split, Whole, fates, modal_laplacian, spectrum_of
 from .frequency import Gain, peak, string_gain
 
 LAST_LOSS = 0.999
@@ -66,24 +66,24 @@ class Figures:
         return self._form(self.network)
 
     @cached_property
-    def possible(self) -> bool:
-        """Whether the network is small enough for its figures, if they are asked for."""
-        try:
-            form = (self if self.exact else replace(self, exact=True)).form
-        except TooLargeError:
-            return False
-        return form.work <= limits.MAX_WORK
-
-    @cached_property
     def affordable(self) -> bool:
         """Whether its stability and its cost are computed."""
-        if self.exact:
-            return self.possible
         try:
             form = self.form
         except TooLargeError:
             return False
+        if self.exact:
+            return form.work <= limits.MAX_WORK
         return form.size <= limits.QUICK_TRUE_NETWORK and form.work <= limits.QUICK_NETWORK_WORK
+
+    @property
+    def possible(self) -> bool:
+        """Whether it would be with `exact`, which is judged without a large graph's spectrum."""
+        network = self.network
+        large = limits.QUICK_SPECTRUM < len(network.nodes) <= limits.MAX_SPECTRUM
+        if large and not (self.exact or network.misses.any()) and modal_laplacian(network):
+            return True
+        return (self if self.exact else replace(self, exact=True)).affordable
 
     @cached_property
     def lossless(self) -> "Figures":
@@ -197,10 +197,18 @@ class Figures:
         if network.random and network.period > 1:
             raise TooLargeError
         form = self._form(network, limits.MAX_CHAIN, modes)
-        most = limits.QUICK_SEARCH * (2 if network.random else 10) * (100 if self.exact else 1)
+        most = limits.QUICK_SEARCH * (5 if network.random else 10) * (100 if self.exact else 1)
         if form.work > most * room:
             raise TooLargeError
         return form
+
+    def _next_delay(self, delay: int) -> int:
+        """Half as much again, or less where that is too large to judge."""
+        try:
+            self._at_delay(further := delay + max(1, delay // 2), modes=4)
+        except TooLargeError:
+            return delay + max(1, delay // 5)
+        return further
 
     @cached_property
     def _delay_search(self) -> tuple[int | None, bool]:
@@ -221,7 +229,7 @@ class Figures:
                 return None, False
             # The least and the greatest λ nearly always decide, so the others are judged last.
             good = first
-            while works(bad := good + max(1, good // 2)):
+            while works(bad := self._next_delay(good)):
                 good = bad
             good = _last_whole(works, good, bad)
             if self._spectrum is None or self.network.random or works_on_all(good):
@@ -275,7 +283,9 @@ class Figures:
     def _has(self, name: str) -> bool:
         """Whether one of the figures without loss is computed."""
         lossless = self.lossless
-        if lossless.affordable:
+        if (
+            self.exact or len(self.network.nodes) <= 2 * limits.QUICK_MODES
+        ) and lossless.affordable:
             form = lossless.form
             modes = len(form.spectrum.values) if isinstance(form, Split) else 1
             small = form.work <= limits.QUICK_SEARCH and form.size <= limits.QUICK_RESPONSE

@@ -228,16 +228,16 @@ class Spectrum:
         return replace(self, values=self.values[kept], counts=self.counts[kept])
 
 
-def spectrum_of(network: Network, most_agents: int) -> Spectrum | None:
-    """The spectrum, if the network splits into modes while none of its samples is missed.
+def modal_laplacian(network: Network) -> tuple[Any, float | None] | None:
+    """The followers' Laplacian and any common degree, if the network splits into modes.
 
-    That takes like agents with like goals, which hear each other alike both ways. `heard` needs
-    equal degrees too.
+    That takes like agents with like goals, which hear each other alike both ways and miss no
+    sample. `heard` needs equal degrees too.
     """
     nodes, links, leaders = network.nodes, network.links, network.leaders
     followers = [index for index, node in enumerate(nodes) if not node.leads]
     kinds = {(node.leads, id(node.body), id(node.controller), id(node.goal)) for node in nodes}
-    if len(kinds) > 1 + bool(leaders) or network.coupling or len(followers) > most_agents:
+    if len(kinds) > 1 + bool(leaders) or network.coupling:
         return None
     if network.has_patterns:
         return None
@@ -249,15 +249,24 @@ def spectrum_of(network: Network, most_agents: int) -> Spectrum | None:
     takes_heard = goal.heard or (isinstance(controller, Equations) and controller.takes_heard)
     if (among != among.T).nnz or (takes_heard and not regular) or (leaders and goal.mean):
         return None
-    values = np.linalg.eigvalsh(np.diag(degrees) - among.toarray())
-    if not leaders:
+    return sparse.diags_array(degrees) - among, float(degrees[0]) if regular else None
+
+
+def spectrum_of(network: Network, most_agents: int) -> Spectrum | None:
+    """That of a network that splits into modes, without loss."""
+    followers = len(network.nodes) - len(network.leaders)
+    if followers > most_agents or (found := modal_laplacian(network)) is None:
+        return None
+    laplacian, degree = found
+    values = np.linalg.eigvalsh(laplacian.toarray())
+    if not network.leaders:
         values = np.delete(values, np.abs(values).argmin())
     rounding = 1e-13 * np.abs(values).max()
     if np.abs(values).min() <= rounding:
         return None
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-13 * np.abs(values))
     counts = np.diff(starts, append=len(values)).astype(np.float64)
-    return Spectrum(values[starts], counts, float(degrees[0]) if regular else None)
+    return Spectrum(values[starts], counts, degree)
 
 
 # Whether followers can go along with a leader is a rational condition on λ, so these few settle it.
