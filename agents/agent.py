@@ -25,13 +25,13 @@ from h2sync.wire.transport.base import nothing
 from . import checkpoint
 from .clocks.base import AgentRun
 from .clocks.lockstep import LockstepRun
-from .clocks.network_time import Clock
 from .clocks.realtime import RealtimeRun
 from .controllers.base import ControllerFactory
 from .divergence import DivergedError
 from .equipment import Equipment
 from .exchange import Exchange, Inbox, Peers
 from .halt import HaltLatch
+from .network_time import Clock
 from .part import Part
 from .plants.base import PlantFactory, make_safe
 from .world_run import LocalWorld, WorldRun

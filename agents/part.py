@@ -9,8 +9,8 @@ from h2sync.wire.messages.running import Ack, Beacon, Status
 from h2sync.wire.messages.topics import Topics
 from h2sync.wire.transport.base import Outgoing
 
-from .clocks.network_time import Clock
 from .exchange import Exchange, Inbox, Timing
+from .network_time import Clock
 
 Serial = tuple[int, int]
 

@@ -20,8 +20,8 @@ from h2sync.wire.messages.world import WORLD
 from h2sync.wire.transport.base import Outgoing
 
 from .checkpoint import OtherEquipmentError
-from .clocks.network_time import Clock
 from .exchange import Exchange, Inbox, Peers
+from .network_time import Clock
 from .part import Part
 from .plants.base import Advice, WorldSetup
 from .plants.world import OwnWorld

@@ -141,7 +141,7 @@ class GoalErrors:
                 each: Any = sparse.bsr_array((gains, np.arange(count), np.arange(count + 1)))
                 self._matrix += each.tocsr() @ sparse.kron(over, sparse.eye_array(width), "csr")
         self._matrix.eliminate_zeros()
-        self.used = self._mean.any(axis=0)
+        self.used = np.asarray(self._mean.any(axis=0))
         """For each entry of (x, y, u), whether an error depends on it."""
         self.used[self._matrix.indices % width] = True
         self._parts: dict[tuple[int, int], tuple[Any, Array | None]] = {}

@@ -84,7 +84,7 @@ class Schedule:
         for outage, links in self._outages.items():
             since = steps - outage.first
             into = since % outage.period if outage.period else since
-            lost[np.ix_((since >= 0) & (into < outage.length), links)] = True
+            lost[:, links] |= ((since >= 0) & (into < outage.length))[:, None]
         sent_at, absent, between, published = steps[:, None], None, None, None
         if self._longest:
             both = np.concatenate([self._under_way, lost])
@@ -119,8 +119,8 @@ class _Chance:
     def __init__(
         self, streams: Sequence[str], shares: Sequence[float], bursts: Sequence[float | None]
     ) -> None:
-        links = np.flatnonzero(shares)
-        self.links = slice(None) if len(links) == len(shares) else links
+        links = [link for link, share in enumerate(shares) if share]
+        self.links = slice(None) if len(links) == len(shares) else np.array(links, dtype=np.intp)
         self._streams = Streams(streams[link] for link in links)
         self._share = share = np.array(shares)[links]
         burst = np.array([bursts[link] or np.nan for link in links])

@@ -67,7 +67,9 @@ class Block:
     def by_agent(self) -> Signals:
         """The whole steps as monitors take them: by step, agent and entry, filled up with NaN."""
         count = self.whole
-        found = {name: values[:count].transpose(0, 2, 1) for name, values in self.signals.items()}
+        found: Signals = {
+            name: values[:count].transpose(0, 2, 1) for name, values in self.signals.items()
+        }
         if "sample" in found:
             found["sent"] = found.pop("sample")
         if self.own_samples:

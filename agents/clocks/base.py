@@ -17,11 +17,11 @@ from .. import checkpoint
 from ..equipment import Equipment
 from ..exchange import Exchange
 from ..loop import ControlLoop
+from ..network_time import Clock
 from ..part import Part, Serial
 from ..plants.base import make_safe
 from ..telemetry import Reporter
 from ..world_port import WorldPort
-from .network_time import Clock
 
 _MOST_DISTURBANCES = 256
 _REMEMBERED_IDS = 256

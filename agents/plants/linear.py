@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -107,16 +108,14 @@ class CoupledPlants(World):
         rows = {agent: row for row, agent in enumerate(setup.agents)}
         ends = [rows[link[1]] for link in links], [rows[link[0]] for link in links]
         weights = sparse.csr_array(([link[2] for link in links], ends), shape=(len(rows),) * 2)
-        laplacian, each = (
-            sparse.diags_array(weights.sum(axis=1)) - weights,
-            sparse.eye_array(len(rows)),
+        laplacian: Any = sparse.diags_array(weights.sum(axis=1)) - weights
+        A: Any = sparse.kron(sparse.eye_array(len(rows)), setup.A) - sparse.kron(
+            laplacian, coupling
         )
-        A = sparse.kron(each, setup.A) - sparse.kron(laplacian, coupling)
         # The second half of the state is the held B u + E d.
         size = self._x.size
-        held = sparse.block_array(
-            [[A, sparse.eye_array(size)], [None, sparse.csr_array((size, size))]]
-        )
+        blocks: Any = [[A, sparse.eye_array(size)], [None, sparse.csr_array((size, size))]]
+        held: Any = sparse.block_array(blocks)
         self._rates = sparse.csr_array(held * setup.step)
         self._update = expm(self._rates.toarray())[:size] if 2 * size <= _DENSE else None
 

@@ -50,7 +50,7 @@ class GuardedCalls:
     def __init__(
         self, subject: str | Callable[[], str], error: type[RunError], timeout: float | None
     ) -> None:
-        self.subject = (lambda: subject) if isinstance(subject, str) else subject
+        self.subject: Callable[[], str] = (lambda: subject) if isinstance(subject, str) else subject
         self._error, self._timeout = error, timeout or math.inf
         self._folder: str | None = None
         self._why_blocked: Callable[[], str | None] = lambda: None

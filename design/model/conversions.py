@@ -119,7 +119,7 @@ def _polynomial(name: str, value: ArrayLike) -> Array:
     return np.asarray(np.trim_zeros(array.ravel(), "f"))
 
 
-def labels(system: Any) -> dict[str, list[str]]:
+def labels(system: Any) -> dict[str, Any]:
     """The names that a user gave to a python-control model's states, inputs and outputs."""
     found = {}
     for kind in ("state", "input", "output"):

@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -95,7 +95,7 @@ def as_edge(position: int, edge: Any, signed: bool = False) -> Edge:
             f"the negative weight {weight}: make it positive, leave the edge out, or set "
             "graph.signed = true"
         )
-    elif weight == 0 or 1 / MAGNITUDE <= float(min(abs(weight), 1e300)) <= MAGNITUDE:
+    elif weight == 0 or 1 / MAGNITUDE <= abs(cast(float, weight)) <= MAGNITUDE:
         return first, second, float(weight)
     else:
         problem = (

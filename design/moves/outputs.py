@@ -39,7 +39,7 @@ class Coordinates:
         self.T[places] = rows
         for position, place in zip(outputs, places.tolist(), strict=True):
             self.named[position] = place
-        self._back = np.linalg.inv(self.T)
+        self._back = np.asarray(np.linalg.inv(self.T), dtype=np.float64)
         A, B = _product(_product(self.T, model.A), self._back), _product(self.T, model.B)
         self.model = SampledModel(A, B, model.step, model.dt)
 

@@ -111,7 +111,7 @@ def peak(gains: Sequence[Gain]) -> float:
     return max(near, default=0.0)
 
 
-def _norms(responses: Responses) -> Array:
+def _norms(responses: Responses | Array) -> Array:
     """The largest singular value of each matrix."""
     if not responses.size:
         return np.zeros(len(responses))

@@ -309,7 +309,8 @@ class _Equations:
         """For each law, the states of which it, or any law linked to it, takes a sum."""
         names, laws = list(self._laws), self._laws
         links = [(a, b, 1.0) for a, b, _ in self._graph.links if a in laws and b in laws]
-        labels = csgraph.connected_components(laplacian_of(names, links), directed=False)[1]
+        parts = csgraph.connected_components(laplacian_of(names, links), directed=False)
+        labels: list[int] = parts[1].tolist()
         groups: dict[int, dict[str, int]] = {label: {} for label in labels}
         owners = {}
         for name, label in zip(names, labels, strict=True):

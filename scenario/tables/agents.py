@@ -173,8 +173,8 @@ def agent_table(settings: AgentSettings, states: int) -> dict[str, Any]:
         if limit is not None:
             entries[key] = [for_json(entry) for entry in limit.tolist()]
     if law := settings.law:
-        states = {name: list(initial) for name, initial in law.states}
-        entries["controller"] = used(law=law.law, states=states, leader=dict(law.leader))
+        own_states = {name: list(initial) for name, initial in law.states}
+        entries["controller"] = used(law=law.law, states=own_states, leader=dict(law.leader))
     own = parameters_table(settings.parameters)
     return entries | used(parameters=own, free_offset=settings.free_offset)
 
