@@ -35,6 +35,10 @@ STYLE = {
 }
 
 
+# These are drawn as `h2sync plot` draws them. The others each have a function below.
+VIEWS = {"drones": "plane", "containment": "plane"}
+
+
 def curves(axes, run, values, label):
     axes.plot(run.time, values, linewidth=1.2)
     axes.set(xlabel="Time (s)", ylabel=label, xlim=(0, run.time[-1]))
@@ -68,6 +72,44 @@ def device(run, left, right):
     curves(right, run, run.u[:, :, 0], "Force (N)")
 
 
+def cruise(run, left, right):
+    curves(left, run, run.x[:, :, 1], "Speed (m/s)")
+    curves(right, run, run.u[:, :, 0], "Demanded acceleration (m/s²)")
+    for axes in (left, right):
+        axes.set_xlim(0, 15)
+
+
+def sumo(run, left, right):
+    curves(left, run, run.x[:, :, 1], "Speed (m/s)")
+    right.plot([], [])  # The first car has no gap, and keeps its colour to itself.
+    curves(right, run, -np.diff(run.x[:, :, 0]) - 5, "Gap, bumper to bumper (m)")
+    right.set_ylim(bottom=0)
+
+
+def microgrid(run, left, right):
+    curves(left, run, run.x[:, :, 1], "Frequency error (rad/s)")
+    curves(right, run, run.u[:, :, 0], "Added power (per unit)")
+
+
+def protocol(run, left, right):
+    curves(left, run, run.x[:, :, 0], "$x_1$")
+    curves(right, run, run.w[:, :, 0], "The law's state $w_1$")
+
+
+def event_triggered(run, left, right):
+    curves(left, run, run.x[:, :, 0], "Position (m)")
+    curves(right, run, run.trace.sending.cumsum(axis=0), f"Samples sent, of {len(run.time):,}")
+
+
+def switching(run, left, right):
+    curves(left, run, run.x[:, :, 0], "Level (m)")
+    there = {f"{a}–{b}": on for (a, b), on in run.trace.links.items() if a < b}
+    for row, on in enumerate(there.values()):
+        right.fill_between(run.time, row - 0.3, row + 0.3, where=on, color="0.35", linewidth=0)
+    right.set(xlabel="Time (s)", ylabel="Link is there", xlim=(0, run.time[-1]))
+    right.set_yticks(range(len(there)), there)
+
+
 def two_panels(**options):
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     return figure, *figure.subplots(1, 2, **options)
@@ -99,8 +141,11 @@ def draw(command, path):
             ["sh", "-c", f'{command} --out "$0"', recording], cwd=HERE.parent, check=True
         )
         run = load_recording(recording)
-    if path.suffix == ".gif":
-        plot(run, path, force=True)
+    if path.stem in VIEWS:
+        plot(run, path, view=VIEWS[path.stem], force=True)
+        if path.suffix == ".png":
+            with Image.open(path) as picture:
+                picture.reduce(2).save(path)
         return
     figure, left, right = two_panels()
     globals()[path.stem](run, left, right)

@@ -10,6 +10,7 @@ import numpy as np
 
 from h2sync.common.errors import ControllerError, PlantError, RunError
 from h2sync.plan.causes import Circumstances, long_time_constant
+from h2sync.plan.certifying import leaves_out_world
 from h2sync.plan.compile import RunPlan, common_growth
 from h2sync.plan.figures import (
     GOAL_UNKNOWN,
@@ -61,6 +62,8 @@ class Simulation:
             loop.controllers,
         )
         self._limit, self._sent, self._has_laws = run.limit, 0, bool(plan.laws)
+        certified = scenario.world is not None and not leaves_out_world(scenario)
+        self._other_plants = [] if certified else list(own.plant_names)
         self._x0 = np.array([each.x0 for each in scenario.agents.values()])
         self._loop.protocol.start(self._x0.T)
         self._began = time.perf_counter()
@@ -117,7 +120,7 @@ class Simulation:
         ).without_dead_time(self._scenario.plant.order)
         x = end.x
         limited = [names[column] for column in np.flatnonzero(protocol.limited)]
-        departures = describe_departures(list(own.plant_names), limited, list(own.controller_names))
+        departures = describe_departures(self._other_plants, limited, list(own.controller_names))
         warnings = *self._design.warnings, *self._shut_links(), *own.warnings()
         goal = self._tally.error
         unknown = goal is not None and math.isnan(goal)
@@ -189,7 +192,7 @@ class Simulation:
             stable=None if design.actual is None else design.actual.stable,
             growth=common_growth(design.growth, self._motion.course),
             limited=[self._wiring.names[column] for column in limited],
-            plants=list(self._own.plant_names),
+            plants=self._other_plants,
             controllers=list(self._own.controller_names),
             laws=self._has_laws,
             outages=bool(self._scenario.outages),

@@ -9,7 +9,7 @@ import shutil
 import numpy as np
 import pytest
 
-from h2sync.api import Network, load
+from h2sync.api import Network, demo, load, simulate
 from h2sync.monitor import load_recording
 from helpers.manual import run_shell
 from helpers.support import ROOT, free_port
@@ -97,6 +97,68 @@ def test_the_external_cart_takes_its_place(example):
     assert np.diff(run.y[-1, :, 0]) == pytest.approx([1, 1], abs=0.1)
     assert run.y[-1, 1, 0] > 0.5
     assert run.result.x["2"] is None
+
+
+@pytest.mark.slow
+def test_the_protocol_as_a_law_has_the_states_of_the_demo(example):
+    built_in = simulate(demo().with_run(step=0.01), trace=True).trace
+    np.testing.assert_allclose(example("protocol").x, built_in.x, rtol=0, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_cruise_control_keeps_its_headway_and_amplifies_nothing(example):
+    run = example("cruise")
+    assert run.x[-1, :, 1] == pytest.approx([2 * 5] * 5, abs=1e-3)
+    assert -np.diff(run.x[-1, :, 0]) == pytest.approx([0.7 * 10] * 4, abs=1e-3)
+    assert (np.diff((run.u[:, :, 0] ** 2).sum(axis=0)) < 0).all()
+
+
+@pytest.mark.slow
+def test_each_contained_robot_ends_at_the_mean_of_its_neighbours(example):
+    places = example("containment").x[-1, :, :2].reshape(3, 3, 2)
+    corners = [[[0, 4], [8.5, 4]], [[0, 0], [8.5, 0]]]
+    np.testing.assert_allclose(places[::2, ::2], corners, atol=1e-9)
+    np.testing.assert_allclose(places[1, 1], [4.25, 2], atol=1e-3)
+    np.testing.assert_allclose(places[0, 1], np.mean([[0, 4], [8.5, 4], [4.25, 2]], 0), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_event_triggered_carts_agree_and_are_quiet_until_the_push(example):
+    run = example("event_triggered")
+    sending = run.trace.sending
+    assert np.ptp(run.x[-1, :, 0]) < 2 * 0.03
+    assert sending[(run.time > 12) & (run.time < 20)].mean() < 0.02
+    assert sending[(run.time > 20) & (run.time < 22), 3].mean() > 0.3
+
+
+@pytest.mark.slow
+def test_the_switching_tanks_agree_on_their_mean_with_half_of_the_links(example):
+    run = example("switching")
+    assert run.x[-1, :, 0] == pytest.approx([(6 + 4 + 5 + 0 + 2 + 1) / 6] * 6, abs=0.02)
+    assert (sum(run.trace.links.values()) == 6).all()
+
+
+@pytest.mark.slow
+def test_the_microgrid_restores_its_frequency_and_shares_the_load(example):
+    run = example("microgrid")
+    for seconds, load in ((9.9, 0.6), (20, 0.6 - 0.3)):
+        row = np.abs(run.time - seconds).argmin()
+        assert run.x[row, :, 1] == pytest.approx([0] * 6, abs=2e-3)
+        assert run.u[row, :, 0] == pytest.approx([load / 6] * 6, abs=5e-3)
+    assert run.result.caveats == []
+
+
+@pytest.mark.slow
+def test_the_platoon_in_sumo_brakes_with_no_collision_as_it_does_in_simulate(example, tmp_path):
+    pytest.importorskip("libsumo")
+    run = example("sumo")
+    assert run.x[:, 0, 1].max() == pytest.approx(2 * 10, abs=0.01)
+    assert run.x[-1, :, 1] == pytest.approx([20 - 6 * 3] * 5, abs=0.02)
+    car_length = 5
+    assert (-np.diff(run.x[:, :, 0])).min() > car_length + 2.5
+    run_shell("h2sync simulate examples/sumo/sumo.toml --out simulated.mcap", tmp_path)
+    simulated = load_recording(tmp_path / "simulated.mcap")
+    np.testing.assert_allclose(run.x, simulated.x, rtol=0, atol=1e-9)
 
 
 @contextlib.asynccontextmanager

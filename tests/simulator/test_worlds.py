@@ -73,6 +73,11 @@ def test_the_linear_world_is_the_coupled_plants_sampled_exactly(size, graph, pul
     assert Scenario.from_dict(scenario.to_dict()).world.links == scenario.world.links
 
 
+def test_only_a_world_that_the_certificate_leaves_out_gets_a_caveat():
+    assert h2sync.simulate(carts({"use": "linear", "coupling": K})).caveats == []
+    assert "covers the nominal model only" in h2sync.simulate(carts({"use": Nominal})).caveats[0]
+
+
 def test_a_world_that_holds_the_nominal_plants_gives_their_run_and_their_sweep():
     inside, plain = carts({"use": Nominal}), carts(None)
     one, other = h2sync.simulate(inside), h2sync.simulate(plain)
