@@ -39,6 +39,7 @@ def circumstances(state: RunState, limited: Sequence[str] = ()) -> Circumstances
     growth = latest.certificate.get("growth") or 0
     return Circumstances(
         stable=(latest.certificate.get("actual") or {}).get("stable"),
+        warnings=latest.certificate.get("warnings") or (),
         growth=common_growth(growth, latest.revision.course or run.course),
         limited=list(dict.fromkeys([*known, *limited])),
         plants=plants,

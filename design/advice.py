@@ -21,6 +21,9 @@ from .synthesis.gradient import evaluate
 from .synthesis.initial_gains import GainSynthesis
 from .synthesis.refine import Search, stable_start
 
+NOT_STABLE = "the actual network is not stable"
+"""How the warning begins that says why."""
+
 _FACTORS = (0.8, 1.2)
 """Every design should bear these factors on the actuators' gain, and on F."""
 _QUICK_LOOP = 600
@@ -127,7 +130,7 @@ def _why_not_stable(design: Certificate, actual: Actual) -> str:
         source = "reference" if design.reference else "leader"
         why = "their own plants differ so that they" if design.shows_nominal else "they"
         return (
-            f"the actual network is not stable: the agents settle behind a {source} at rest at "
+            f"{NOT_STABLE}: the agents settle behind a {source} at rest at "
             f"zero, but {why} cannot follow all of its motions, as with a constant speed against "
             "drag"
             + ". design.integral may cure that"
@@ -146,7 +149,7 @@ def _why_not_stable(design: Certificate, actual: Actual) -> str:
             "from some start, of the plants or of a law's states, an error stays for ever. Check "
             "that the goal is what the controller aims at"
         )
-    return f"the actual network is not stable{lossy}, so {outcome}: {cause}"
+    return f"{NOT_STABLE}{lossy}, so {outcome}: {cause}"
 
 
 def _near_edges(design: Certificate) -> Iterator[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from h2sync.common.errors import RunError
 from h2sync.common.wording import listing
 from h2sync.design import Design
+from h2sync.design.advice import NOT_STABLE
 
 _LONG = 5.0
 """A time constant above this does not settle in a run of the default length."""
@@ -30,12 +31,13 @@ def long_time_constant(design: Design) -> float | None:
 class Circumstances:
     """What a run has had that can keep its agents apart.
 
-    `stable` is the certificate's word on what it covers, and `growth` the rate at which the agents
-    grow together. `limited`, `plants` and `controllers` are the agents that reached an input limit,
-    or have their own.
+    `stable` is the certificate's word on what it covers, and `warnings` are its warnings. `growth`
+    is the rate at which the agents grow together. `limited`, `plants` and `controllers` are the
+    agents that reached an input limit, or have their own.
     """
 
     stable: bool | None
+    warnings: Sequence[str]
     growth: float
     limited: Sequence[str]
     plants: Sequence[str]
@@ -81,13 +83,16 @@ class Circumstances:
 
     def _causes(self, *, growth: bool = True) -> Iterator[str]:
         """From the most likely. What the certificate has found stable comes last, or not at all."""
-        unstable, together = self.stable is False, growth and self.growth > 0
-        if self.limited and not unstable:
+        if self.stable is False:
+            yield from (text for text in self.warnings if text.startswith(NOT_STABLE))
+            return
+        together = growth and self.growth > 0
+        if self.limited:
             yield (
                 f"the input limits of {listing(list(self.limited), 'agent')} were reached, so the "
                 "controller could not act in full: widen u_min and u_max, or start closer together"
             )
-        if together and not unstable:
+        if together:
             yield (
                 "A is unstable, so the agents grow together until rounding would swamp their "
                 "differences: use a shorter duration, or stabilise each agent with a local "
@@ -98,14 +103,13 @@ class Circumstances:
                 "an outage left agents without their neighbours' samples for too long: shorten "
                 "it, or try another links.missing"
             )
-        elif self.missed and (unstable or not together):
+        elif self.missed and not together:
             yield "too many samples were lost or late: lower links.loss, or change links.missing"
-        if (self.laws and not (together and self.stable)) or self.controllers:
+        if (self.laws and self.stable is None) or self.controllers:
             whose = f"the controller of {listing(list(self.controllers), 'agent')}"
             yield (
-                f"the gains of {whose if self.controllers else 'a law'} "
-                f"{'are' if unstable else 'may be'} unstable at this step and delay: lower them, "
-                "or shorten run.step or run.delay. `h2sync tune` searches a law's parameters"
+                f"the gains of {whose if self.controllers else 'a law'} may be unstable at this "
+                "step and delay: lower them, or shorten run.step or run.delay"
             )
         if self.plants:
             yield (

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import LAST_STEP
 from h2sync.scenario import Scenario
+from h2sync.scenario.laws.network import refuse_same_step
 from h2sync.wire.messages.disturbance import ROUNDED_TOO_FAR, to_steps
 from h2sync.wire.messages.links import LinkFaults, LinkModel, Outage, Override, Switch
 
@@ -76,10 +77,12 @@ def check_deadlines(
     links = scenario.graph.links
     if scenario.run.clock == "realtime" and not delay:
         for receiver in (receiver for _, receiver, _ in links if receiver in same_step):
-            raise ScenarioError(
+            refuse_same_step(
+                scenario,
+                receiver,
                 f"agent {receiver} acts on its neighbours' samples within the step, so in real "
                 "time they have no time to arrive at run.delay = 0: set run.delay = 1 or more, or "
-                'run.clock = "lockstep"'
+                'run.clock = "lockstep"',
             )
     if model is None or not (model.latency or model.overrides):
         return

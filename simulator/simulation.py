@@ -190,6 +190,7 @@ class Simulation:
         design, limited = self._design, np.flatnonzero(self._loop.protocol.limited)
         return Circumstances(
             stable=None if design.actual is None else design.actual.stable,
+            warnings=design.warnings,
             growth=common_growth(design.growth, self._motion.course),
             limited=[self._wiring.names[column] for column in limited],
             plants=self._other_plants,

@@ -15,7 +15,7 @@ from h2sync.common.wording import brief, listing, suggest
 from h2sync.design.solvers.linear_algebra import exponentials
 
 from ..checks import check_count
-from ..formats.expressions import Call, Equation, ExpressionError, Name, Node, children
+from ..formats.expressions import Call, Equation, ExpressionError, Name, Node, Span, children
 from .evaluator import Delayed, Evaluator
 from .scope import GOAL_SUMS, PAST, RESERVED, Scope
 from .signals import OWN, Signal, Source, as_signal, entries
@@ -55,9 +55,18 @@ class LawSettings:
 class Outline(NamedTuple):
     """What is known of a law before the step and the gains are."""
 
-    same_step: bool
-    summed: frozenset[str]
-    """Those of y, u and the states of which it takes a sum."""
+    sum_in_input: Span | None
+    """Where u's equation takes a sum, and so acts within the step."""
+    summed: Mapping[str, Span]
+    """Those of y, u and the states of which it takes a sum, and where."""
+
+    @property
+    def same_step(self) -> bool:
+        return self.sum_in_input is not None
+
+    @property
+    def summed_states(self) -> list[str]:
+        return sorted(self.summed.keys() - {"y", "u"})
 
 
 class Mentions(NamedTuple):
@@ -113,8 +122,7 @@ def outline_law(settings: LawSettings, scope: Scope, key: str) -> Outline:
     with marked(f"{key}.law", settings.law):
         outline = _evaluate(settings, scope).outline
     for state, _ in settings.leader:
-        if state not in outline.summed - {"y", "u"}:
-            shared = sorted(outline.summed - {"y", "u"})
+        if state not in (shared := outline.summed_states):
             raise ScenarioError(
                 f"{key}.leader has {brief(state)}, which is no state of which the law takes a "
                 f"sum: {suggest(state, shared) if shared else 'leave it out'}"
@@ -209,16 +217,16 @@ def _evaluate(settings: LawSettings, scope: Scope) -> _Forms:
             "before, which is past(u, h)",
             itself.span,
         )
-    same_step = any(source.kind in SUMS for source in terms)
+    in_input = next((term.span for source, term in terms.items() if source.kind in SUMS), None)
     for source, span in evaluator.summed.items():
-        if same_step and source.name == "u":
+        if in_input and source.name == "u":
             raise ExpressionError(
                 "u's equation takes a sum over neighbours, so u is not known yet when the sample "
                 "leaves, and no sum can be taken of it. Keep it in a state, as v+ = u, and take "
                 f"{source.kind}(v), which is one step older",
                 span,
             )
-    outline = Outline(same_step, frozenset(source.name for source in evaluator.summed))
+    outline = Outline(in_input, {source.name: span for source, span in evaluator.summed.items()})
     derivatives = {each.target.name: each.target for each in equations if each.mark == "'"}
     return _Forms(outline, signals, derivatives, evaluator.delayed)
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 from msgspec import structs
@@ -23,6 +23,7 @@ from h2sync.design.model.connectivity import laplacian_of
 from h2sync.wire.messages.links import REFERENCE
 
 from ..checks import check_count
+from ..formats.expressions import ExpressionError, Span
 from ..formats.matrix import matrix
 from ..notes import warn
 from .compiler import (
@@ -37,6 +38,7 @@ from .compiler import (
     outline_law,
 )
 from .scope import GAINS, Scope
+from .source import marked
 
 IDLE = LawSettings("u = 0")
 """The law of a leader among laws: its input is its steering."""
@@ -122,6 +124,12 @@ def used_parameters(scenario: Network) -> set[str]:
 def named_by_agent(scenario: Network) -> dict[str, frozenset[str]]:
     """The names that each agent's law and goal take from outside."""
     return _Equations(scenario).mentions
+
+
+def refuse_same_step(scenario: Network, agent: str, message: str) -> NoReturn:
+    """Raise `ScenarioError`. If the agent has a law, show where it acts within the step."""
+    _Equations(scenario).refuse_same_step(agent, message)
+    raise ScenarioError(message)
 
 
 def check_equations(scenario: Network) -> None:
@@ -212,11 +220,11 @@ class _Equations:
             if sender in outlines and outlines[sender].same_step:
                 takes_u = receiver in outlines and "u" in outlines[receiver].summed
                 if takes_u or _runs_h2(self._agents[receiver]):
-                    raise ScenarioError(self._no_input(sender, receiver))
+                    self.refuse_same_step(sender, self._no_input(sender, receiver))
             if self._scenario.design.drift and sender != REFERENCE:
                 self._check_integral(sender, receiver)
             if receiver in outlines:
-                for state in sorted(outlines[receiver].summed - {"y", "u"}):
+                for state in outlines[receiver].summed_states:
                     self._check_offer(sender, receiver, state)
         for name in self._laws:
             sizes = _sizes(self._laws[name]) | self._shared[name]
@@ -336,6 +344,15 @@ class _Equations:
         )
         return found
 
+    def refuse_same_step(self, name: str, message: str) -> None:
+        """Raise at the sum in u's equation, if the agent has a law with one."""
+        if name in self._laws and (place := self._outlines[name].sum_in_input):
+            self._refuse(name, place, message)
+
+    def _refuse(self, name: str, place: Span, message: str) -> NoReturn:
+        with marked(f"{self._key(name)}.law", self._laws[name].law):
+            raise ExpressionError(message, place)
+
     def _no_input(self, sender: str, receiver: str) -> str:
         cause = f"the law of agent {sender} acts within the step, so its samples have no u"
         if receiver in self._laws:
@@ -365,12 +382,15 @@ class _Equations:
         if theirs and state in _sizes(theirs):
             return
         taken = f"the law of agent {receiver} takes a sum of its state {state}"
+        place = self._outlines[receiver].summed[state]
         if sender == REFERENCE or (theirs and sender in self._graph.leaders):
             if state not in dict(law.leader):
                 whom = "the reference" if sender == REFERENCE else f"the leader {sender}"
-                raise ScenarioError(
+                self._refuse(
+                    receiver,
+                    place,
                     f"{taken}, but {whom} has no such state: say what it offers in its place, from "
-                    f'its x, y and u, as in {self._key(receiver)}.leader = {{ {state} = "x" }}'
+                    f'its x, y and u, as in {self._key(receiver)}.leader = {{ {state} = "x" }}',
                 )
             if theirs and (both := _sizes(theirs).keys() & self._shared[sender].keys()):
                 raise ScenarioError(
@@ -379,10 +399,12 @@ class _Equations:
                 )
         # A class makes its own sample, whose size is checked when it runs.
         elif theirs or _runs_h2(self._agents[sender]) or _runs_static(self._agents[sender]):
-            raise ScenarioError(
+            self._refuse(
+                receiver,
+                place,
                 f"{taken}, but agent {sender}, which it hears, has no such state: linked agents "
                 f"must agree on what they share, so give {sender} a law with {state}, or take "
-                "sums of y and u only"
+                "sums of y and u only",
             )
 
     def _offered(self, leader: str, laws: Mapping[str, Law]) -> list[list[float]]:

@@ -141,10 +141,10 @@ def test_the_switching_tanks_agree_on_their_mean_with_half_of_the_links(example)
 @pytest.mark.slow
 def test_the_microgrid_restores_its_frequency_and_shares_the_load(example):
     run = example("microgrid")
-    for seconds, load in ((9.9, 0.6), (20, 0.6 - 0.3)):
+    for seconds, demand in ((9.9, 0.6), (20, 0.6 - 0.3)):
         row = np.abs(run.time - seconds).argmin()
         assert run.x[row, :, 1] == pytest.approx([0] * 6, abs=2e-3)
-        assert run.u[row, :, 0] == pytest.approx([load / 6] * 6, abs=5e-3)
+        assert run.u[row, :, 0] == pytest.approx([demand / 6] * 6, abs=5e-3)
     assert run.result.caveats == []
 
 

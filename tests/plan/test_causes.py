@@ -38,7 +38,7 @@ def over_the_network(tables):
         (
             {"agents": {"all": {"controller": {"law": "u = -50*diff(y)"}}}},
             {"agents": {"all": {"controller": {"law": "u = -3*diff(y)"}}}},
-            "The gains of a law are unstable .* lower them",
+            "The actual network is not stable.* Check the controller's signs and gains",
         ),
     ],
 )
@@ -51,8 +51,18 @@ def test_a_run_that_diverges_names_its_cause_and_the_cure_works(run, fault, cure
 
 def test_a_static_gain_that_is_too_high_is_named_as_the_cause():
     agents = {"all": {"controller": {"use": "static", "gain": 50}}}
-    with pytest.raises(api.RunError, match="The gains of the controller of agents 1 and 2 are uns"):
+    with pytest.raises(api.RunError, match=r"not stable.* Check the controller's signs and gains"):
         api.simulate(UNSTABLE | {"agents": agents})
+
+
+@pytest.mark.parametrize("run", [api.simulate, over_the_network])
+def test_switches_that_cut_an_agent_off_are_named_and_not_the_gains(run):
+    tables = {"graph": {"family": "path", "size": 3}, "run": {"step": 0.05}}
+    tables["agents"] = {"all": {"controller": {"law": "u = -diff(y)"}}, "3": {"x0": [0, 1]}}
+    tables["plant"] = CART | {"C": [1, 1]}
+    (caveat,) = run(tables | {"switches": [{"edges": [[1, 2]]}]}).caveats
+    assert "switches cut agent 3 off for good" in caveat
+    assert "gains" not in caveat
 
 
 def heavier(t, x, u, d):

@@ -52,7 +52,7 @@ BAD = {
     'the leader 1 has no such state.*all.controller.leader = { w = "x" }': ring(
         OBSERVER, graph=CHAIN
     ),
-    "the reference has no such state": ring(OBSERVER, reference={"pinned": [1]}),
+    r"the reference has no such state.*\n.*diff.*\n +\^": ring(OBSERVER, reference={"pinned": [1]}),
     "agent 2, which it hears, has no such state": ring(OBSERVER, own(PD)),
     "w has size 2 at agent 1, but 1 at agent 2": ring(
         OBSERVER, own({"law": "u = diff(w)\nw+ = w", "states": {"w": 0}})
@@ -64,7 +64,9 @@ BAD = {
     "design.integral": ring(
         {"law": "u = v\nv+ = -K*diff(y)", "states": {"v": 0}}, own("h2"), design={"integral": True}
     ),
-    "in real time.*run.delay = 1": ring(run={"step": 0.05, "clock": "realtime"}),
+    r"in real time.*run.delay = 1.*\n +u = -K\*diff\(y\)\n {11}\^{7}$": ring(
+        run={"step": 0.05, "clock": "realtime"}
+    ),
     "run.step is missing": ring(plant=CART | {"sensor_noise": 0}, run={}),
     "plant.D1 is singular": ring({"law": "u = F*diff(y)"}, plant=CART | {"sensor_noise": 0}),
     "goal.error takes leader.*no leader": ring(goal={"error": "x - leader(x)"}),
