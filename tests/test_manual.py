@@ -20,6 +20,12 @@ PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob(
         "docs/dashboard.md",
         "docs/recordings.md",
         "docs/lab.md",
+        "docs/laws.md",
+        "docs/certificate.md",
+        "docs/models.md",
+        "docs/motion.md",
+        "docs/networks.md",
+        "docs/worlds.md",
     ],
 )
 def test_a_page_runs_as_written(page, tmp_path):

@@ -8,9 +8,9 @@ from helpers.support import ROOT, free_port
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_the_tutorial_leads_to_own_plants_on_a_network_and_to_an_own_controller(tmp_path):
+def test_the_tutorial_leads_to_own_plants_on_a_network_and_to_an_own_law(tmp_path):
     ran = run_page(ROOT / "docs/tutorial.md", tmp_path, replace={"1883": str(free_port())})
-    for figure in ("carts.png", "gaps.png", "laws.png"):
+    for figure in ("carts.png", "gaps.png"):
         assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
     (network,) = [block for block in ran if "h2sync coordinator" in block.text]
     # The speed at which the drag, v + 0.3 v², takes the 1 N of the steering.
