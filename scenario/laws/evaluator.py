@@ -14,7 +14,7 @@ from h2sync.common.laws import PAST_VALUES
 from h2sync.common.limits import MAGNITUDE
 from h2sync.common.wording import brief, suggest
 
-from ..formats.arithmetic import combine, join
+from ..formats.arithmetic import FUNCTIONS, Budget, call, combine, join
 from ..formats.expressions import (
     Brackets,
     Call,
@@ -28,7 +28,6 @@ from ..formats.expressions import (
     Range,
     Span,
 )
-from ..formats.matlab import FUNCTIONS, Budget, call
 from . import signals
 from .scope import PAST, Labels, Scope
 from .signals import NOT_LINEAR, OWN, Signal, Source, Term, Value, as_signal, described, entries

@@ -13,9 +13,8 @@ from h2sync.common.errors import ScenarioError
 from h2sync.common.limits import MATRIX_SIDE
 
 from ..checks import check_count
-from ..formats.arithmetic import combine, shape
+from ..formats.arithmetic import Budget, combine, shape
 from ..formats.expressions import ExpressionError, Span
-from ..formats.matlab import Budget
 from .scope import Labels, agreed
 
 OWN = "own"

@@ -7,6 +7,7 @@ from functools import lru_cache
 from h2sync.common.errors import ScenarioError
 
 from ..checks import check_count
+from ..formats.arithmetic import FUNCTIONS
 from ..formats.expressions import (
     Equation,
     ExpressionError,
@@ -18,7 +19,6 @@ from ..formats.expressions import (
     parse_expression,
     without_comments,
 )
-from ..formats.matlab import FUNCTIONS
 from .scope import OPERATORS
 
 LAW_CHARACTERS = 20_000
