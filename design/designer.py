@@ -26,7 +26,7 @@ from .model.options import Options
 from .model.plant import Plant
 from .network.description import Conditions
 from .result import Design
-from .synthesis.gain_margin import bears, borne, with_gain_margin
+from .synthesis.gain_margin import bears, borne, with_free_margin, with_gain_margin
 from .synthesis.initial_gains import GainSynthesis
 from .synthesis.refine import Search, stable_start, works_in_range
 
@@ -253,6 +253,8 @@ def _refined(start: SampledLoop, search: Search, options: Options, report: Progr
         stage = partial(report, "Widening the gain margin")
         loop = with_gain_margin([loop, start], search, options.gain_margin, stage)
         stage(1.0)
+    elif loop.plant.discrete:
+        loop = with_free_margin(loop, start, search)
     return loop
 
 

@@ -68,7 +68,7 @@ class Design(Certificate):
         agents, or links that are not ideal.
     leaves_out : tuple of str
         What the run has, and no figure covers.
-    topology, notes, loss, rule, in_use, exact, gains_named
+    topology, notes, loss, rule, in_use, exact, gains_named, margin_reached, refine_helps
         Internal: what the warnings, the report and the curves are made from.
 
     Examples

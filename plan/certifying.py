@@ -149,7 +149,7 @@ def _pattern(
     # The first round only brings the streak to what it is in the long run.
     for step in range(period, 3 * period):
         if switching > 1 and not there[model.switch_at(step) or 0]:
-            fates.append(Fate.ABSENT)
+            fates.append(Fate.NOTHING)
             streak, first_miss = 0, None
         elif step % model.every:
             fates.append(Fate.STAND_IN if timeout and streak <= timeout else Fate.NOTHING)

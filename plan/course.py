@@ -222,7 +222,8 @@ class Planner:
             self.warnings.append(
                 f"{what} strays: {self._name(named[stray.position])} reaches {stray.value:.4g} at "
                 f"{self._time(stray.step)}, between ends of {ends}. No input was found that keeps "
-                "it between them: the plant may have to undershoot first, or start too fast to stop"
+                "it between them: the plant may have to undershoot first, start too fast to stop, "
+                "or need more time to come to rest"
             )
         return segments
 

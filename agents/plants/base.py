@@ -46,6 +46,8 @@ class PlantSetup:
         The run's, from which `rng` comes.
     discrete : bool
         Whether the model is x⁺ = x + h (A x + B u + E d) instead. It then leaves out any dead time.
+    hidden : int
+        Internal: the states of a dead time. A user's class gets a setup with none.
 
     Examples
     --------
@@ -170,6 +172,8 @@ class WorldSetup:
         The run's, from which `rng` comes.
     discrete : bool
         Whether the model is x⁺ = x + h (A x + B u + E d) instead. It then leaves out any dead time.
+    hidden : int
+        Internal: the states of a dead time. A user's class gets a setup with none.
 
     Examples
     --------

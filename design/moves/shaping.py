@@ -161,7 +161,9 @@ def _reshaped(move: Move, bounds: _Bounds, straying: Steps) -> list[Segment] | N
         interval, out = np.searchsorted(rows, steps), excess.max(axis=1) > _AIM
         shaped[np.searchsorted(rows, straying)] = shaped[interval[out]] = True
         off = np.abs(found[:, led] - curve(steps - move.first)) > near[interval]
-        pieces = np.unique(np.searchsorted(knots, steps[out | shaped[interval] & off.any(axis=1)]))
+        # Under dead time, what strays comes from the input of an earlier piece.
+        wrong = steps[out | shaped[interval] & off.any(axis=1)], steps[out] - bounds.lag
+        pieces = np.unique(np.searchsorted(knots, np.concatenate(wrong)))
         low, high = np.maximum(starts[pieces], free), knots[pieces]
         # A knot at every step would leave the input ringing, unseen in the named states.
         added = (low + (high - low) // 2)[high - low >= 4]

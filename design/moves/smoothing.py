@@ -51,7 +51,7 @@ def find_chatter(move: Move, segments: list[Segment]) -> Chatter | None:
     window = np.hanning(_WINDOW + 2)
     smooth = np.array([np.convolve(each, window / window.sum(), "valid") for each in u.T])
     peak, calm = float(np.abs(u).max()), float(np.abs(smooth).max())
-    if not (peak > 4 * calm and np.square(np.diff(u, axis=0)).mean() > u.var(axis=0).mean()):
+    if not (peak > 2.5 * calm and np.square(np.diff(u, axis=0)).mean() > u.var(axis=0).mean()):
         return None
     wiggles, spans = _wiggles(move), np.ptp(move.values, axis=0)
     noisy = (wiggles > 1e-12 * spans) & (wiggles < 0.05 * np.abs(move.values).max(axis=0))

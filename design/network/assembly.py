@@ -24,24 +24,21 @@ class Assembly:
 
     `links` are the places of those that may fail. Each has `fresh.width` rows of `term`, which is
     what it carries, and of `fresh.gap`, which is that less its stand-in. `fresh.into` says where a
-    term goes. `forgetful` has, for each state, the place of the link that drops it while absent,
-    or else −1.
+    term goes.
     """
 
     fresh: Loop
     term: Any
     links: Indices
-    forgetful: Indices
 
     def loop(self, misses: Array, fates: Indices) -> Loop:
         """The loop with these probabilities of a miss and these fates, both for every link."""
         fresh = self.fresh
         if not fresh.width:
             return fresh
-        dropped = (self.forgetful >= 0) & (fates[self.forgetful] == Fate.ABSENT)
         misses, fates = misses[self.links], fates[self.links]
         # Nothing stands in for ever: a link that always misses times out.
-        absent = (fates >= Fate.NOTHING) | (misses >= 1)
+        absent = (fates == Fate.NOTHING) | (misses >= 1)
         misses = np.where(absent, 0.0, np.where(fates == Fate.STAND_IN, 1.0, misses))
 
         def by_link(values: Any) -> Any:
@@ -49,9 +46,6 @@ class Assembly:
 
         taken = by_link(misses) @ fresh.gap + by_link(absent) @ self.term
         matrix = fresh.matrix - fresh.into @ taken
-        if dropped.any():
-            rows = sparse.diags_array(np.pad(dropped, (0, matrix.shape[0] - len(dropped))) * 1.0)
-            matrix = matrix - rows @ (matrix + sparse.eye_array(*matrix.shape))
         mean = Loop(matrix, fresh.states, fresh.costs, fresh.sampled)
         spread = np.sqrt(misses * (1 - misses))
         if not (random := np.flatnonzero(np.repeat(spread, fresh.width))).size:
@@ -98,8 +92,6 @@ class _Drawing:
         self._rates: list[Signal] = []
         self._failing: list[tuple[int, Signal, Signal, Signal]] = []
         """Each link that may fail: its place, what is added to its term, its gap and its term."""
-        self._estimates: dict[int, int] = {}
-        """The place of the link, for each state that is part of a link's own estimate."""
         self._draw_nodes()
         self._draw_motion(network.coupling)
         for place, link in enumerate(network.links):
@@ -113,16 +105,15 @@ class _Drawing:
         sampled = self.network.step is not None
         loop = Loop(rows[:, columns], len(states), sum(map(len, costs)), sampled)
         links = places([[place for place, *_ in failing]])
-        forgetful = places([[self._estimates.get(state, -1) for state in states]])
         if not failing:
-            return Assembly(loop, None, links, forgetful)
+            return Assembly(loop, None, links)
         width = max(len(term) for *_, term in failing)
         added, gaps, terms = (
             places([*signal, *[nothing] * (width - len(signal))] for signal in signals)
             for signals in zip(*(each[1:] for each in failing), strict=True)
         )
         loop = replace(loop, into=rows[:, added], gap=solved[gaps][:, columns], width=width)
-        return Assembly(loop, solved[terms][:, columns], links, forgetful)
+        return Assembly(loop, solved[terms][:, columns], links)
 
     def _draw_nodes(self) -> None:
         diagram, network = self.diagram, self.network
@@ -195,9 +186,8 @@ class _Drawing:
         return bool(self.network.misses[place]) or Fate.STAND_IN in pattern
 
     def _unpooled(self, place: int) -> bool:
-        """Whether the link's own estimate is its share of the agent's, as it is never dropped."""
-        kept = Fate.ABSENT not in self.network.links[place].channel.pattern
-        return self.network.rule == "predict" and kept and self._stands_in(place)
+        """Whether the link's own estimate is its share of the agent's."""
+        return self.network.rule == "predict" and self._stands_in(place)
 
     def _late(self, source: Signal, steps: int) -> Signal:
         """A signal, and no state: the row of a state would be its change."""
@@ -229,9 +219,7 @@ class _Drawing:
             estimate = diagram.state(len(predictor.change))
             diagram.add(estimate, predictor.change, estimate)
             diagram.add(estimate, predictor.intake, used)
-            self._estimates |= dict.fromkeys(estimate, place)
-            if self._unpooled(place):
-                diagram.copy(ports.estimate, estimate, link.weight)
+            diagram.copy(ports.estimate, estimate, link.weight)
             diagram.add(gap, predictor.guess, estimate, -1)
             returned = self._weights.get((link.receiver, link.sender), 0.0)
             diagram.add(gap, predictor.reaction, estimate, -returned)

@@ -70,8 +70,7 @@ class Fate(IntEnum):
     STAND_IN = 1
     """The sample is missing, and the rule fills in."""
     NOTHING = 2
-    ABSENT = 3
-    """Nothing, and the link forgets its estimate too."""
+    """The link is not there, or has timed out."""
 
 
 class Channel(NamedTuple):

@@ -27,6 +27,9 @@ _STAGES, _STAGE_ITERATIONS, _LAST_ITERATIONS = 60, 12, 60
 _LIGHT = 0.003
 """The barrier's weight in the end, beside 1 for the nominal cost."""
 _MOST_MODES = 12
+_MODEST, _FREE = 1.25, 0.01
+"""A margin that nobody asked for, and the share of the cost that it may take."""
+_QUICK_LOOP = 40
 
 
 def _changed(loop: SampledLoop, factor: float, *, of_F: bool) -> Iterator[SampledLoop]:
@@ -66,6 +69,19 @@ def with_gain_margin(
     if bears(loop, search.guarded, margin):
         return loop
     return _widened([*starts, loop], search, margin, report, of_F=False)
+
+
+def with_free_margin(loop: SampledLoop, start: SampledLoop, search: Search) -> SampledLoop:
+    """Gains with a modest margin if that costs next to nothing, and else `loop`.
+
+    The least cost of a discrete model often lies at the edge of stability, and no shorter step
+    can take it away from there.
+    """
+    if loop.size > _QUICK_LOOP or bears(loop, search.guarded, _MODEST, of_F=True):
+        return loop
+    wider = _widened([loop, start], search, _MODEST, lambda fraction: None, of_F=True)
+    cost = search.costs.sampled_cost
+    return wider if cost(wider) <= (1 + _FREE) * cost(loop) else loop
 
 
 def _widened(

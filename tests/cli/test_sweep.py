@@ -159,6 +159,6 @@ def test_a_notebook_sweeps_its_own_class_and_shows_table_and_figure(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("page", "blocks"), [("studies.md", 3), ("controllers.md", 2)])
+@pytest.mark.parametrize(("page", "blocks"), [("studies.md", 3), ("controllers.md", 3)])
 def test_the_page_runs_as_written(page, blocks, tmp_path):
     assert len(run_page(ROOT / "docs" / page, tmp_path)) == blocks

@@ -53,7 +53,8 @@ def test_a_reference_keeps_unstable_agents_from_growing():
     plant = Plant.from_matrices(1, 1, 1)
     assert "all of them grow" in design(plant, Graph.family("path", 2)).warnings[0]
     assert "unless it stays" in design(plant, Graph.family("path", 2, leader=1)).warnings[0]
-    assert design(plant, Graph.family("path", 2, pinned=[1, 2])).warnings == ()
+    held = design(plant, Graph.family("path", 2, pinned=[1, 2]), Options(gain_margin=1.5))
+    assert held.warnings == ()
 
 
 def test_the_certificate_disowns_agents_with_another_controller(paper, ring):

@@ -22,7 +22,7 @@ def test_the_tutorial_leads_to_own_plants_on_a_network_and_to_an_own_law(tmp_pat
 
 @pytest.mark.slow
 def test_the_page_on_plants_runs(tmp_path):
-    assert len(run_page(ROOT / "docs/plants.md", tmp_path)) == 2
+    assert len(run_page(ROOT / "docs/plants.md", tmp_path)) == 3
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ def drawn_plant(rng):
 
 
 def check_a_drawn_course(seed):
-    """Whether it was warned of. If not, every step must be within the bounds."""
+    """A course strays exactly if it is warned of. Returns whether one without a zero did."""
     rng, step = np.random.default_rng(seed), 0.1
     plant = drawn_plant(rng)
     ends = np.cumsum(np.rint(10 ** rng.uniform(1, 2.8, rng.integers(1, 6))).astype(int))
@@ -186,13 +186,13 @@ def check_a_drawn_course(seed):
         assert y[-1] == pytest.approx(pair[1], abs=1e-6 * np.abs(x).max())
         strayed |= y.min() < pair.min() - slack or y.max() > pair.max() + slack
     assert strayed == any("strays" in text for text in warnings), (seed, warnings)
-    return strayed and plant["num"].min() > 0
+    return strayed and len(plant["num"]) == 1
 
 
 @pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 200), marks=pytest.mark.slow)])
 def test_no_drawn_course_strays_without_a_warning(seeds):
-    # A plant with no zero on the right can nearly always be kept between its rows.
-    assert sum(map(check_a_drawn_course, seeds)) <= 0.05 * len(seeds)
+    # A zero may force a plant beyond its end before it can rest. Any other is kept within.
+    assert not any(list(map(check_a_drawn_course, seeds)))
 
 
 def test_each_target_is_planned_once_however_many_there_are(monkeypatch):
@@ -218,9 +218,10 @@ def test_a_profile_too_large_to_solve_is_refused_by_its_limit():
 
 @pytest.mark.slow
 def test_a_plan_too_large_for_a_message_is_refused_by_its_limit():
-    chain = {"A": np.eye(5, k=1) - np.eye(5), "B": np.eye(5)[-1], "C": np.eye(5)[0]}
-    t = np.arange(100_000.0)
-    plan = plan_quietly(load(following(chain, profile={"t": t, "x1": 1 - np.cos(t / 50)})))
+    wide = {"A": -np.eye(200), "B": np.ones(200), "C": np.ones(200), "sensor_noise": 0}
+    tables = {"plant": wide, "graph": {"family": "path", "size": 7000}, "run": {"step": 0.1}}
+    tables["agents"] = {"all": {"x0": np.ones(200), "controller": {"law": "u = -diff(y)"}}}
+    plan = plan_quietly(load(tables))
     with pytest.raises(
         ScenarioError, match=r"plan takes \d+ MiB.* limit is 31 MiB: use fewer rows"
     ):

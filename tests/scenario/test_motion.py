@@ -200,7 +200,7 @@ def test_a_move_beyond_the_input_limits_gets_a_warning_that_counts_all_its_parts
         ({"disturbances": [{"kind": "sine", "frequency": 49.9}]}, "0.1 Hz"),
         ({"disturbances": [{"kind": "step", "duration": 0.004}]}, "5 times"),
         ({"outages": [{"agent": 1, "duration": 0.005}]}, "lasts 0.02 s"),
-        ({"outages": [{"agent": 1, "duration": 1, "every": 1.005}]}, "outages become 0 s"),
+        ({"outages": [{"agent": 1, "duration": 1, "every": 1.03}]}, "outages become 0.04 s"),
         ({"steering": [{"at": 1, "value": 1}, {"at": 1.001, "value": 0}]}, "has no effect"),
         ({"reference": {"pinned": 1, "profile": {"t": [1.005], "speed": [1]}}}, "passed at 1 s"),
         ({"links": {"burst": 3}}, "no effect without links.loss"),

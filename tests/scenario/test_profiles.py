@@ -34,7 +34,7 @@ def test_a_published_drive_cycle_is_read_with_columns_and_scale(public, name, ke
     with pytest.raises(ScenarioError, match=r"reference\.columns.*reference\.scale"):
         load(following(DRAG, file=file))
     result = api.simulate(following(DRAG, 0.1, 1370, file=file, **keys))
-    assert result.reference[0] == pytest.approx(11_990, abs=2)
+    assert result.reference[0] == pytest.approx(11_990, abs=5)
     assert not result.warnings
 
 

@@ -44,7 +44,7 @@ def test_a_same_step_class_has_the_timing_of_a_law():
 
 
 def test_an_unstable_law_that_explodes_is_named_as_the_cause():
-    with pytest.raises(api.RunError, match="law may be unstable"):
+    with pytest.raises(api.RunError, match="Check the controller's signs and gains"):
         api.simulate(pd_ring({"law": "u = [1 1]*diff(y)"}, duration=100))
 
 

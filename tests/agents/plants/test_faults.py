@@ -121,7 +121,7 @@ async def test_sigterm_ends_an_agent_whose_plant_is_blocked(faulty, h2sync, mosq
 
 @pytest.mark.parametrize("how", [simulate, run])
 def test_a_run_that_diverges_stops_and_says_so(how, disturbed):
-    with pytest.raises(RunError, match=r"diverged: at agent 3, .* covers the nominal model only"):
+    with pytest.raises(RunError, match=r"diverged: at agent 3, .* own plants differ too much"):
         how(disturbed({"3": {"use": "linear", "A": "30 * eye(2)"}}))
 
 

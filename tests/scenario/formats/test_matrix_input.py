@@ -88,7 +88,7 @@ def test_a_file_gives_its_matrices_and_other_keys_are_ignored(path):
 def test_keys_override_the_file_and_weights_replace_its_matrices(path):
     write(path, {**CART, "E": np.ones((2, 1)), "D1": np.zeros((1, 1))})
     with pytest.raises(ScenarioError, match="sensor_noise"):
-        read_plant(path)
+        load({"plant": path, "graph": {"family": "path", "size": 2}})
     assert read_plant(path, sensor_noise=4).D1.tolist() == [[0, 2]]
     plant = read_plant(path, C1="[0 1]", process_noise=4)
     assert (plant.C1.tolist(), plant.E.tolist()) == ([[0, 1]], [[2, 0, 0], [0, 2, 0]])
