@@ -49,7 +49,7 @@ def try_law(settings):
     outline = outline_law(settings, EARLY, "controller")
     law = compile_law(settings, LATE, "controller")
     check_law(msgspec.msgpack.decode(msgspec.msgpack.encode(law), type=Law), 2, 2, 1)
-    assert set(law.shared) == outline.summed - {"y", "u"}
+    assert law.shared == outline.summed_states
     # A time of past that depends on the step may turn out to be 0.
     assert law.same_step == outline.same_step or "past" in settings.law
 

@@ -139,9 +139,10 @@ def _pattern(
     """
     if there and not (any(there) if model.period else there[-1]):
         return (Fate.NOTHING,)
-    if any(each.length >= (each.period or 0) for each in outages):
-        return (Fate.NOTHING,)
     switching = model.period if model.period and not all(there) else 1
+    endless = any(each.length >= (each.period or 0) for each in outages)
+    if endless and switching == 1:
+        return (Fate.NOTHING,)
     period = math.lcm(switching, model.every, *(each.period or 1 for each in outages))
     if period > MAX_PERIOD:
         return ()
@@ -153,7 +154,7 @@ def _pattern(
             streak, first_miss = 0, None
         elif step % model.every:
             fates.append(Fate.STAND_IN if timeout and streak <= timeout else Fate.NOTHING)
-        elif any((step - each.first) % (each.period or 1) < each.length for each in outages):
+        elif endless or any((step - e.first) % (e.period or 1) < e.length for e in outages):
             first_miss = step if first_miss is None else first_miss
             streak = step + 1 - first_miss
             fates.append(Fate.STAND_IN if streak <= timeout else Fate.NOTHING)
@@ -161,7 +162,8 @@ def _pattern(
             fates.append(Fate.FRESH)
             streak, first_miss = 0, None
     pattern = tuple(fates[period:])
-    return pattern if Fate.FRESH in pattern else (Fate.NOTHING,)
+    # A link that brings no sample times out for good, unless each switch starts it afresh.
+    return pattern if Fate.FRESH in pattern or switching > 1 else (Fate.NOTHING,)
 
 
 def timeout_warning(scenario: Scenario, found: Design) -> str | None:

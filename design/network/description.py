@@ -86,6 +86,11 @@ class Channel(NamedTuple):
     delay: int = 0
     pattern: tuple[Fate, ...] = (Fate.FRESH,)
 
+    @property
+    def carries(self) -> bool:
+        """Whether any sample ever comes."""
+        return not self.pattern or Fate.FRESH in self.pattern
+
 
 PERFECT = Channel(loss=0.0)
 
@@ -280,7 +285,7 @@ class Network:
 
     def cut_off(self) -> list[str]:
         """The agents that links which never carry a sample part from the leaders, or the rest."""
-        live = [link for link in self.links if link.channel.pattern != (Fate.NOTHING,)]
+        live = [link for link in self.links if link.channel.carries]
         if len(live) == len(self.links):
             return []
         names = [node.name for node in self.nodes]
@@ -295,12 +300,11 @@ class Network:
 
     def without_patterns(self) -> Self:
         """The network in which a link that ever carries a sample always does."""
-        links = tuple(
-            link._replace(channel=link.channel._replace(pattern=(Fate.FRESH,)))
-            if len(link.channel.pattern) != 1
-            else link
-            for link in self.links
-        )
+
+        def steady(channel: Channel) -> Channel:
+            return channel._replace(pattern=(Fate.FRESH if channel.carries else Fate.NOTHING,))
+
+        links = tuple(link._replace(channel=steady(link.channel)) for link in self.links)
         return replace(self, links=links)
 
     def without_loss(self) -> Self:

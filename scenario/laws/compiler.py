@@ -371,9 +371,9 @@ def _dense(signals: Sequence[Signal], places: Mapping[Source, int], width: int) 
 
 def _on_plant(signals: Sequence[Signal], kind: str, scope: Scope) -> Rows:
     """The signals' terms of one kind, as a matrix on (x, y, u)."""
-    parts = consecutive(scope.sizes.items())
+    parts = consecutive(scope.widths.items())
     places = {Source(kind, name): part.start for name, part in parts.items()}
-    return _rows(_dense(signals, places, sum(scope.sizes.values())))
+    return _rows(_dense(signals, places, sum(scope.widths.values())))
 
 
 def _integrated(sides: Array, derivatives: Mapping[str, Name], at: Layout, step: float) -> Array:

@@ -275,9 +275,9 @@ class _Equations:
 
     @cached_property
     def _scope(self) -> Scope:
-        scope = Scope.of(self._scenario.plant)
+        scope = Scope.of(self._scenario.plant, for_gains=self.name_gains)
         if self._scenario.design.drift:
-            n, p, m = scope.sizes.values()
+            n, p, m = scope.widths.values()
             larger = {"F": np.full((2 * m, n + m), math.nan), "G": np.full((n + m, p), math.nan)}
             scope = replace(scope, model={**scope.model, **larger})
         if math.isnan(self._step):
@@ -423,7 +423,7 @@ class _Equations:
                     )
         if not rows:
             return []
-        nothing = [0.0] * sum(self._scope.sizes.values())
+        nothing = [0.0] * sum(self._scope.widths.values())
         return [row for state in parts for row in rows.get(state, [nothing] * shared[state])]
 
 

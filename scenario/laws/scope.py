@@ -28,15 +28,20 @@ class Scope:
 
     plant: Plant
     sizes: Mapping[str, int]
-    """Of x, y and u."""
+    """Of x, y and u. x is without the `hidden` states of a dead time, which follow it."""
     labels: Mapping[str, Labels]
     model: Mapping[str, Array]
     parameters: Mapping[str, Array]
+    hidden: int = 0
     step: float = math.nan
 
     @classmethod
-    def of(cls, plant: Plant) -> Self:
-        """The scope of a plant, with no parameters, and with step, gains and degree unknown."""
+    def of(cls, plant: Plant, *, for_gains: bool = False) -> Self:
+        """The scope of a plant, with no parameters, and with step, gains and degree unknown.
+
+        Its model lacks any dead time, unless it is `for_gains`: F and G need those states.
+        """
+        hidden, plant = len(plant.A) - plant.order, plant if for_gains else plant.undelayed
         (n, m), p = plant.B.shape, len(plant.C1)
         shapes = {"Phi": (n, n), "S": (n, n), "h": (1, 1), "F": (m, n), "G": (n, p)}
         model = {name: getattr(plant, name) for name in ("A", "B", "C1", "C2", "D2")}
@@ -53,7 +58,7 @@ class Scope:
             "y": agreed(measured) | _numbered(plant.outputs),
             "u": _numbered(plant.inputs),
         }
-        return cls(plant, {"x": n, "y": p, "u": m}, labels, model, {})
+        return cls(plant, {"x": plant.order, "y": p, "u": m}, labels, model, {}, hidden)
 
     def at(self, step: float, gains: tuple[Array, Array] | None = None) -> Self:
         """The scope with its step, and with F and G if there is a design."""
@@ -67,6 +72,11 @@ class Scope:
         """The scope with one agent's parameters, each a 2-D array, and its Σ a_ij."""
         model = {**self.model, "degree": np.full((1, 1), degree)}
         return replace(self, model=model, parameters=parameters)
+
+    @property
+    def widths(self) -> Mapping[str, int]:
+        """The columns of x, y and u in the matrices that act on them."""
+        return {**self.sizes, "x": self.sizes["x"] + self.hidden}
 
     def labels_for(self, size: int) -> Labels:
         """The names for a law's state: those of x, y and u that have its size."""

@@ -1,5 +1,7 @@
 """Discrete models as they are, dead time, and defaults that do not depend on coordinates."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import linalg, signal
@@ -137,6 +139,27 @@ def test_the_certificate_covers_a_linear_plant_with_another_dead_time():
     assert [api.design(late(each)).actual.stable for each in (0.4, 2)] == [True, False]
     assert api.simulate(late(0.4)).tracking_error < 0.01
     assert api.simulate(late(2)).tracking_error > 100
+
+
+@pytest.mark.parametrize("own", [{}, {"2": {"plant": {"use": "linear"}}}])
+def test_a_goal_and_a_law_do_not_see_the_states_of_a_dead_time(own):
+    observer = "z' = A*z + B*u + [2; 1]*(y - C*z)\nu = -[0.2 0.5]*diff(z)"
+    tables = {
+        "plant": {"A": [[0, 1], [0, -1]], "B": [0, 1], "C": [1, 0], "dead_time": 0.2},
+        "graph": {"family": "path", "size": 2},
+        "run": {"step": 0.1, "duration": 200},
+        "agents": {"all": {"x0": [0, 0], "controller": {"states": {"z": [0, 0]}, "law": observer}}},
+        "goal": {"error": "diff(x)"},
+    }
+    tables["agents"] |= own
+    energy = 0
+    for agent, value in itertools.product("12", np.eye(3).tolist()):
+        kick = [{"agent": agent, "kind": "impulse", "value": value}]
+        result = api.simulate(tables | {"disturbances": kick}, trace=True)
+        apart = result.trace.x[:, 0] - result.trace.x[:, 1]
+        assert result.run_cost == pytest.approx(2 * 0.1 * (apart**2).sum())
+        energy += result.run_cost
+    assert api.design(tables).actual.sampled_cost == pytest.approx(energy)
 
 
 def test_a_profile_that_starts_in_a_steady_state_holds_it_through_the_dead_time():

@@ -21,6 +21,11 @@ PATTERNS = {
     "every": {"links": {"every": 3}},
     "outage past its timeout": {"outages": [OUTAGE], "links": {"override": LATE}},
     "switches and every": {"switches": SWITCHES, "links": {"period": 0.6, "every": 2}},
+    "a link that is there only during its outage": {
+        "switches": SWITCHES,
+        "outages": [{"link": ["1", "2"], "at": 0.1, "duration": 0.3, "every": 0.6}],
+        "links": {"period": 0.6},
+    },
 }
 
 
