@@ -140,7 +140,8 @@ class GuardedWorld(World):
 
     def state(self) -> Array | None:
         if self._our_sensors:
-            return self._made.state()
+            own = self._made.state()
+            return None if own is None else with_hidden(own, self._setup.hidden)
         if self._visible is False:
             return None
         x = self._calls.call("state", self._made.state)
