@@ -92,7 +92,18 @@ class WorldRun(Part):
         matrices = plan.x0, run.A, run.B, run.C1, first.E, first.D1
         x0, A, B, C1, E, D1 = map(np.array, matrices)
         setup = WorldSetup(
-            tuple(self._agents), run.step, run.lockstep, x0, A, B, C1, E, D1, run.seed
+            agents=tuple(self._agents),
+            step=run.step,
+            lockstep=run.lockstep,
+            x0=x0,
+            A=A,
+            B=B,
+            C1=C1,
+            E=E,
+            D1=D1,
+            seed=run.seed,
+            discrete=run.discrete,
+            hidden=run.hidden,
         )
         self._world, self._open = local.make(setup), True
         try:

@@ -5,7 +5,7 @@ import pytest
 
 from h2sync import api
 from h2sync.api.prepare import own_controllers, own_plants
-from helpers.memory_network import COORDINATOR, MemoryNetwork, manifest_of
+from helpers.memory_network import COORDINATOR, MemoryNetwork, local_world, manifest_of
 from helpers.random_laws import Lagging, Prompt
 from helpers.recordings import Listener
 
@@ -43,6 +43,23 @@ LINKS = {
 
 def drag(t, x, u, d):
     return [x[1], u[0] - x[1] - 0.1 * x[1] * abs(x[1]) + d[1]]
+
+
+class Crowd(api.World):
+    """The setup's own model, by Euler's method, with a pull toward the middle."""
+
+    def __init__(self, setup):
+        self.setup, self.x = setup, setup.x0
+
+    def measure(self, d):
+        return self.x @ self.setup.C1.T + d @ self.setup.D1.T
+
+    def advance(self, u, d):
+        setup, pull = self.setup, 0.1 * np.tanh(self.x.mean(axis=0) - self.x)
+        self.x = self.x + H * (self.x @ setup.A.T + u @ setup.B.T + d @ setup.E.T + pull)
+
+    def state(self):
+        return self.x
 
 
 def drawn(seed):
@@ -85,6 +102,8 @@ def drawn(seed):
         agents["3"]["plant"] = pick([{"use": "linear", "B": [0, 0.08]}, {"use": drag}])
     elif plant.keys().isdisjoint({"dt", "dead_time"}) and maybe(0.3):
         tables["world"] = {"use": "linear", "coupling": [[0, 0], [0.5, 0]]}
+    elif maybe(0.25):
+        tables["world"] = {"use": Crowd}
     return api.load(tables)
 
 
@@ -92,7 +111,9 @@ def by_agents(scenario, design, path):
     net = MemoryNetwork(manifest_of(scenario, design))
     listener = Listener(net, path)
     own = {"make_controller": own_controllers(scenario), "make_plant": own_plants(scenario, None)}
-    for name in (*scenario.agents, *net.manifest.hosts):
+    for name in net.manifest.hosts:
+        net.start(name, world=local_world(scenario))
+    for name in scenario.agents:
         net.start(name, **{key: makers[name] for key, makers in own.items() if name in makers})
     net.start(COORDINATOR)
     return net.result(), listener.finish()
