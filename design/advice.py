@@ -1,6 +1,6 @@
 """Warnings about a design: what does not stop a run, but what its user would want to know."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -36,8 +36,8 @@ _NEARLY_FREE = 0.02  # What a far longer step adds to the cost, as a share of it
 _AMPLIFYING = 2  # The cost of a chain's last link to that of its second.
 
 
-def warnings(design: Certificate) -> Iterator[str]:
-    """The warnings that follow from the certificate's figures."""
+def warnings(design: Certificate, of_the_gains: Callable[[], Iterable[str]]) -> Iterator[str]:
+    """The warnings that follow from the figures. `of_the_gains` gives what `on_the_gains` does."""
     actual = design.actual
     if design.uncovered and design.runs_gains and design.method != "none" and actual is None:
         yield (
@@ -45,7 +45,7 @@ def warnings(design: Certificate) -> Iterator[str]:
             f"run, as another controller runs on {listing(list(design.uncovered), 'agent')}"
         )
     if design.in_use and design.shows_nominal:
-        yield from _on_the_gains(design)
+        yield from of_the_gains()
     elif actual is not None and actual.stable and (growth := actual.figures.growth) > 0:
         yield (
             f"the error dies away, but a motion that never shows in it grows like "
@@ -63,7 +63,8 @@ def warnings(design: Certificate) -> Iterator[str]:
         yield from _on_gamma(design)
 
 
-def _on_the_gains(design: Certificate) -> Iterator[str]:
+def on_the_gains(design: Certificate) -> Iterator[str]:
+    """The warnings about nominal agents. They take stability tests, so a design keeps them."""
     if design.growth > 0 and design.leader is not None:
         yield (
             f"plant.A is unstable and nothing controls the leader: unless it stays exactly at "

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from h2sync.common import plotting
@@ -82,7 +83,11 @@ class Design(Certificate):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What the user should know, though it does not stop a run."""
-        return (*advice.warnings(self), *self.notes)
+        return (*advice.warnings(self, lambda: self._on_the_gains), *self.notes)
+
+    @cached_property
+    def _on_the_gains(self) -> tuple[str, ...]:
+        return tuple(advice.on_the_gains(self))
 
     def to_dict(self, *, quick: bool = False) -> dict[str, Any]:
         """The certificate as strict JSON values, with matrices as lists of rows.
