@@ -185,5 +185,5 @@ class Session:
 
 def names_heard(session: Session) -> Names | None:
     """What the latest run that a session has heard of calls its entries."""
-    manifest = session._view.manifest
+    manifest = session._view.manifest  # noqa: SLF001 (a method would be public)
     return None if manifest is None else Names.of(manifest)

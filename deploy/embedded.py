@@ -129,7 +129,7 @@ class EmbeddedBroker:
 
 def shortest_way(embedded: EmbeddedBroker) -> Broker:
     """The broker's address for agents on this machine, by its Unix socket if it has one."""
-    broker, folder = embedded.broker, embedded._folder
+    broker, folder = embedded.broker, embedded._folder  # noqa: SLF001 (a method would be public)
     if folder is None or not (path := keeper.socket_in(folder)).is_socket():
         return broker
     return LocalBroker(broker.scheme, broker.host, broker.port, socket_file=str(path))

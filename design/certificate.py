@@ -246,7 +246,8 @@ class Certificate:
             "gains run, but its certificate does not cover this loss. To certify them here, give "
             "them as design.F and design.G"
         )
-        return moved._with(actual=None).with_notes(*[stale] * bool(loss and self.loss))
+        dropped = self._with(loss=loss, rule=missing, actual=None)
+        return dropped.with_notes(*[stale] * bool(loss and self.loss))
 
     def _with(self, **changes: Any) -> Self:
         """A copy that keeps the margins already computed, on which the changes must not bear."""

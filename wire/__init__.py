@@ -1,4 +1,9 @@
-"""Topics, messages and the MQTT connection."""
+"""How members talk: what they say, and how it travels.
+
+`messages` has the topics and the records on them, and `transport` the MQTT connection. The agent
+and the coordinator are each a `machine`, which has no socket and no clock. `driver` joins one to a
+transport with asyncio.
+"""
 
 from h2sync.common.errors import BrokerError, MessageError, RunError, SettingsError
 

@@ -400,7 +400,7 @@ class Graph:
     def _followers(self) -> Any:
         """L without the row and the column of whom all follow."""
         if self.for_design is not self:
-            return self.for_design._followers
+            return self.for_design._followers  # noqa: SLF001
         if self.leader is None:
             return self.laplacian
         kept = np.flatnonzero([agent != self.leader for agent in self.agents])

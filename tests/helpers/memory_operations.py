@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 
 from h2sync.coordinator.snapshot import Snapshot
-from h2sync.wire.transport.failover import Meeting
+from h2sync.wire.transport.election import Election
 from helpers.memory_network import COORDINATOR, MemoryNetwork
 
 
@@ -33,7 +33,7 @@ class Disk:
 
 
 class NetworkWithFallback(MemoryNetwork):
-    """Each process has the real `Meeting`, and is connected to the broker that it chooses."""
+    """Each process has the real `Election`, and is connected to the broker that it chooses."""
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
@@ -66,9 +66,9 @@ class NetworkWithFallback(MemoryNetwork):
             self.everyone = everyone
 
     def _connect(self, node):
-        if not hasattr(node, "meeting"):
+        if not hasattr(node, "election"):
             token = f"{self.random.getrandbits(64):x}"
-            node.meeting, node.home, node.reached = Meeting(2, token, self.now), None, {}
+            node.election, node.home, node.reached = Election(2, token, self.now), None, {}
             self.after(0, self._choose, node)
         elif node.home in self.brokers:
             self.retained = self.brokers[node.home]
@@ -83,25 +83,25 @@ class NetworkWithFallback(MemoryNetwork):
     def _choose(self, node):
         if not node.alive:
             return
-        meeting = node.meeting
+        election = node.election
         for broker in (0, 1):
             there = broker in self.brokers and not node.cut
             # Each process finds out in its own time.
             if there != node.reached.get(broker) and self.random.random() < 0.7:
                 node.reached[broker] = there
-                (meeting.reached if there else meeting.lost)(broker, self.now)
-        meeting.tick(self.now)
-        for broker, payload in meeting.outbox:
+                (election.reached if there else election.lost)(broker, self.now)
+        election.tick(self.now)
+        for broker, payload in election.outbox:
             if broker in self.brokers and not node.cut:
                 self.after(self.latency, self._deliver, broker, payload)
-        meeting.outbox.clear()
-        if meeting.home != node.home:
+        election.outbox.clear()
+        if election.home != node.home:
             self._disconnect(node, will=False)
-            node.home = meeting.home
+            node.home = election.home
         self._connect(node)
-        self.after(meeting.wake - self.now, self._choose, node)
+        self.after(election.wake - self.now, self._choose, node)
 
     def _deliver(self, broker, payload):
         for node in self.everyone:
             if node.reached.get(broker) and not node.cut:
-                node.meeting.receive(broker, payload, self.now)
+                node.election.receive(broker, payload, self.now)

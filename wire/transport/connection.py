@@ -10,7 +10,7 @@ from h2sync.common.errors import BrokerError, SettingsError
 from .base import Handlers, Outgoing, Will, nothing
 from .broker import Broker
 from .dialer import KEEPALIVES, Dialer
-from .failover import Scouts
+from .failover import Failover
 from .reconnection import Line
 
 _T = TypeVar("_T")
@@ -49,7 +49,7 @@ class Connection:
         self._will, self._keepalive = will, keepalive
         self._member = False
         self._line: Line | None = None
-        self._scouts: Scouts | None = None
+        self._failover: Failover | None = None
         self._news = asyncio.Event()
 
     def attach(self, handlers: Handlers, will: Will) -> None:
@@ -63,15 +63,15 @@ class Connection:
                 "asyncio.Runner(loop_factory=asyncio.SelectorEventLoop), or call h2sync.api.run"
             )
         if self.broker.fallbacks:
-            self._scouts = Scouts.shared(self.broker, _meeting_topic(self._wanted))
-            self._scouts.join(self, member=self._member)
+            self._failover = Failover.shared(self.broker, _election_topic(self._wanted))
+            self._failover.join(self, member=self._member)
         else:
             self.move(self.broker)
         return self
 
     async def __aexit__(self, kind: object = None, *exception: object) -> None:
-        if self._scouts is not None:
-            self._scouts.leave(self)
+        if self._failover is not None:
+            self._failover.leave(self)
         if self._line is not None:
             await self._line.finish(hurry=kind is not None)
 
@@ -88,8 +88,8 @@ class Connection:
                     self._news.clear()
                     await self.unless_failed(self._news.wait())
         except TimeoutError:
-            if self._line is None and self._scouts is not None:
-                where = self._scouts.troubles()
+            if self._line is None and self._failover is not None:
+                where = self._failover.troubles()
             else:
                 where = self._line.describe() if self._line else str(self.broker)
             raise BrokerError(f"cannot reach the broker at {where}") from None
@@ -142,10 +142,10 @@ class Connection:
             self._wanted,
             replace(self._handlers, on_connect=self._connected),
             self.fail,
-            on_trouble=self._scouts.doubt if self._scouts else nothing,
+            on_trouble=self._failover.report_trouble if self._failover else nothing,
             will=self._will,
             keepalive=self._keepalive,
-            known=self._scouts is not None,
+            known=self._failover is not None,
         )
         if was_online:
             self._handlers.on_disconnect()
@@ -155,7 +155,7 @@ class Connection:
         self._handlers.on_connect()
 
 
-def _meeting_topic(filters: Iterable[str]) -> str | None:
+def _election_topic(filters: Iterable[str]) -> str | None:
     for root, network, kind, *_ in sorted(f"{name}//".split("/") for name in filters):
         if root == "h2sync" and network not in ("", "+", "#") and kind != "device":
             return f"h2sync/{network}/meet"

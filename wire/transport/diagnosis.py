@@ -18,10 +18,10 @@ from .client import Client, in_packets
 from .dialer import Dialer, new_identifier
 from .framing import publication, publications
 
-_MOST_SUSPECTS = 32
+_MOST_TOPICS = 32
 
 
-class Suspects:
+class RecentMessages:
     """Enough of what one connection sent to hold the message that ended it."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Suspects:
     def note(self, messages: Iterable[Outgoing]) -> None:
         """Keep the largest message, and the latest on each of the first topics."""
         for message in messages:
-            if message[0] in self._by_topic or len(self._by_topic) < _MOST_SUSPECTS:
+            if message[0] in self._by_topic or len(self._by_topic) < _MOST_TOPICS:
                 self._by_topic[message[0]] = message
             if self._largest is None or len(message[1]) >= len(self._largest[1]):
                 self._largest = message

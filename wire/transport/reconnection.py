@@ -12,7 +12,7 @@ from h2sync.wire.clock import monotonic
 from . import causes
 from .base import Handlers, Outgoing, Will, nothing
 from .client import Client, Denied, RefusedError, in_packets
-from .diagnosis import DeliveryWatch, Inquiry, Suspects
+from .diagnosis import DeliveryWatch, Inquiry, RecentMessages
 from .dialer import ACCEPTED_BY, KEEPALIVES, SMALL, Dialer, new_identifier
 from .framing import publications
 
@@ -58,7 +58,7 @@ class Line:
         self._changed: asyncio.Future[None] | None = None
         self._client: Client | None = None
         self._delivery: DeliveryWatch | None = None
-        self._suspects: Suspects | None = None
+        self._recent: RecentMessages | None = None
         self._strikes = 0
         self._accepted_at = -math.inf
         self._task = asyncio.create_task(self._maintain())
@@ -87,10 +87,10 @@ class Line:
             self._delivery.send(messages, data)
         else:
             client.write(data)
-        if self._suspects is not None:
-            self._suspects.note(messages)
+        if self._recent is not None:
+            self._recent.note(messages)
             if monotonic() > self._accepted_at + _SHORT_LIFE:
-                self._suspects = None
+                self._recent = None
 
     def poll(self) -> None:
         """Hand over the messages that have come."""
@@ -153,7 +153,7 @@ class Line:
             keepalive=self._keepalive,
         )
         self._accepted_at = monotonic()
-        self._suspects = Suspects() if self._strikes else None
+        self._recent = RecentMessages() if self._strikes else None
         self._delivery = DeliveryWatch(self._dialer, client, self._on_failure)
         self._held, self._asked = frozenset(), deque()
         self.subscribe(self._wanted)
@@ -197,7 +197,7 @@ class Line:
         self._strikes = 1 if lasted else self._strikes + 1 if causes.hung_up(error) else 0
         if self._strikes and self._strikes % _STRIKES == 0 and not dialer.inquiring.locked():
             async with dialer.inquiring:
-                sent = self._suspects or ()
+                sent = self._recent or ()
                 if cause := await Inquiry(dialer).of_drops(self._will, self._wanted, sent):
                     raise BrokerError(cause)
         if accepted:

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from h2sync.wire.transport.failover import Call, Meeting
+from h2sync.wire.transport.election import Call, Election
 
 BEAT = 0.1
 
@@ -25,7 +25,7 @@ class Site:
     def start(self, name, order="ab", speaks=True):
         token = f"{self.random.getrandbits(64):x}"
         self.lists[name], self.known[name] = order, {}
-        self.meetings[name] = Meeting(len(order), token, self.now, speaks=speaks)
+        self.meetings[name] = Election(len(order), token, self.now, speaks=speaks)
 
     def homes(self):
         found = self.meetings.items()
@@ -49,27 +49,27 @@ class Site:
         return self
 
     def _deliver(self, broker, payload):
-        for name, meeting in self.meetings.items():
+        for name, election in self.meetings.items():
             listening = self.known[name].get(broker) and name not in self.paused
             if listening and self.reaches(name, broker):
-                meeting.receive(self.lists[name].index(broker), payload, self.now)
+                election.receive(self.lists[name].index(broker), payload, self.now)
 
     def _act(self, name):
-        meeting, order = self.meetings[name], self.lists[name]
+        election, order = self.meetings[name], self.lists[name]
         for index, broker in enumerate(order):
             there = self.reaches(name, broker)
             # Each process finds out in its own time.
             if there != self.known[name].get(broker) and self.random.random() < 0.6:
                 self.known[name][broker] = there
-                (meeting.reached if there else meeting.lost)(index, self.now)
-        meeting.tick(self.now)
-        for index, payload in meeting.outbox:
+                (election.reached if there else election.lost)(index, self.now)
+        election.tick(self.now)
+        for index, payload in election.outbox:
             self.published += 1
             if self.reaches(name, broker := order[index]) and broker not in self.deaf:
                 for each in sorted(next((g for g in self.joined if broker in g), broker)):
                     arrives = self.now + self.random.uniform(0, BEAT)
                     heapq.heappush(self._under_way, (arrives, next(self._numbers), each, payload))
-        meeting.outbox.clear()
+        election.outbox.clear()
 
 
 def network(seed=0, count=4, **options):
@@ -163,8 +163,8 @@ def test_many_processes_share_the_calls_between_them():
 @pytest.mark.parametrize("payload", [b"", b"{}", Call(2**63 - 1, "z", True, "1").encode()])
 def test_a_malformed_or_absurd_call_moves_nobody(payload):
     site = network()
-    for meeting in site.meetings.values():
-        meeting.receive(1, payload, site.now)
+    for election in site.meetings.values():
+        election.receive(1, payload, site.now)
     assert (site.wait(5).meet_at(), site.moves) == ({"a"}, 0)
 
 
