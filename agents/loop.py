@@ -427,8 +427,8 @@ class ControlLoop:
         if make_plant is None:
             self.plant = self._packed_plant = LinearPlant(setup, np.array(run.Phi), np.array(run.S))
         else:
-            self.plant = make_plant(setup)
-            self._packed_plant = UnpackingPlant(self.plant)
+            self.plant = plant = make_plant(setup)
+            self._packed_plant = plant if isinstance(plant, PackedPlant) else UnpackingPlant(plant)
 
     def _open_controller(self, make_controller: ControllerFactory | None) -> None:
         self.controller: Controller

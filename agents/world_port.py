@@ -14,7 +14,7 @@ from h2sync.wire.messages.world import WORLD
 from h2sync.wire.transport.base import Outgoing
 
 from .exchange import Exchange, Peers
-from .plants.base import Advice, LocalPlant, PlantSetup
+from .plants.base import Advice, LocalPlant, PackedPlant, PlantSetup
 
 _GOES_ON, _LAST = struct.pack("<d", 0), struct.pack("<d", 1)
 _FROM = (WORLD,)
@@ -25,7 +25,7 @@ def is_often(count: int, steps: int) -> bool:
     return count >= max(10, 0.05 * steps)
 
 
-class WorldPort(LocalPlant):
+class WorldPort(LocalPlant, PackedPlant):
     """The clock calls `ask` and then `fetch` before each step, so that `measure` never blocks.
 
     In real time it cannot be saved: an agent that restarts joins the world where that is by then.
@@ -46,8 +46,8 @@ class WorldPort(LocalPlant):
         self._u = bytes(8 * run.sizes[1])
         self._kept: list[bytes] = []
         self._fetched, self._late = -1, 0
-        self._y: Array | None = None
-        self._x: Array | None = None
+        self._x = self._y = b""
+        self._output_bytes, self._state_bytes = 8 * run.sizes[2], 8 * run.sizes[0]
 
     def open(self, setup: PlantSetup) -> "WorldPort":
         """Serve as the agent's plant."""
@@ -91,9 +91,9 @@ class WorldPort(LocalPlant):
             raise PlantError(
                 f"at step {step}, the world has sent nothing since step {self._fetched}"
             )
-        if self._y is None and (later := [each for each in coming if each > step]):
+        if not self._y and (later := [each for each in coming if each > step]):
             self._read(self._fetched, coming[min(later)])
-        elif self._y is None:
+        elif not self._y:
             return False
         self.exchange.take(step, _FROM)
         self._late += 1
@@ -105,15 +105,22 @@ class WorldPort(LocalPlant):
             )
         return True
 
+    def sense(self, d: bytes) -> tuple[bytes, bytes]:
+        """x and y as the clock has fetched them."""
+        return self._x, self._y
+
+    def move(self, u: bytes, d: bytes) -> None:
+        """Keep u for the next `ask`."""
+        self._u = u
+
     def measure(self, d: Array) -> Array:
-        assert self._y is not None  # The clock has fetched it.
-        return self._y
+        return np.frombuffer(self._y)
 
     def advance(self, u: Array, d: Array) -> None:
         self._u = u.tobytes()
 
     def state(self) -> Array | None:
-        return self._x
+        return np.frombuffer(self._x) if self._x else None
 
     def save(self) -> bytes | None:
         if not self._run.lockstep:
@@ -125,9 +132,9 @@ class WorldPort(LocalPlant):
         self._u, self.asked, self._kept = parts
 
     def _read(self, step: int, frame: bytes) -> None:
-        n, _, p = self._run.sizes
-        width, rest = divmod(len(frame) // 8, self._rows)
-        if rest or width not in (p, p + n):
+        outputs, (width, rest) = self._output_bytes, divmod(len(frame), self._rows)
+        if rest or width - outputs not in (0, self._state_bytes):
             raise PlantError(f"at step {step}, the world's outputs do not fit the plant")
-        row = np.frombuffer(frame, count=width, offset=8 * width * self._row)
-        self._fetched, self._y, self._x = step, row[:p], row[p:] if width > p else None
+        start = width * self._row
+        self._y, self._x = frame[start : start + outputs], frame[start + outputs : start + width]
+        self._fetched = step

@@ -4,12 +4,13 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from h2sync.common.arrays import Array
+from h2sync.common.arrays import Array, inner
 from h2sync.common.errors import MessageError, PlantError, RunError
 from h2sync.common.limits import SIGNAL
 from h2sync.wire.messages.codec import DECODING_ERRORS
@@ -89,6 +90,7 @@ class WorldRun(Part):
             self._stream(index, topics, state.sent[index] if state else [])
             for index in range(len(self._groups))
         ]
+        self._sources = list(zip(self.streams, self._groups, strict=True))
         matrices = plan.x0, run.A, run.B, run.C1, first.E, first.D1
         x0, A, B, C1, E, D1 = map(np.array, matrices)
         setup = WorldSetup(
@@ -149,7 +151,7 @@ class WorldRun(Part):
         for _ in range(_BURST):
             if self.done:
                 return True
-            self._lacking = sum(map(len, self._awaited()))
+            self._lacking = sum(each.lacking(self._step, names) for each, names in self._sources)
             if self._lacking:
                 return False
             self._take_step()
@@ -193,7 +195,7 @@ class WorldRun(Part):
 
     def _take_step(self) -> None:
         step, frames, inputs = self._step, self._gather(), self._inputs
-        last = step >= self._end() or frames[:, -1].any()
+        last = step >= self._end() or any(frames[:, -1].tolist())
         if not self._advanced:
             with self._naming(step - 1):
                 self._world.advance(frames[:, :inputs], self._d)
@@ -202,7 +204,8 @@ class WorldRun(Part):
         if last:
             self.done = True
             self._save()
-        self._d, self._advanced = frames[:, inputs:-1] * (not last), False
+        self._d = np.zeros_like(self._d) if last else frames[:, inputs:-1].copy()
+        self._advanced = False
         with self._naming(step):
             y, x = self._world.measure(self._d), self._world.state()
             self._send(y if x is None else np.concatenate([y, x], axis=1))
@@ -213,14 +216,9 @@ class WorldRun(Part):
     def _gather(self) -> Array:
         """Every agent's frame. In real time a missing u is held until the link timeout."""
         step, run, size = self._step, self.run, self._frames[0].nbytes
-        taken = [
-            frame
-            for stream, names in zip(self.streams, self._groups, strict=True)
-            for frame in stream.take(step, names)
-        ]
-        came = [frame is not None and len(frame) == size for frame in taken]
-        data = b"".join(frame for frame, fits in zip(taken, came, strict=True) if frame and fits)
-        rows = np.frombuffer(data).reshape(-1, size // 8)
+        taken = [frame or b"" for each, names in self._sources for frame in each.take(step, names)]
+        came = [len(frame) == size for frame in taken]
+        rows = np.frombuffer(b"".join(compress(taken, came))).reshape(-1, size // 8)
         if run.lockstep:
             if not all(came):
                 name = self._agents[came.index(False)]
@@ -242,12 +240,10 @@ class WorldRun(Part):
         return frames
 
     def _send(self, outputs: Array) -> None:
-        if not np.abs(outputs).max() < SIGNAL / outputs.size:
-            raise PlantError(
-                f"the world {self._make} gave y or x beyond {SIGNAL / outputs.size:.3g}"
-            )
+        if not inner(outputs, outputs) < SIGNAL**2:
+            raise PlantError(f"the world {self._make} gave y or x beyond {SIGNAL:.3g}")
         start = 0
-        for stream, names in zip(self.streams, self._groups, strict=True):
+        for stream, names in self._sources:
             frame, start = outputs[start : start + len(names)].tobytes(), start + len(names)
             if self.run.lockstep:
                 stream.keep(frame)

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -303,17 +303,19 @@ WorldFactory = Callable[[WorldSetup], World]
 """Makes a world for one run. Its `str` names the world in messages."""
 
 
-class PackedPlant(Protocol):
-    """A plant as the control loop calls it, with packed vectors. `LinearPlant` is one itself."""
+class PackedPlant(ABC):
+    """A plant as the control loop calls it, with packed vectors. Some built-in ones are that."""
 
+    @abstractmethod
     def sense(self, d: bytes) -> tuple[bytes, bytes]:
         """x, which is empty if it is hidden, and y."""
 
+    @abstractmethod
     def move(self, u: bytes, d: bytes) -> None:
         """Apply u and d for one step."""
 
 
-class UnpackingPlant:
+class UnpackingPlant(PackedPlant):
     """Serves any other plant through its public methods."""
 
     def __init__(self, plant: LocalPlant) -> None:
@@ -327,7 +329,7 @@ class UnpackingPlant:
         self._plant.advance(np.frombuffer(u), np.frombuffer(d))
 
 
-class LinearPlant(LocalPlant):
+class LinearPlant(LocalPlant, PackedPlant):
     """x⁺ = Φ x + S (B u + E d) and y = C1 x + D1 d."""
 
     def __init__(self, setup: PlantSetup, Phi: Array, S: Array) -> None:

@@ -80,7 +80,9 @@ class OwnWorld:
         def subject(row: int | None) -> str:
             return f"the world {self}" + ("" if row is None else f", for {whose(setup, row)},")
 
-        return GuardedWorld(subject, self._open, setup, self.timeout, safe_u=self.safe_u)
+        return GuardedWorld(
+            subject, self._open, setup, self.timeout, safe_u=self.safe_u, our_sensors=not self.codes
+        )
 
     def _open(self, setup: WorldSetup) -> World:
         setup, given = copy.deepcopy(setup), self.parameters.copy_for("")
