@@ -61,7 +61,8 @@ class Transfer:
 class Gain:
     """A gain as a function of angles, and the poles near which it may peak.
 
-    One that is `steady` keeps its digits as the angle goes to zero.
+    One that is `steady` keeps its digits as the angle goes to zero. A ratio of two responses is
+    not. It also peaks where its denominator dips, of which the poles say nothing.
     """
 
     at: Callable[[Array], Array]
@@ -106,9 +107,10 @@ def peak(gains: Sequence[Gain]) -> float:
         padded = np.pad(gain.values, 1, constant_values=-1)
         found = np.flatnonzero((gain.values >= padded[:-2]) & (gain.values > padded[2:]))
         tops += [(float(gain.values[index]), gain, int(index)) for index in found]
-    tops = sorted(tops, key=lambda top: -top[0])[:_REFINED]
-    near = (gain.refined(index) for value, gain, index in tops if value >= 0.9 * tops[0][0])
-    return max(near, default=0.0)
+    tops.sort(key=lambda top: -top[0])
+    # A low bump on the grid may be the foot of a narrow peak, unless the poles have shown them all.
+    likely = [top for top in tops if top[0] >= 0.9 * tops[0][0] or not top[1].steady]
+    return max((gain.refined(index) for _, gain, index in likely[:_REFINED]), default=0.0)
 
 
 def _norms(responses: Responses | Array) -> Array:

@@ -155,3 +155,17 @@ def test_a_large_network_says_which_figures_it_lacks():
     assert "--exact" in {row.label: row.value for row in report.rows(found)}["time constant"]
     slowest = 1 - 0.1 * (2 - 2 * math.cos(math.pi / 600))
     assert replace(found, exact=True).time_constant == pytest.approx(-0.1 / math.log(slowest))
+
+
+def test_the_string_gain_finds_a_frequency_at_which_the_agent_before_stands_still():
+    # The law 1 + z⁻² gives agent 2 no input at a quarter of the sampling rate. The later samples of
+    # agent 3 have no such zero there, and the coupling moves it all the same.
+    scenario = {
+        "plant": {"A": -0.1, "B": 1, "C": 1},
+        "graph": {"edges": [[1, 2, 1], [2, 3, 0.5]], "directed": True},
+        "run": {"step": 0.1},
+        "agents": {"all": {"controller": {"law": "u = -0.2*sensed(y) - 0.2*past(diff(y), 0.2)"}}},
+        "links": {"override": [{"from": 2, "to": 3, "delay": 2}]},
+        "world": {"use": "linear", "coupling": 0.3},
+    }
+    assert design(scenario).actual.string_gain > 100
