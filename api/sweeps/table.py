@@ -362,6 +362,8 @@ def as_cell(value: Any) -> Any:
         return json.dumps(value, ensure_ascii=False)
     if not isinstance(value, Mapping):
         return value
+    if value.keys() == {"law"} and isinstance(value["law"], str):
+        return " ".join("; ".join(value["law"].strip().splitlines()).split())
     entries = {key: each for key, each in value.items() if key not in ("use", "parameters")}
     if isinstance(parameters := value.get("parameters"), Mapping):
         entries |= parameters

@@ -287,7 +287,7 @@ class _Drawing:
         axes.plot(x[~top], y[~top], color=colour, zorder=4, **look)
         if not top.any():
             return
-        row = np.full(top.sum(), 0.97 - 0.06 * (self._rows.setdefault(number, len(self._rows)) % 4))
+        row = np.full(top.sum(), 0.95 - 0.08 * (self._rows.setdefault(number, len(self._rows)) % 4))
         axes.plot(x[top], row, color=colour, zorder=4, transform=axes.get_xaxis_transform(), **look)
 
     def _explain(self) -> None:

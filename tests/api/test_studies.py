@@ -264,3 +264,10 @@ def test_a_name_is_mathematics_only_where_it_parses(name, math, tmp_path):
 def test_a_figure_of_what_was_not_swept_is_refused(study, options, message):
     with pytest.raises(RecordingError, match=message):
         study.plot(**options)
+
+
+def test_a_law_without_a_name_is_labelled_by_its_equations():
+    scenario = {"plant": {"A": 0, "B": 1, "C": 1}, "graph": {"family": "path", "size": 2}}
+    laws = [{"law": "e = diff(y)\nu = -e"}]
+    found = sweep(scenario, {"agents.all.controller": laws}, seeds=0, processes=1)
+    assert found.shown()[1][0][0] == "e = diff(y); u = -e"
