@@ -72,6 +72,7 @@ def test_the_margin_holds_with_integral_action_delay_and_one_way_links():
         assert api.simulate(tables | {"agents": own}, design=found).tracking_error < 0.1
 
 
+@pytest.mark.slow
 async def test_a_margin_out_of_reach_exits_with_3_and_names_one_that_is_not(h2sync, tmp_path):
     plant = {"A": [[1]], "B": [[1]], "C": [[1]]}
     tables = {"plant": plant, "graph": RING, "run": {"step": 0.2}, "design": {"gain_margin": 3}}

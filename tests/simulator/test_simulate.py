@@ -201,7 +201,7 @@ def test_the_page_on_scenarios_runs_as_written(tmp_path):
 
 def test_a_loss_that_the_network_does_not_bear_is_warned_of_and_ends_the_run(caplog):
     tables = cars({"family": "cycle", "size": 5}, duration=4000)
-    with pytest.raises(api.RunError, match=r"diverged: .* samples were lost"):
+    with pytest.raises(api.RunError, match=r"diverged: .* links.loss = 0.95 .* bears a loss of"):
         api.simulate(tables | {"links": {"loss": 0.95, "missing": "hold"}})
     assert "not stable with links.loss = 0.95" in caplog.text
 

@@ -55,7 +55,9 @@ class Nominal(h2sync.World):
         (4, None, {(i, j): 1 for i in range(4) for j in range(4) if (i - j) % 2}),
         (4, {"edges": [[1, 3, 0.5]]}, {(0, 2): 0.5, (2, 0): 0.5}),
         (4, {"edges": [[1, 3, 0.5], [2, 4]], "directed": True}, {(2, 0): 0.5, (3, 1): 1}),
-        (301, {"family": "path", "size": 2}, {(0, 1): 1, (1, 0): 1}),
+        pytest.param(
+            301, {"family": "path", "size": 2}, {(0, 1): 1, (1, 0): 1}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_linear_world_is_the_coupled_plants_sampled_exactly(size, graph, pulls):
