@@ -96,7 +96,7 @@ def distance_warnings(
         )
     names, C = list(scenario.agents), plant.C1[list(plant.positions)]
     offsets = np.array([each.offset for each in scenario.agents.values()]) @ C.T
-    model = SampledModel(plant.A, plant.B, step)
+    model = SampledModel.of(plant, step)
     tables = {name: SegmentTable(model, segments) for name, segments in moves.items() if segments}
     spans = {(each.first, each.end): each for segments in moves.values() for each in segments}
     steps = np.union1d([0], moving_steps(list(spans.values()), 0))

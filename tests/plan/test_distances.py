@@ -1,5 +1,7 @@
 """The closest approach, and `run.min_distance`."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist, squareform
@@ -85,3 +87,19 @@ def test_noise_on_the_sensors_is_no_approach():
 def test_bad_positions_and_distances_are_refused(positions, keys, message):
     with pytest.raises(ScenarioError, match=message):
         design(load(carts(**keys) | {"plant": CART | {"positions": positions}}))
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [{"dead_time": 0.1}, {"A": "[1 0.05; 0 1]", "B": "[0.00125; 0.05]", "dt": 0.05}],
+    ids=["dead time", "discrete"],
+)
+def test_the_warning_follows_the_moves_of_a_discrete_model(plant):
+    scenario = carts(min_distance=2)
+    scenario["plant"] |= plant
+    result = simulate(scenario, trace=True)
+    gaps = np.abs(result.trace.x[:, 0, 0] - result.trace.x[:, 1, 0])
+    (warning,) = (each for each in result.warnings if "change of formation" in each)
+    apart, at = re.search(r"within (\S+) of each other at (\S+) s", warning).groups()
+    assert float(apart) == pytest.approx(gaps.min(), abs=1e-3)
+    assert float(at) == pytest.approx(0.05 * gaps.argmin())
