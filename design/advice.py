@@ -12,7 +12,7 @@ from h2sync.common.wording import listing
 from .actual import Actual
 from .analysis.closed_loop import CoupledCosts
 from .analysis.margins import STEPS
-from .analysis.modes import boundary, continuous_pencil, synchronises
+from .analysis.modes import boundary, continuous_pencil, few_points, synchronises
 from .analysis.sampled import SampledLoop
 from .certificate import Certificate
 from .synthesis.directed_gains import Tuning
@@ -155,9 +155,7 @@ def _why_not_stable(design: Certificate, actual: Actual) -> str:
 
 def _near_edges(design: Certificate) -> Iterator[str]:
     """In words, the small changes that make the loop unstable."""
-    loop, values = design.loop, design.topology.values
-    # Every run asks, so a few modes stand for all.
-    few = values[np.unique(np.linspace(0, len(values) - 1, 8).astype(int))]
+    loop, few = design.loop, few_points(design.topology.values)
 
     def edge(works: Callable[[float], bool]) -> float:
         changes = [boundary(works, 1.0, each) - 1 for each in _FACTORS if not works(each)]

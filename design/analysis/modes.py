@@ -61,6 +61,11 @@ def stability_points(eigenvalues: ArrayLike) -> Points:
     return np.unique(values.real + 1j * np.abs(values.imag))
 
 
+def few_points(values: Points) -> Points:
+    """At most eight from end to end, which stand for all in what every run asks."""
+    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, 8).astype(int))])
+
+
 @dataclass(frozen=True, eq=False)
 class Pencil:
     """A mode as a function of λ: A + λ·A_per_gain, E, and √λ (C + λ·C_per_gain).

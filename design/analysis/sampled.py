@@ -20,7 +20,7 @@ from ..solvers.linear_algebra import exponentials
 from ..solvers.lyapunov import solve_discrete
 from ..solvers.stability import Flags, batches, growth_rates, unstable_poles
 from .delay_crossings import Crossings
-from .modes import Pencil, Points, Spectrum, stability_points
+from .modes import Pencil, Points, Spectrum, few_points, stability_points
 
 SHORT_DELAY = 8
 """Delays up to this are always judged by eigenvalues."""
@@ -125,8 +125,7 @@ class SampledLoop:
 
     def time_constant(self, values: Points) -> float:
         """About that of the slowest motion: from a few of the modes, and without a long delay."""
-        few = values[np.unique(np.linspace(0, len(values) - 1, 8).astype(int))]
-        change = self._change(few, self.delay if self.delay <= SHORT_DELAY else 0)
+        change = self._change(few_points(values), self.delay if self.delay <= SHORT_DELAY else 0)
         rate = growth_rates(np.linalg.eigvals(change) / self.step, self.step).max()
         return -1 / float(rate) if rate < 0 else 0.0
 
