@@ -21,6 +21,7 @@ from h2sync.wire.messages.links import MissingRule
 from h2sync.wire.messages.manifest import Change, Manifest
 from h2sync.wire.messages.plan import Member, Revision, Run, Segment
 from h2sync.wire.messages.world import WORLD, WorldPlan
+from h2sync.wire.transport.framing import LARGEST_FRAME
 
 from .causes import long_time_constant
 from .distances import distance_warnings
@@ -28,8 +29,8 @@ from .links import check_deadlines, link_model, switch_warnings
 from .motion import Motion, plan_motion
 
 _SHORTEST_STEP = 1e-15
-_LARGEST_PLAN = 31 << 20
-"""A message has at most 32 MiB, and a plan grows by what changes during its run."""
+_LARGEST_PLAN = LARGEST_FRAME - (1 << 20)
+"""A plan grows by what changes during its run, and must still fit one message."""
 _STATUSES_PER_SECOND = 500
 _SLOWEST_HEARTBEAT = 10.0
 
