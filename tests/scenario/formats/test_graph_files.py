@@ -1,7 +1,5 @@
 import json
-import os
 import random
-from pathlib import Path
 
 import networkx
 import numpy as np
@@ -10,8 +8,6 @@ from scipy import io, sparse
 
 from h2sync.scenario import Scenario, ScenarioError, demo, load, read_graph
 
-DATA = Path(os.environ.get("PUBLIC_DATA", "absent"))
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the public data: set PUBLIC_DATA")
 NUMBERED = {("1", "2"): 0.5, ("2", "3"): 2.0, ("3", "4"): 1.0}
 NAMED = {("Bern", "Zürich"): 0.5, ("Bern", "New York"): 2.0}
 
@@ -228,15 +224,13 @@ def test_matrices_written_by_numpy_and_scipy_load(tmp_path):
     assert weights(read_graph(tmp_path / "two.mat", variable="W")) == NUMBERED
 
 
-@needs_data
-def test_every_public_graph_has_its_published_size():
-    for name, facts in json.loads((DATA / "graphs/index.json").read_text("utf-8")).items():
-        graph = read_graph(DATA / f"graphs/{name}.csv")
+def test_every_public_graph_has_its_published_size(public):
+    for name, facts in json.loads((public / "graphs/index.json").read_text("utf-8")).items():
+        graph = read_graph(public / f"graphs/{name}.csv")
         assert (len(graph.agents), len(graph.edges)) == (facts["nodes"], facts["edges"])
         assert graph.notes == ()
 
 
-@needs_data
 @pytest.mark.parametrize(
     ("name", "agents", "edges", "total"),
     [
@@ -245,21 +239,19 @@ def test_every_public_graph_has_its_published_size():
         ("bcspwr03.mtx", 118, 179, 179),
     ],
 )
-def test_files_load_as_they_were_published(name, agents, edges, total):
-    graph = read_graph(DATA / "raw" / name)
+def test_files_load_as_they_were_published(public, name, agents, edges, total):
+    graph = read_graph(public / "raw" / name)
     assert (len(graph.agents), len(graph.edges)) == (agents, edges)
     assert sum(weights(graph).values()) == total
 
 
-@needs_data
-def test_the_road_network_is_refused_as_disconnected():
+def test_the_road_network_is_refused_as_disconnected(public):
     with pytest.raises(ScenarioError, match="disconnected: it has 26 parts"):
-        read_graph(DATA / "raw/out.subelj_euroroad")
+        read_graph(public / "raw/out.subelj_euroroad")
 
 
-@needs_data
-def test_the_largest_grid_survives_the_trip_over_the_network():
-    data = load({"plant": demo().plant, "graph": DATA / "graphs/pegase9241.csv"}).to_dict()
+def test_the_largest_grid_survives_the_trip_over_the_network(public):
+    data = load({"plant": demo().plant, "graph": public / "graphs/pegase9241.csv"}).to_dict()
     assert len(data["agents"]) == 9241
     assert Scenario.from_dict(data).to_dict() == data
 

@@ -1,8 +1,6 @@
 import json
 import math
-import os
 import struct
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from scipy import io, sparse
 from h2sync.scenario import ScenarioError, load, read_plant
 from helpers.file_writers import write_variables as write
 
-PLANTS = Path(os.environ.get("PUBLIC_DATA", "absent")) / "plants"
 CART = {"A": np.array([[0, 1], [0, -0.5]]), "B": np.array([[0], [2]]), "C": np.array([[1, 0]])}
 
 
@@ -154,9 +151,8 @@ def test_a_small_file_of_a_huge_matrix_is_refused(tmp_path):
         read_plant(write(tmp_path / "p.mat", {**CART, "A": sparse.csc_array((10**5, 10**5))}))
 
 
-@pytest.mark.skipif(not PLANTS.is_dir(), reason="needs the public data: set PUBLIC_DATA")
-def test_every_public_plant_loads_with_weights(caplog):
-    files = sorted(PLANTS.glob("*.json"))
+def test_every_public_plant_loads_with_weights(public, caplog):
+    files = sorted(public.glob("plants/*.json"))
     assert len(files) == 20
     for file in files:
         plant = read_plant(file, process_noise=1, state_weight=1)
